@@ -1,0 +1,37 @@
+"""The base class and the value types that all sections share."""
+
+import re
+import unicodedata
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Strict
+
+
+class Section(BaseModel):
+    """One table of the config: immutable, with no unknown keys."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+def fold_name(value: Any) -> Any:
+    """A name as the paper or a person writes it ("SDF", "ADF²", "ADF^2") in its plain form."""
+    if not isinstance(value, str):
+        return value
+    return unicodedata.normalize("NFKC", value).strip().lower().replace("^", "")
+
+
+def check_endpoint(endpoint: str) -> str:
+    endpoint = endpoint.strip()
+    tcp = re.fullmatch(r"tcp://[^\s/]+:([0-9]{1,5})", endpoint)
+    if (tcp and 0 < int(tcp[1]) < 65536) or re.fullmatch(r"ipc://.+", endpoint):
+        return endpoint
+    raise ValueError('is not an endpoint. Write "tcp://HOST:PORT" or "ipc://PATH"')
+
+
+# Strict, so that `true` or "24" is not taken for a number.
+Integer = Annotated[int, Strict()]
+Number = Annotated[float, Strict()]
+Switch = Annotated[bool, Strict()]
+Point = tuple[Number, Number]
+Endpoint = Annotated[str, AfterValidator(check_endpoint)]
+Folded = BeforeValidator(fold_name)

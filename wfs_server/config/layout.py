@@ -1,0 +1,94 @@
+"""Where a layout puts its subapertures, and whether their cells fit the frame."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import product
+
+XY = tuple[float, float]
+
+
+def _nearest(points: list[tuple[int, XY]], count: int) -> list[XY] | tuple[int, int]:
+    """The `count` points of least norm if they make whole rings, or else the counts on either side that do."""
+    norms = sorted(norm for norm, _ in points)
+    edge = norms[count - 1]
+    inside = [point for norm, point in points if norm <= edge]
+    return inside if len(inside) == count else (norms.index(edge), len(inside))
+
+
+def _square_grid(side: int) -> list[tuple[int, XY]]:
+    steps = range(1 - side, side, 2)
+    return [(i * i + j * j, (i / 2, j / 2)) for j in steps for i in steps]
+
+
+def unit_lattice(layout: str, count: int) -> list[XY]:
+    """The points of a lattice of pitch 1, by row and then by x.
+
+    A hexagonal lattice fills a circle. A square one fills a square when `count` is a square number, else a circle.
+    """
+    side = math.isqrt(count)
+    if layout == "square" and side * side == count:
+        return [point for _, point in _square_grid(side)]
+    if layout == "square":
+        grids = [_square_grid(2 * side + 4), _square_grid(2 * side + 5)]
+    else:
+        steps = range(-side - 2, side + 3)
+        grids = [[(i * i + i * j + j * j, (i + j / 2, j * math.sqrt(3) / 2)) for j in steps for i in steps]]
+    near: set[int] = set()
+    for grid in grids:
+        found = _nearest(grid, count)
+        if isinstance(found, list):
+            return found
+        near.update(found)
+    below, above = max(n for n in near if n < count), min(n for n in near if n > count)
+    raise ValueError(
+        f"geometry.count = {count} does not fill whole rings of a {layout} lattice. "
+        f'Use {below} or {above}, or layout = "list"'
+    )
+
+
+def lattice_centres(layout: str, count: int, pitch: float, centre: XY, rotation: float) -> list[XY]:
+    """Centres in px. A positive `rotation`, in degrees, turns +x toward +y."""
+    cos, sin = pitch * math.cos(math.radians(rotation)), pitch * math.sin(math.radians(rotation))
+    return [(centre[0] + cos * x - sin * y, centre[1] + sin * x + cos * y) for x, y in unit_lattice(layout, count)]
+
+
+def cell_origin(centre: float, side: int) -> int:
+    """The first pixel of the `side` px square that is most nearly centred on `centre`."""
+    return math.floor(centre - (side - 1) / 2 + 0.5)
+
+
+def _close_pairs(centres: Sequence[XY], cell: int) -> Iterator[tuple[float, int, int]]:
+    buckets: dict[tuple[float, float], list[int]] = defaultdict(list)
+    for index, (x, y) in enumerate(centres):
+        column, row = x // cell, y // cell
+        for key in product((column - 1, column, column + 1), (row - 1, row, row + 1)):
+            for other in buckets.get(key, ()):
+                distance = max(abs(x - centres[other][0]), abs(y - centres[other][1]))
+                if distance < cell - 1e-6:
+                    yield distance, other, index
+        buckets[column, row].append(index)
+
+
+def check_cells(centres: Sequence[XY], cell: int, shape: tuple[int, int], pitch: float | None) -> None:
+    """Raise ValueError if cells overlap or leave the frame. `pitch` is None for listed centres."""
+    closest = min(_close_pairs(centres, cell), default=None)
+    if closest and pitch and closest[0] > 0:
+        raise ValueError(
+            f"geometry.pitch = {pitch:g} makes the {cell} px cells overlap. "
+            f"Use a pitch of {math.ceil(pitch * cell / closest[0] - 1e-6)} or more, or a smaller sensor.search"
+        )
+    if closest:
+        raise ValueError(
+            f"geometry.centres puts subapertures {closest[1]} and {closest[2]} {closest[0]:.1f} px apart, so their "
+            f"{cell} px cells overlap. Move them apart, or use a smaller sensor.search or sensor.window"
+        )
+    rows, columns = shape
+    for index, (x, y) in enumerate(centres):
+        inside = 0 <= x < columns and 0 <= y < rows
+        if not (inside and 0 <= cell_origin(x, cell) <= columns - cell and 0 <= cell_origin(y, cell) <= rows - cell):
+            keys = "geometry.centre or geometry.pitch" if pitch else "geometry.centres"
+            raise ValueError(
+                f"the {cell} px cell of subaperture {index}, at ({x:.1f}, {y:.1f}), leaves the frame of "
+                f"camera.shape = [{rows}, {columns}]. Correct {keys}, or use a larger camera.shape"
+            )

@@ -1,0 +1,102 @@
+"""Every key of the config, with its default and its range."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from wfs_server.config.fields import Endpoint, Folded, Integer, Number, Point, Section, Switch
+from wfs_server.config.layout import check_cells, lattice_centres
+from wfs_server.config.simulator import SimulatorConfig
+
+Side = Annotated[Integer, Field(ge=10, le=16384)]
+
+
+class SensorConfig(Section):
+    window: Integer = Field(24, ge=8, le=64)
+    search: Integer = Field(8, ge=1, le=16)
+    mismatch: Annotated[Literal["sdf", "adf2", "adf", "cfi", "cff"], Folded] = "sdf"
+    subpixel: Annotated[Literal["2qi", "2ls", "1qi", "1ls"], Folded] = "2qi"
+    refine: Switch = False
+    normalize: Switch = True
+    subtract_plane: Switch = False
+    apodization: Annotated[Literal["hamming", "flat-top"], Folded] = "hamming"
+    backend: Annotated[Literal["auto", "cuda", "cpu", "numpy"], Folded] = "auto"
+    simd: Annotated[Literal["auto", "avx512", "avx2", "portable"], Folded] = "auto"
+    threads: Integer = Field(1, ge=1, le=64)
+    plate_scale: Number = Field(0.41, gt=0)
+
+    @property
+    def cell(self) -> int:
+        """The side of the reference, and of the part of the frame that one subaperture needs, in px."""
+        return self.window + 2 * self.search
+
+
+class GeometryConfig(Section):
+    layout: Annotated[Literal["hex", "square", "list"], Folded] = "hex"
+    count: Integer = Field(85, ge=1, le=16384)
+    pitch: Number = Field(48.0, gt=0)
+    centre: Point = (239.5, 231.5)
+    rotation: Number = 0.0
+    centres: tuple[Point, ...] = ()
+
+    @model_validator(mode="after")
+    def _centres_go_with_the_list_layout(self) -> Self:
+        if self.layout == "list" and not self.centres:
+            raise ValueError('geometry.layout = "list" needs geometry.centres = [[x, y], ...]')
+        if self.layout != "list" and self.centres:
+            raise ValueError('geometry.centres is only read with geometry.layout = "list". Set that, or remove it')
+        return self
+
+    def points(self) -> list[tuple[float, float]]:
+        """The (x, y) centre of every subaperture in px, in their order."""
+        if self.layout == "list":
+            return list(self.centres)
+        return lattice_centres(self.layout, self.count, self.pitch, self.centre, self.rotation)
+
+
+class CameraConfig(Section):
+    source: Annotated[Literal["zmq"], Folded] = "zmq"
+    endpoint: Endpoint = "tcp://127.0.0.1:5555"
+    shape: tuple[Side, Side] = (464, 480)
+    bits: Integer = Field(12, ge=8, le=16)
+
+    @property
+    def full_scale(self) -> int:
+        return (1 << self.bits) - 1
+
+
+class FlagsConfig(Section):
+    dark_level: Number = Field(0.02, ge=0, lt=1)
+    saturated_fraction: Number = Field(0.01, gt=0, le=1)
+    min_correlation: Number = Field(0.6, ge=0, lt=1)
+
+
+class EndpointsConfig(Section):
+    slopes: Endpoint = "tcp://127.0.0.1:5556"
+    status: Endpoint = "tcp://127.0.0.1:5557"
+    control: Endpoint = "tcp://127.0.0.1:5558"
+
+
+class Config(Section):
+    version: Literal[1] = 1
+    sensor: SensorConfig = SensorConfig()
+    geometry: GeometryConfig = GeometryConfig()
+    camera: CameraConfig = CameraConfig()
+    flags: FlagsConfig = FlagsConfig()
+    endpoints: EndpointsConfig = EndpointsConfig()
+    simulator: SimulatorConfig = SimulatorConfig()
+
+    @model_validator(mode="after")
+    def _cells_fit(self) -> Self:
+        pitch = None if self.geometry.layout == "list" else self.geometry.pitch
+        check_cells(self.geometry.points(), self.sensor.cell, self.camera.shape, pitch)
+        return self
+
+    @model_validator(mode="after")
+    def _endpoints_differ(self) -> Self:
+        used = {self.camera.endpoint: "camera.endpoint"} if self.camera.source == "zmq" else {}
+        for name, endpoint in self.endpoints:
+            if endpoint in used:
+                raise ValueError(f"endpoints.{name} and {used[endpoint]} are both {endpoint}. Give each its own")
+            used[endpoint] = f"endpoints.{name}"
+        return self

@@ -1,0 +1,100 @@
+"""Reading and writing config files, with errors in the file's own terms."""
+
+import codecs
+import difflib
+import json
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+from pydantic import BaseModel, ValidationError
+
+from wfs_server.config.models import Config
+from wfs_server.errors import ConfigError
+from wfs_server.resources import shipped
+
+# UTF-32 first: its little-endian mark starts with UTF-16's.
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+def load_config(path: str | os.PathLike[str] | None = None) -> Config:
+    """Read a TOML config. With no path, or with the bare name of one that ships with the package, read that."""
+    file = shipped("config") / "sst85.toml" if path is None else _locate(Path(path))
+    try:
+        data = tomllib.loads(_decode(file.read_bytes()))
+    except OSError as error:
+        raise ConfigError(f"{file}: cannot read the config: {error.strerror}. Check the path.") from None
+    except UnicodeDecodeError as error:
+        line = error.object[: error.start].count(b"\n") + 1
+        raise ConfigError(f"{file}: line {line} is not valid {error.encoding}. Save the file as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise ConfigError(f"{file}: not valid TOML: {error}. Correct that line.") from None
+    return parse_config(data, str(file))
+
+
+def parse_config(data: Mapping[str, Any], origin: str = "config") -> Config:
+    """Check a config given as nested mappings. `origin` starts the error message."""
+    try:
+        return Config.model_validate(data)
+    except ValidationError as error:
+        problems = dict.fromkeys(_explain(problem) for problem in error.errors())
+        raise ConfigError(f"{origin}: " + " ".join(problems)) from None
+
+
+def dump_config(config: Config) -> str:
+    """TOML that reads back as `config`: its version and every key that differs from the default."""
+    return tomli_w.dumps({"version": config.version} | config.model_dump(mode="json", exclude_defaults=True))
+
+
+def _locate(path: Path) -> Path:
+    example = shipped("config") / f"{path.name.removesuffix('.toml')}.toml"
+    return example if str(path.parent) in (".", "config") and not path.exists() and example.is_file() else path
+
+
+def _decode(raw: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in raw[:2]:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    return raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _unknown_key(location: tuple[Any, ...]) -> str:
+    model: Any = Config
+    for name in location[:-1]:
+        model = model.model_fields[name].annotation
+    key, name = ".".join(location), location[-1]
+    for section, field in Config.model_fields.items():
+        if isinstance(field.default, BaseModel) and name in type(field.default).model_fields:
+            return f"{key} is an unknown key. Move it under [{section}]."
+    if similar := difflib.get_close_matches(name.lower(), model.model_fields, n=1):
+        return f"{key} is an unknown key. Did you mean {similar[0]}?"
+    return f"{key} is an unknown key. Remove it, or use one of: {', '.join(model.model_fields)}."
+
+
+def _explain(problem: Mapping[str, Any]) -> str:
+    location, value = problem["loc"], problem["input"]
+    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in location).lstrip(".")
+    shown = json.dumps(value, default=str, ensure_ascii=False)[:80]
+    match problem["type"]:
+        case "extra_forbidden":
+            return _unknown_key(location)
+        case "value_error" if isinstance(value, Mapping):
+            return f"{problem['ctx']['error']}."
+        case "value_error":
+            return f"{key} = {shown} {problem['ctx']['error']}."
+        case "missing":
+            return f"{key} is missing from {shown}. Give two values."
+        case "model_type":
+            return f"{key} = {shown} should be a table. Write [{key}] and put its keys below."
+        case "literal_error" if key == "version":
+            return f"version = {shown} is not a config format that this release reads. It reads version 1."
+    advice = problem["msg"].replace("Input should", "it should").replace("tuple", "list").replace("Tuple", "the list")
+    return f"{key} = {shown} is not allowed: {advice}."

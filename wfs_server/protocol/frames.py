@@ -1,0 +1,57 @@
+"""The camera's frame message."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import msgpack
+import numpy as np
+
+from wfs_server.errors import ProtocolError
+from wfs_server.protocol.wire import VERSION, array_field, field, unpack_versioned
+
+MAX_HEADER_BYTES = 1 << 20
+_DTYPES = {"|u1": np.dtype("|u1"), "<u2": np.dtype("<u2")}
+_HEADER = "the frame header"
+
+
+class Frame(NamedTuple):
+    number: int
+    t_ns: int
+    pixels: np.ndarray
+    """(rows, columns)."""
+
+
+def encode_header(frame: Frame, true_tilts: np.ndarray | None = None) -> bytes:
+    """The first part of a frame message; the second is the buffer of `frame.pixels`."""
+    pixels = frame.pixels
+    header = {"v": VERSION, "frame": frame.number, "t_ns": frame.t_ns, "shape": pixels.shape, "dtype": pixels.dtype.str}
+    if true_tilts is not None:
+        header["true_tilts"] = np.asarray(true_tilts, "<f4").tobytes()
+    return bytes(msgpack.packb(header))
+
+
+def decode_frame(parts: Sequence[Any]) -> Frame:
+    """The frame in a message whose parts are bytes-like. Its pixels are not copied."""
+    if len(parts) != 2:
+        raise ProtocolError(f"a frame has 2 parts, not {len(parts)}")
+    if len(parts[0]) > MAX_HEADER_BYTES:
+        raise ProtocolError(f"{_HEADER} has {len(parts[0])} bytes, over the limit of {MAX_HEADER_BYTES}")
+    header = unpack_versioned(parts[0], _HEADER)
+    number, t_ns = field(header, "frame", int, _HEADER), field(header, "t_ns", int, _HEADER)
+    if not (0 <= number < 1 << 63 and 0 <= t_ns < 1 << 63):
+        raise ProtocolError(f"{_HEADER} has frame {number} and t_ns {t_ns}; both must be from 0 to 2^63 - 1")
+    dtype = _DTYPES.get(field(header, "dtype", str, _HEADER))
+    if dtype is None:
+        raise ProtocolError(f"{_HEADER} has dtype {header['dtype']!r:.40}, not '|u1' or '<u2'")
+    shape = field(header, "shape", list, _HEADER)
+    if len(shape) != 2 or type(shape[0]) is not int or type(shape[1]) is not int or min(shape) < 1:
+        raise ProtocolError(f"{_HEADER} has shape {shape!r:.40}, not [rows, columns]")
+    if len(parts[1]) != shape[0] * shape[1] * dtype.itemsize:
+        raise ProtocolError(f"the frame has {len(parts[1])} bytes, which is not {dtype.str} of shape {shape}")
+    return Frame(number, t_ns, np.ndarray(shape, dtype, parts[1]))
+
+
+def decode_truth(header: Any) -> tuple[int, np.ndarray]:
+    """A simulated frame's number and its true Z-tilts, (2, n) in arcsec."""
+    message = unpack_versioned(header, _HEADER)
+    return field(message, "frame", int, _HEADER), array_field(message, "true_tilts", "<f4", (2, -1), _HEADER)

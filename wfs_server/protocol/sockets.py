@@ -1,0 +1,68 @@
+"""ZeroMQ sockets that close at once and fail with a remedy."""
+
+import socket as native_sockets
+from contextlib import ExitStack
+from typing import Any
+
+import zmq
+
+from wfs_server.errors import EndpointError
+
+
+def _socket(kind: int, options: dict[str, Any]) -> zmq.Socket:
+    socket: zmq.Socket = zmq.Context.instance().socket(kind)
+    # Without this, closing waits for a stalled peer to take what is queued.
+    socket.linger = 0
+    for name, value in options.items():
+        setattr(socket, name, value)
+    return socket
+
+
+def _ipc_is_live(endpoint: str) -> bool:
+    """ZeroMQ takes over an ipc path silently, which would cut off the process that holds it."""
+    with native_sockets.socket(native_sockets.AF_UNIX) as probe:
+        probe.settimeout(0.2)
+        try:
+            probe.connect(endpoint.removeprefix("ipc://"))
+        except OSError:
+            return False
+    return True
+
+
+def bind(kind: int, endpoint: str, key: str, **options: Any) -> zmq.Socket:
+    """Bind a new socket. `key` is the config key that holds `endpoint`; `options` are pyzmq's socket attributes."""
+    socket = _socket(kind, options | ({"ipv6": True} if "[" in endpoint else {}))
+    try:
+        if endpoint.startswith("ipc://") and _ipc_is_live(endpoint):
+            raise zmq.ZMQError(zmq.EADDRINUSE)
+        socket.bind(endpoint.replace("://localhost:", "://127.0.0.1:"))
+    except zmq.ZMQError as error:
+        socket.close()
+        if error.errno == zmq.EADDRINUSE:
+            problem = f"is already in use. Stop the program that holds it, or set {key} to a free port"
+        else:
+            problem = f"cannot be bound: {zmq.strerror(error.errno or 0)}. Set {key} to an address of this host"
+        raise EndpointError(f"{key} = {endpoint} {problem}.") from None
+    return socket
+
+
+def connect(kind: int, endpoint: str, **options: Any) -> zmq.Socket:
+    """Connect a new socket, which keeps trying until its peer is there. A SUB socket subscribes to everything."""
+    socket = _socket(kind, options | ({"ipv6": True} if "[" in endpoint else {}))
+    if kind == zmq.SUB:
+        socket.subscribe(b"")
+    try:
+        socket.connect(endpoint.replace("://*:", "://127.0.0.1:").replace("://0.0.0.0:", "://127.0.0.1:"))
+    except zmq.ZMQError as error:
+        socket.close()
+        raise EndpointError(
+            f'cannot connect to {endpoint}: {zmq.strerror(error.errno or 0)}. Write "tcp://HOST:PORT" or "ipc://PATH".'
+        ) from None
+    return socket
+
+
+def free_endpoints(count: int) -> list[str]:
+    """Different loopback endpoints that nothing holds at this moment."""
+    with ExitStack() as stack:
+        probes = [stack.enter_context(native_sockets.create_server(("127.0.0.1", 0))) for _ in range(count)]
+        return [f"tcp://127.0.0.1:{probe.getsockname()[1]}" for probe in probes]

@@ -1,0 +1,44 @@
+"""Where the subapertures lie on the detector."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from wfs_server.config import Config
+from wfs_server.config.layout import cell_origin
+
+
+@dataclass(frozen=True, kw_only=True)
+class Geometry:
+    centres: np.ndarray
+    """(n, 2) float64: x and y of each subaperture, px."""
+    origins: np.ndarray
+    """(n, 2) int32: x and y of the first pixel of each window."""
+    window: int
+    search: int
+
+    @classmethod
+    def from_config(cls, config: Config) -> Self:
+        points, window = config.geometry.points(), config.sensor.window
+        origins = np.array([[cell_origin(x, window), cell_origin(y, window)] for x, y in points], np.int32)
+        return cls(centres=np.array(points, float), origins=origins, window=window, search=config.sensor.search)
+
+    @property
+    def count(self) -> int:
+        return len(self.centres)
+
+    @property
+    def cell(self) -> int:
+        """The side of a window with its search margin, px."""
+        return self.window + 2 * self.search
+
+    @property
+    def remainders(self) -> np.ndarray:
+        """(2, n): how far each centre lies from the middle of its window, px. A flat wavefront shows this shift."""
+        return (self.centres - self.origins - (self.window - 1) / 2).T
+
+    def cells(self, frame: np.ndarray) -> np.ndarray:
+        """(n, cell, cell): a copy of every window with its search margin."""
+        views = np.lib.stride_tricks.sliding_window_view(frame, (self.cell, self.cell))
+        return views[self.origins[:, 1] - self.search, self.origins[:, 0] - self.search]

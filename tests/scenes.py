@@ -1,12 +1,13 @@
 """The real images beside the repository, and frames with known shifts made from them by Fourier optics alone."""
 
 import functools
-import os
 from pathlib import Path
 
 import numpy as np
-import pytest
 from astropy.io import fits
+from scipy import ndimage
+
+from tests.tools import unavailable
 
 SHARED = Path(__file__).parents[2] / "shared"
 SCENES = {"granulation": ("sunrise_imax_quiet.fits", 0.055), "sunspot": ("sst_sunspot.fits", 0.059)}
@@ -15,7 +16,7 @@ SCENES = {"granulation": ("sunrise_imax_quiet.fits", 0.055), "sunspot": ("sst_su
 def shared_file(name):
     path = SHARED / name
     if not path.exists():
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"{path} is missing")
+        unavailable(f"{path} is missing")
     return path
 
 
@@ -25,3 +26,71 @@ def real_scene(name):
     file, scale = SCENES[name]
     image = np.squeeze(fits.getdata(shared_file(f"scenes/{file}"))).astype(float)
     return (image[100:852, 100:852] if name == "granulation" else image), scale
+
+
+def hexagon_transfer(fx, fy):
+    """The transfer function of a perfect 9.55 cm hexagon at 500 nm, at frequencies in cycles per arcsec."""
+    x = np.arange(-64, 64) * 0.002
+    pupil = np.all(
+        [abs(x * np.cos(a) + x[:, None] * np.sin(a)) <= 0.0955 / 2 for a in np.radians([0, 60, 120])], axis=0
+    )
+    overlap = np.fft.fftshift(np.fft.ifft2(abs(np.fft.fft2(pupil)) ** 2).real) / pupil.sum()
+    lag = np.array(np.broadcast_arrays(fy, fx)) * 206265 * 500e-9 / 0.002 + 64
+    return ndimage.map_coordinates(overlap, lag, order=1)
+
+
+class Sky:
+    """A scene through a perfect subaperture and 0.41 arcsec pixels. Any view of it is an exact Fourier sum."""
+
+    def __init__(self, image, scale, contrast=None):
+        image = image[: min(image.shape), : min(image.shape)]
+        image = np.pad(image / image.mean() - 1, (0, len(image)), mode="symmetric")
+        frequencies = np.fft.fftfreq(len(image), scale)
+        keep = abs(frequencies) < 1.1
+        f = frequencies[keep]
+        pixel = np.sinc(f * 0.41)
+        self.spectrum = np.fft.fft2(image)[np.ix_(keep, keep)] / image.size * hexagon_transfer(f, f[:, None])
+        self.spectrum *= np.outer(pixel, pixel)
+        if contrast:
+            self.spectrum *= contrast / np.sqrt(np.sum(abs(self.spectrum) ** 2))
+        self.frequencies = f * 0.41
+        self.size = len(image) / 2 * scale / 0.41
+
+    def view(self, side, shift=(0, 0), at=(0, 0)):
+        """`side` px of mean near 1, centred `at` px from the middle of the scene, with the content moved by `shift`."""
+        x, y = (np.arange(side) - (side - 1) / 2 + self.size / 2 + a - s for a, s in zip(at, shift, strict=True))
+        ex, ey = (np.exp(2j * np.pi * np.outer(axis, self.frequencies)) for axis in (x, y))
+        return 1 + (ey @ self.spectrum @ ex.T).real
+
+    def views(self, side, shifts, at=(0, 0)):
+        return np.array([self.view(side, shift, at) for shift in np.transpose(shifts)])
+
+    def frame(self, config, shifts=None, *, at=(0, 0), noise=0.0, light=1.0, level=None, seed=0):
+        """A camera frame whose subapertures are moved by `shifts` (2, n) from their true, fractional centres."""
+        centres, side = np.array(config.geometry.points()), config.sensor.cell
+        shifts = np.zeros((2, len(centres))) if shifts is None else shifts
+        level = level or 0.45 * config.camera.full_scale
+        corners = np.floor(centres - (side - 1) / 2 + 0.5).astype(int)
+        cells = self.views(side, shifts + (centres - corners - (side - 1) / 2).T, at) * np.reshape(light, (-1, 1, 1))
+        cells += np.random.default_rng(seed).normal(0, 1, cells.shape) * noise * np.sqrt(np.reshape(light, (-1, 1, 1)))
+        frame = np.zeros(config.camera.shape)
+        for (x, y), cell in zip(corners, cells, strict=True):
+            frame[y : y + side, x : x + side] = level * cell
+        return np.clip(np.round(frame), 0, config.camera.full_scale).astype("u1" if config.camera.bits == 8 else "<u2")
+
+
+@functools.cache
+def real_sky(name, contrast=0.03):
+    """Granulation is set to `contrast`. The sunspot keeps its own."""
+    return Sky(*real_scene(name), contrast if name == "granulation" else None)
+
+
+@functools.cache
+def random_sky(seed=0, contrast=0.03):
+    """A texture of the scale of granulation, for tests that need no real scene."""
+    noise = np.random.default_rng(seed).normal(size=(200, 200))
+    return Sky(10 + ndimage.gaussian_filter(noise, 1.5) - ndimage.gaussian_filter(noise, 4), 0.2, contrast)
+
+
+def rms(values):
+    return float(np.sqrt(np.mean(np.square(values))))

@@ -1,0 +1,1 @@
+"""The numpy, cpu and cuda backends, which measure frames behind one small interface."""

@@ -8,17 +8,15 @@ from itertools import product
 XY = tuple[float, float]
 
 
-def _nearest(points: list[tuple[int, XY]], count: int) -> list[XY] | tuple[int, int]:
-    """The `count` points of least norm if they make whole rings, or else the counts on either side that do."""
-    norms = sorted(norm for norm, _ in points)
-    edge = norms[count - 1]
-    inside = [point for norm, point in points if norm <= edge]
-    return inside if len(inside) == count else (norms.index(edge), len(inside))
-
-
 def _square_grid(side: int) -> list[tuple[int, XY]]:
     steps = range(1 - side, side, 2)
     return [(i * i + j * j, (i / 2, j / 2)) for j in steps for i in steps]
+
+
+def _nearest(points: list[tuple[int, XY]], count: int) -> list[XY]:
+    """The `count` points of least norm, by row and then by x. A part ring fills in opposite pairs."""
+    ranked = sorted(points, key=lambda point: (point[0], round(math.atan2(point[1][1], point[1][0]) % math.pi, 9)))
+    return sorted((point for _, point in ranked[:count]), key=lambda point: (point[1], point[0]))
 
 
 def unit_lattice(layout: str, count: int) -> list[XY]:
@@ -27,24 +25,14 @@ def unit_lattice(layout: str, count: int) -> list[XY]:
     A hexagonal lattice fills a circle. A square one fills a square when `count` is a square number, else a circle.
     """
     side = math.isqrt(count)
-    if layout == "square" and side * side == count:
-        return [point for _, point in _square_grid(side)]
-    if layout == "square":
-        grids = [_square_grid(2 * side + 4), _square_grid(2 * side + 5)]
-    else:
+    if layout == "hex":
         steps = range(-side - 2, side + 3)
-        grids = [[(i * i + i * j + j * j, (i + j / 2, j * math.sqrt(3) / 2)) for j in steps for i in steps]]
-    near: set[int] = set()
-    for grid in grids:
-        found = _nearest(grid, count)
-        if isinstance(found, list):
-            return found
-        near.update(found)
-    below, above = max(n for n in near if n < count), min(n for n in near if n > count)
-    raise ValueError(
-        f"geometry.count = {count} does not fill whole rings of a {layout} lattice. "
-        f'Use {below} or {above}, or layout = "list"'
-    )
+        grid = [(i * i + i * j + j * j, (i + j / 2, j * math.sqrt(3) / 2)) for j in steps for i in steps]
+        return _nearest(grid, count)
+    if side * side == count:
+        return [point for _, point in _square_grid(side)]
+    # An odd count has a point at the centre, and an even count has a corner there.
+    return _nearest(_square_grid(2 * side + 4 + count % 2), count)
 
 
 def lattice_centres(layout: str, count: int, pitch: float, centre: XY, rotation: float) -> list[XY]:

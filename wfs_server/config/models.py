@@ -12,8 +12,8 @@ Side = Annotated[Integer, Field(ge=10, le=16384)]
 
 
 class SensorConfig(Section):
-    window: Integer = Field(24, ge=8, le=64)
-    search: Integer = Field(8, ge=1, le=16)
+    window: Integer = Field(default=24, ge=8, le=64)
+    search: Integer = Field(default=8, ge=1, le=16)
     mismatch: Annotated[Literal["sdf", "adf2", "adf", "cfi", "cff"], Folded] = "sdf"
     subpixel: Annotated[Literal["2qi", "2ls", "1qi", "1ls"], Folded] = "2qi"
     refine: Switch = False
@@ -22,8 +22,8 @@ class SensorConfig(Section):
     apodization: Annotated[Literal["hamming", "flat-top"], Folded] = "hamming"
     backend: Annotated[Literal["auto", "cuda", "cpu", "numpy"], Folded] = "auto"
     simd: Annotated[Literal["auto", "avx512", "avx2", "portable"], Folded] = "auto"
-    threads: Integer = Field(1, ge=1, le=64)
-    plate_scale: Number = Field(0.41, gt=0)
+    threads: Integer = Field(default=1, ge=1, le=64)
+    plate_scale: Number = Field(default=0.41, gt=0)
 
     @property
     def cell(self) -> int:
@@ -33,8 +33,8 @@ class SensorConfig(Section):
 
 class GeometryConfig(Section):
     layout: Annotated[Literal["hex", "square", "list"], Folded] = "hex"
-    count: Integer = Field(85, ge=1, le=16384)
-    pitch: Number = Field(48.0, gt=0)
+    count: Integer = Field(default=85, ge=1, le=16384)
+    pitch: Number = Field(default=48.0, gt=0)
     centre: Point = (239.5, 231.5)
     rotation: Number = 0.0
     centres: tuple[Point, ...] = ()
@@ -58,7 +58,12 @@ class CameraConfig(Section):
     source: Annotated[Literal["zmq"], Folded] = "zmq"
     endpoint: Endpoint = "tcp://127.0.0.1:5555"
     shape: tuple[Side, Side] = (464, 480)
-    bits: Integer = Field(12, ge=8, le=16)
+    bits: Integer = Field(default=12, ge=8, le=16)
+    timeout_s: Number = Field(default=1.0, gt=0)
+
+    @property
+    def description(self) -> str:
+        return f"zmq {self.endpoint}"
 
     @property
     def full_scale(self) -> int:
@@ -66,9 +71,18 @@ class CameraConfig(Section):
 
 
 class FlagsConfig(Section):
-    dark_level: Number = Field(0.02, ge=0, lt=1)
-    saturated_fraction: Number = Field(0.01, gt=0, le=1)
-    min_correlation: Number = Field(0.6, ge=0, lt=1)
+    dark_level: Number = Field(default=0.05, ge=0, lt=1)
+    saturated_fraction: Number = Field(default=0.01, gt=0, le=1)
+    min_correlation: Number = Field(default=0.6, ge=0, lt=1)
+    min_lock: Number = Field(default=0.25, ge=0, le=1)
+
+
+class ReferenceConfig(Section):
+    renew: Switch = True
+    interval_s: Number = Field(default=30.0, ge=0)
+    correlation_drop: Number = Field(default=0.05, gt=0, le=1)
+    lost_s: Number = Field(default=1.0, ge=0)
+    patience_s: Number = Field(default=30.0, ge=0)
 
 
 class EndpointsConfig(Section):
@@ -83,6 +97,7 @@ class Config(Section):
     geometry: GeometryConfig = GeometryConfig()
     camera: CameraConfig = CameraConfig()
     flags: FlagsConfig = FlagsConfig()
+    reference: ReferenceConfig = ReferenceConfig()
     endpoints: EndpointsConfig = EndpointsConfig()
     simulator: SimulatorConfig = SimulatorConfig()
 

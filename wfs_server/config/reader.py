@@ -7,7 +7,7 @@ import os
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import tomli_w
 from pydantic import BaseModel, ValidationError
@@ -15,6 +15,8 @@ from pydantic import BaseModel, ValidationError
 from wfs_server.config.models import Config
 from wfs_server.errors import ConfigError
 from wfs_server.resources import shipped
+
+Model = TypeVar("Model", bound=BaseModel)
 
 # UTF-32 first: its little-endian mark starts with UTF-16's.
 _MARKS = [
@@ -42,11 +44,22 @@ def load_config(path: str | os.PathLike[str] | None = None) -> Config:
 
 def parse_config(data: Mapping[str, Any], origin: str = "config") -> Config:
     """Check a config given as nested mappings. `origin` starts the error message."""
+    return parse_section(Config, data, origin)
+
+
+def parse_section(model: type[Model], data: Mapping[str, Any], origin: str) -> Model:
+    """Check the keys of one table."""
     try:
-        return Config.model_validate(data)
+        return model.model_validate(data)
     except ValidationError as error:
         problems = dict.fromkeys(_explain(problem) for problem in error.errors())
         raise ConfigError(f"{origin}: " + " ".join(problems)) from None
+
+
+def with_changes(config: Config, changes: Mapping[str, Mapping[str, Any]], origin: str = "config") -> Config:
+    """`config` with the keys in `changes`, given by table, replaced."""
+    data = config.model_dump(exclude_defaults=True)
+    return parse_config(data | {table: data.get(table, {}) | dict(keys) for table, keys in changes.items()}, origin)
 
 
 def dump_config(config: Config) -> str:

@@ -1,7 +1,45 @@
 """The `[simulator]` table."""
 
-from wfs_server.config.fields import Integer, Section
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from wfs_server.config.fields import Endpoint, Folded, Integer, Number, Point, Section
 
 
 class SimulatorConfig(Section):
-    seed: Integer = 0
+    seed: Integer = Field(default=0, ge=0)
+    frame_rate: Number = Field(default=2000.0, gt=0, le=100_000)
+    replay_frames: Integer = Field(default=200, ge=0, le=100_000)
+    truth_endpoint: Endpoint | None = None
+
+    scene: str | None = None
+    scene_scale: Number | None = Field(default=None, gt=0)
+    contrast: Number | None = Field(default=None, gt=0, le=0.5)
+    feature: Annotated[Literal["none", "sunspot", "limb"], Folded] = "none"
+    illumination: Annotated[Literal["sun", "pinhole", "flat", "dark"], Folded] = "sun"
+    evolution_s: Number = Field(default=0.0, ge=0)
+
+    r0: Number = Field(default=0.1, ge=0.01)
+    wind_speed: Number = Field(default=10.0, ge=0, le=200)
+    wind_direction: Number = 20.0
+    wavelength: Number = Field(default=500e-9, ge=300e-9, le=5e-6)
+    subaperture: Number = Field(default=0.0955, ge=0.02, le=0.5)
+    pointing: Point = (0.0, 0.0)
+    cloud_period_s: Number = Field(default=0.0, ge=0)
+    cloud_duration_s: Number = Field(default=1.0, gt=0)
+    cloud_transmission: Number = Field(default=0.01, ge=0, le=1)
+
+    vignetting: Number = Field(default=0.0, ge=0, le=1)
+    dead: tuple[Integer, ...] = ()
+    lattice_offset: Point = (0.0, 0.0)
+    lattice_rotation: Number = 0.0
+    lattice_scale: Number = Field(default=1.0, ge=0.5, le=2)
+    lattice_scatter: Number = Field(default=0.0, ge=0, le=5)
+
+    level: Number = Field(default=0.45, gt=0, le=10)
+    electrons: Number = Field(default=40_000.0, gt=0)
+    read_noise: Number = Field(default=20.0, ge=0)
+    dark_current: Number = Field(default=0.0, ge=0, le=1)
+    flat_error: Number = Field(default=0.0, ge=0, le=0.3)
+    hot_pixels: Number = Field(default=0.0, ge=0, le=0.1)

@@ -1,0 +1,1 @@
+"""The daemon: the frame loop, and the slow work that runs beside it."""

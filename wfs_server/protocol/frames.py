@@ -10,7 +10,7 @@ from wfs_server.errors import ProtocolError
 from wfs_server.protocol.wire import VERSION, array_field, field, unpack_versioned
 
 MAX_HEADER_BYTES = 1 << 20
-_DTYPES = {"|u1": np.dtype("|u1"), "<u2": np.dtype("<u2")}
+_DTYPES: dict[str, np.dtype] = {"|u1": np.dtype("|u1"), "<u2": np.dtype("<u2")}
 _HEADER = "the frame header"
 
 
@@ -21,13 +21,22 @@ class Frame(NamedTuple):
     """(rows, columns)."""
 
 
-def encode_header(frame: Frame, true_tilts: np.ndarray | None = None) -> bytes:
+class Truth(NamedTuple):
+    """What a simulated frame's header adds."""
+
+    frame: int
+    tilts: np.ndarray
+    """(2, n) float32 arcsec: the Z-tilt over each subaperture."""
+    header: dict[str, Any]
+
+
+def encode_header(frame: Frame, true_tilts: np.ndarray | None = None, **extra: Any) -> bytes:
     """The first part of a frame message; the second is the buffer of `frame.pixels`."""
     pixels = frame.pixels
     header = {"v": VERSION, "frame": frame.number, "t_ns": frame.t_ns, "shape": pixels.shape, "dtype": pixels.dtype.str}
     if true_tilts is not None:
         header["true_tilts"] = np.asarray(true_tilts, "<f4").tobytes()
-    return bytes(msgpack.packb(header))
+    return bytes(msgpack.packb(header | extra))
 
 
 def decode_frame(parts: Sequence[Any]) -> Frame:
@@ -51,7 +60,8 @@ def decode_frame(parts: Sequence[Any]) -> Frame:
     return Frame(number, t_ns, np.ndarray(shape, dtype, parts[1]))
 
 
-def decode_truth(header: Any) -> tuple[int, np.ndarray]:
-    """A simulated frame's number and its true Z-tilts, (2, n) in arcsec."""
-    message = unpack_versioned(header, _HEADER)
-    return field(message, "frame", int, _HEADER), array_field(message, "true_tilts", "<f4", (2, -1), _HEADER)
+def decode_truth(data: bytes) -> Truth:
+    header = unpack_versioned(data, _HEADER)
+    return Truth(
+        field(header, "frame", int, _HEADER), array_field(header, "true_tilts", "<f4", (2, -1), _HEADER), header
+    )

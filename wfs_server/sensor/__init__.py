@@ -1,0 +1,1 @@
+"""Frame in, measurement out: geometry, calibration and the reference. No sockets and no files."""

@@ -1,0 +1,39 @@
+cmake_minimum_required(VERSION 3.18)
+project(wfs_server LANGUAGES CXX)
+
+set(CMAKE_CXX_STANDARD 20)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+
+find_package(Python 3.11 COMPONENTS Interpreter Development.Module REQUIRED)
+find_package(nanobind CONFIG REQUIRED)
+find_package(Threads REQUIRED)
+
+# -fwrapv: a batch's unused lanes hold stale windows, whose sums may wrap and are never read.
+set(KERNEL_OPTIONS -O3 -Wall -fopenmp-simd -fno-math-errno -fno-strict-aliasing -fwrapv)
+
+nanobind_add_module(_native NOMINSIZE kernels/cpu/module.cpp kernels/cpu/meter.cpp)
+target_compile_options(_native PRIVATE ${KERNEL_OPTIONS})
+target_link_libraries(_native PRIVATE Threads::Threads)
+
+# One source, compiled for each instruction set. meter.cpp chooses among them at run time.
+function(add_kernel name)
+  string(TOUPPER ${name} upper)
+  add_library(${name} OBJECT kernels/cpu/kernel.cpp)
+  target_compile_definitions(${name} PRIVATE WFS_${upper} WFS_KERNEL=run_${name})
+  target_compile_options(${name} PRIVATE ${KERNEL_OPTIONS} ${ARGN})
+  target_link_libraries(_native PRIVATE ${name})
+endfunction()
+
+add_kernel(portable)
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+  set(AVX2 -mavx2 -mfma -mbmi -mbmi2 -mtune=haswell)
+  add_kernel(avx2 ${AVX2})
+  # GCC 12 warns inside its own AVX-512 header.
+  add_kernel(avx512 ${AVX2} -mavx512bw -mavx512vl -mavx512dq -mavx512vnni -mtune=icelake-server
+             -mprefer-vector-width=512 -Wno-uninitialized $<$<CXX_COMPILER_ID:GNU>:-Wno-maybe-uninitialized>)
+endif()
+
+install(TARGETS _native LIBRARY DESTINATION wfs_server)
+install(DIRECTORY config kernels DESTINATION wfs_server/share)

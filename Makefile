@@ -1,0 +1,32 @@
+PYTHON ?= python3
+VENV ?= .venv
+BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard kernels/cpu/*)
+
+.PHONY: demo test lint clean
+
+demo: $(VENV)/.installed
+	$(VENV)/bin/wfs-server demo $(ARGS)
+
+test: $(VENV)/.installed-dev
+	$(VENV)/bin/pytest $(ARGS)
+
+lint: $(VENV)/.installed-dev
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy
+
+clean:
+	rm -rf $(VENV) build dist
+
+$(VENV)/bin/pip:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: $(BUILD_INPUTS) | $(VENV)/bin/pip
+	@echo "Installing into $(VENV) and compiling the kernels. This takes about a minute."
+	$(VENV)/bin/pip install --quiet --editable .
+	@touch $@
+
+$(VENV)/.installed-dev: $(BUILD_INPUTS) | $(VENV)/bin/pip
+	@echo "Installing into $(VENV) with the test tools. This takes a minute or two."
+	$(VENV)/bin/pip install --quiet --editable '.[dev]'
+	@touch $@ $(VENV)/.installed

@@ -1,0 +1,47 @@
+"""Other ways to measure the same shifts. Each takes a frame and gives (2, n) shifts in px, or only does its kernel."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from wfs_server.sensor.geometry import Geometry
+
+
+def interpolated_minima(maps: np.ndarray) -> np.ndarray:
+    """(2, n): 2QI around the minimum of each (K, K) map, as a shift."""
+    count, span, _ = maps.shape
+    row, column = np.clip(np.divmod(maps.reshape(count, -1).argmin(axis=1), span), 1, span - 2)
+    around = np.array([-span - 1, -span, -span + 1, -1, 0, 1, span - 1, span, span + 1])
+    s = maps.ravel()[np.arange(count) * span**2 + row * span + column + around[:, None]]
+    a2, a3 = (s[5] - s[3]) / 2, (s[5] + s[3]) / 2 - s[4]
+    a4, a5 = (s[7] - s[1]) / 2, (s[7] + s[1]) / 2 - s[4]
+    a6 = (s[8] - s[6] - s[2] + s[0]) / 4
+    scale = 1 / (a6 * a6 - 4 * a3 * a5)
+    return span // 2 - np.array([column + (2 * a2 * a5 - a4 * a6) * scale, row + (2 * a3 * a4 - a2 * a6) * scale])
+
+
+class Contestant:
+    def __init__(self, geometry: Geometry, reference: np.ndarray) -> None:
+        self.geometry, self.span = geometry, 2 * geometry.search + 1
+        self.reference = (reference - reference.mean()).astype(np.float32)
+        self._rows, self._columns = geometry.origins[:, 1], geometry.origins[:, 0]
+
+    def windows(self, frame: np.ndarray) -> np.ndarray:
+        views = sliding_window_view(frame, (self.geometry.window,) * 2)
+        return views[self._rows, self._columns].astype(np.float32)
+
+
+class Gemm(Contestant):
+    """The baseline: SDF as one float32 matrix product against every shifted, mean-free reference window."""
+
+    def __init__(self, geometry: Geometry, reference: np.ndarray) -> None:
+        super().__init__(geometry, reference)
+        shifted = sliding_window_view(self.reference, (geometry.window,) * 2).reshape(self.span**2, -1)
+        shifted = shifted - shifted.mean(axis=1, keepdims=True)
+        self._matrix, self._energy = np.ascontiguousarray(-2 * shifted.T), np.sum(shifted**2, axis=1)
+
+    def __call__(self, frame: np.ndarray) -> np.ndarray:
+        windows = self.windows(frame).reshape(self.geometry.count, -1)
+        windows -= windows.mean(axis=1, keepdims=True)
+        maps = windows @ self._matrix
+        maps += self._energy
+        return interpolated_minima(maps.reshape(-1, self.span, self.span))

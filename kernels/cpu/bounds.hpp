@@ -1,0 +1,110 @@
+// Lower bounds on the mismatch at every shift, from 4x4 block sums.
+//
+// SDF: a block's sum over 4 is a coordinate of an orthogonal projection, which cannot lengthen a difference.
+// ADF: the absolute value of a block's summed differences is at most the sum of their absolute values.
+#pragma once
+
+#include "window.hpp"
+
+namespace wfs {
+namespace {
+
+// A bound keeps its shift's index in its low bits, so that one minimum gives both.
+constexpr int kIndexBits = 11, kIndexMask = (1 << kIndexBits) - 1;
+
+WFS_INLINE void sum_blocks(const Plan& plan, Window& w) {
+    const int n = plan.window, across = n / kBlock, shift = plan.block_shift;
+    int16_t* to = w.sums;
+    const int16_t* rows = w.words;
+    for (int y = 0; y < across; ++y, to += across, rows += kBlock * n) {
+        for (int x = 0; x < across * kBlock; x += kWordLanes) {
+            Ints pairs{};
+            for (int row = 0; row < kBlock; ++row) pairs = dot(pairs, Words{} + 1, load<Words>(rows + row * n + x));
+            low_words((pairs + (Ints)((Longs)pairs >> 32)) >> shift, to + x / kBlock);
+        }
+    }
+    store(to, Words{});
+}
+
+// coarse[kPad shifts][block pair][shift][2] holds minus the templates' sums, and coarse_terms half their squares.
+// The result, doubled and with the window's own squares added, bounds the SDF.
+WFS_INLINE void bound_squares(const Plan& plan, Window* w, Ints* lowest) {
+    const int pairs = plan.padded_blocks / 2;
+    for (int k = 0; k < plan.shifts; k += 2 * kLanes) {
+        const int16_t* table = plan.coarse + (k / kPad * pairs * kPad + k % kPad) * 2;
+        Ints sum[kBatch][2];
+        for (int b = 0; b < kBatch; ++b)
+            for (int h = 0; h < 2; ++h) sum[b][h] = load<Ints>(plan.coarse_terms + k + h * kLanes);
+        for (int p = 0; p < pairs; ++p, table += 2 * kPad) {
+            const Words low = load<Words>(table), high = load<Words>(table + kWordLanes);
+            for (int b = 0; b < kBatch; ++b) {
+                const Words live = (Words)(Ints{} + load<int32_t>(w[b].sums + 2 * p));
+                sum[b][0] = dot(sum[b][0], live, low);
+                sum[b][1] = dot(sum[b][1], live, high);
+            }
+        }
+        for (int b = 0; b < kBatch; ++b) {
+            for (int h = 0; h < 2; ++h) {
+                const Ints bound = (sum[b][h] & ~kIndexMask) | (lane_numbers() + (k + h * kLanes));
+                store(w[b].bounds + k + h * kLanes, bound);
+                lowest[b] = smaller(lowest[b], bound);
+            }
+        }
+    }
+}
+
+// coarse[kPad shifts][block pair][shift][2] holds the templates' sums. |a - b| = 2 max(a, b) - a - b, and the sums
+// may wrap in 16 bits on the way because block_shift makes the result fit.
+WFS_INLINE void bound_absolutes(const Plan& plan, Window* w, Ints* lowest) {
+    const int pairs = plan.padded_blocks / 2;
+    int32_t own[kBatch];
+    for (int b = 0; b < kBatch; ++b) {
+        Ints sum{};
+        for (int i = 0; i < plan.blocks; i += kWordLanes) sum = add_term<false>(sum, load<Words>(w[b].sums + i));
+        own[b] = total(sum);
+    }
+    for (int k = 0; k < plan.shifts; k += 2 * kLanes) {
+        const int16_t* table = plan.coarse + (k / kPad * pairs * kPad + k % kPad) * 2;
+        UnsignedWords sum[kBatch][2] = {};
+        for (int p = 0; p < pairs; ++p, table += 2 * kPad) {
+            const Words low = load<Words>(table), high = load<Words>(table + kWordLanes);
+            for (int b = 0; b < kBatch; ++b) {
+                const Words live = (Words)(Ints{} + load<int32_t>(w[b].sums + 2 * p));
+                sum[b][0] += (UnsignedWords)larger(live, low);
+                sum[b][1] += (UnsignedWords)larger(live, high);
+            }
+        }
+        for (int b = 0; b < kBatch; ++b) {
+            for (int h = 0; h < 2; ++h) {
+                const Ints index = lane_numbers() + (k + h * kLanes);
+                const Ints terms = load<Ints>(plan.coarse_terms + k + h * kLanes);
+                const Ints value = dot(terms - own[b], (Words)sum[b][h], Words{} + 2) & 0xffff;
+                const Ints bound = index < plan.shifts ? value << kIndexBits | index : Ints{} + INT32_MAX;
+                store(w[b].bounds + k + h * kLanes, bound);
+                lowest[b] = smaller(lowest[b], bound);
+            }
+        }
+    }
+}
+
+// Rounding to int16 moves each pixel of each window by at most half a step. So a shift can only be the true minimum
+// if its cost is at most this, given the least cost so far.
+template <bool kSquares>
+WFS_INLINE int32_t cost_limit(const Plan& plan, int32_t best) {
+    if constexpr (!kSquares) return best + 2 * plan.pixels + 24 * plan.window;
+    const float distance = __builtin_sqrtf(float(best)) + float(2 * plan.window + 24);
+    return int32_t(smaller(distance * distance, 2.147e9f));
+}
+
+// The greatest entry of `bounds` whose shift may cost `limit` or less. Each block sum is rounded by less than 1.
+template <bool kSquares>
+WFS_INLINE int32_t bound_limit(const Plan& plan, const Window& w, int32_t limit) {
+    if constexpr (!kSquares) return ((limit >> plan.block_shift) + plan.blocks + 1) << kIndexBits | kIndexMask;
+    Ints squares{};
+    for (int i = 0; i < plan.blocks; i += kWordLanes) squares = add_term<true>(squares, load<Words>(w.sums + i));
+    const float distance = __builtin_sqrtf(float(limit)) + float(plan.window / kBlock + 1);
+    return int32_t(0.5f * (distance * distance - float(total(squares)))) + 2 * kIndexMask;
+}
+
+}  // namespace
+}  // namespace wfs

@@ -1,0 +1,128 @@
+// From a 3x3 neighbourhood to a position, its predicted error and its flags. Every backend ends here.
+#pragma once
+
+#include "plan.hpp"
+#include "simd.hpp"
+
+namespace wfs {
+namespace {
+
+// A match is poor when its residual equals that of a displacement of this many px along the bowl's flattest axis.
+// Unlike the correlation, this does not improve when a spot or the limb adds contrast but no detail.
+constexpr float kMaxResidualPx2 = 5.0f;
+constexpr float kMinCurvatureRatio = 0.02f;
+constexpr float kMaxSigma = 0.25f;  // px: an error of 1 px is then a 4 sigma event
+
+struct Estimate {
+    float x, y;                    // position on the search grid: the paper's (i, j) plus the search range
+    float variance_x, variance_y;  // px^2
+    float correlation;
+    uint16_t flags;
+};
+
+// algorithms.subpixel
+struct Conic {
+    float a2, a3, a4, a5, a6;
+
+    WFS_INLINE Conic(const float* s, bool least_squares) {
+        float row[3] = {s[3], s[4], s[5]}, column[3] = {s[1], s[4], s[7]};
+        if (least_squares) {
+            for (int i = 0; i < 3; ++i) {
+                row[i] = (s[i] + s[3 + i] + s[6 + i]) * (1.0f / 3);
+                column[i] = (s[3 * i] + s[3 * i + 1] + s[3 * i + 2]) * (1.0f / 3);
+            }
+        }
+        a2 = 0.5f * (row[2] - row[0]);
+        a3 = 0.5f * (row[2] + row[0]) - row[1];
+        a4 = 0.5f * (column[2] - column[0]);
+        a5 = 0.5f * (column[2] + column[0]) - column[1];
+        a6 = 0.25f * ((s[8] - s[6]) - (s[2] - s[0]));
+    }
+    WFS_INLINE float determinant() const { return a3 * a5 - 0.25f * a6 * a6; }
+    WFS_INLINE void minimum(bool two_dimensional, float& x, float& y) const {
+        const float cross = two_dimensional ? a6 : 0, scale = 1 / (cross * cross - 4 * a3 * a5);
+        x = (2 * a2 * a5 - a4 * cross) * scale;
+        y = (2 * a3 * a4 - a2 * cross) * scale;
+    }
+};
+
+// Flags that need no search.
+WFS_INLINE uint16_t light_flags(const Job& job, int number, float mean, int saturated) {
+    const Plan& plan = *job.plan;
+    uint16_t flags = (plan.masked[number] ? kMasked : 0) | (plan.referenced ? 0 : kNoReference);
+    if (!__builtin_isfinite(mean)) return flags | kNotFinite;
+    if (job.frame.full_scale == 0) return flags;
+    if (mean < plan.dark_level * job.frame.full_scale) flags |= kDark;
+    if (saturated >= plan.saturated_fraction * plan.pixels) flags |= kSaturated;
+    return flags;
+}
+
+WFS_INLINE Estimate interpolate(const Job& job, int number) {
+    const Plan& plan = *job.plan;
+    const Minimum& found = job.minima[number];
+    Estimate e{};
+    e.flags = light_flags(job, number, found.mean, found.saturated);
+    if (!e.flags && !(found.variance > 0)) e.flags = kNoBowl;
+    if (e.flags) return e;
+
+    const unsigned row = unsigned(found.index) / unsigned(plan.span), column = found.index - row * plan.span;
+    bool border = row - 1 >= unsigned(plan.span - 2) || column - 1 >= unsigned(plan.span - 2);
+    // `s` is what the chosen method interpolates. `d` is the same match as an SDF of unit-variance windows.
+    float s[9], d[9];
+    const float share = 1 / found.variance;
+    if (plan.mismatch == kSdf) {
+        for (int i = 0; i < 9; ++i) s[i] = found.values[i], d[i] = s[i] * share;
+    } else if (plan.mismatch == kCovariance) {
+        for (int i = 0; i < 9; ++i) s[i] = found.values[i], d[i] = job.distances[9 * number + i];
+        for (int i = 0; i < 9; ++i) border |= !__builtin_isfinite(s[i]);
+    } else {
+        for (int i = 0; i < 9; ++i) {
+            const float value = found.values[i];
+            s[i] = plan.mismatch == kAdf2 ? value * value : value;
+            d[i] = value * value * (1.5707963f * share);  // pi / 2, for normal differences
+        }
+    }
+    if (plan.one_way[found.index]) e.flags |= kNoBowl;
+    if (border) e.flags |= kBorder;
+    if (e.flags) return e;
+
+    const Conic bowl(d, false);
+    float bowl_x, bowl_y;
+    bowl.minimum(true, bowl_x, bowl_y);
+    float x = bowl_x, y = bowl_y;
+    const bool same = (plan.mismatch == kSdf || plan.mismatch == kAdf2) && plan.two_dimensional && !plan.least_squares;
+    if (!same) Conic(s, plan.least_squares).minimum(plan.two_dimensional, x, y);
+
+    const float half_trace = 0.5f * (bowl.a3 + bowl.a5), determinant = bowl.determinant();
+    const float flattest = half_trace - __builtin_sqrtf(larger(half_trace * half_trace - determinant, 0.0f));
+    const float reach = larger(larger(__builtin_fabsf(x), __builtin_fabsf(y)),
+                               larger(__builtin_fabsf(bowl_x), __builtin_fabsf(bowl_y)));
+    if (!(flattest > 2 * kMinCurvatureRatio * half_trace && half_trace > 0 && reach <= 1.5f && x == x && y == y)) {
+        e.flags = kNoBowl;
+        return e;
+    }
+
+    // A real bowl is x^2 - quartic x^4, so between pixels the parabola's floor lies above the true one.
+    const float x2 = smaller(bowl_x * bowl_x, 1.0f), y2 = smaller(bowl_y * bowl_y, 1.0f);
+    const float excess = 3 * plan.quartic * (bowl.a3 * x2 * (1 - x2) + bowl.a5 * y2 * (1 - y2) + 3 * half_trace * x2 * y2);
+    const float residual = larger(d[4] + 0.5f * (bowl.a2 * bowl_x + bowl.a4 * bowl_y) - excess, 0.0f);
+    e.correlation = 1 - 0.5f * residual;
+    e.x = column + x;
+    e.y = row + y;
+
+    const float noise = residual / (plan.pixels * determinant) * (plan.mismatch == kSdf ? 1.0f : 1.2f);
+    const float interpolation = plan.quartic * plan.quartic * 0.03f + 0.03f / plan.pixels;
+    e.variance_x = noise * bowl.a5 + interpolation + (x - bowl_x) * (x - bowl_x);
+    e.variance_y = noise * bowl.a3 + interpolation + (y - bowl_y) * (y - bowl_y);
+
+    if (plan.min_correlation == 0) return e;
+    if (e.correlation < plan.min_correlation || residual > kMaxResidualPx2 * flattest ||
+        noise * larger(bowl.a3, bowl.a5) > kMaxSigma * kMaxSigma)
+        e.flags |= kPoorMatch;
+    // Another part of the reference would match as well, to within what noise and the pixel grid can hide.
+    if (plan.rival < 0.25f * half_trace + 30 * residual / plan.pixels) e.flags |= kAmbiguous;
+    return e;
+}
+
+}  // namespace
+}  // namespace wfs

@@ -1,0 +1,132 @@
+// One frame's way for a range of subapertures. Compiled once for each instruction set, as WFS_KERNEL.
+//
+// Each stage runs over a whole batch before the next begins. The subapertures are independent, so the processor
+// overlaps the reductions, divisions and cache misses of one with the arithmetic of another.
+#include "refine.hpp"
+#include "search.hpp"
+
+namespace wfs {
+namespace {
+
+// Spreads the prefetches for the next batch over the work on this one: a burst would stall on the fill buffers.
+template <class Pixel>
+struct Lookahead {
+    const Job& job;
+    int first, last;
+
+    WFS_INLINE void operator()(int member, int quarter) const {
+        const int rows = job.plan->window;
+        if (first + member < last) prefetch_rows<Pixel>(job, first + member, rows * quarter / 4, rows * (quarter + 1) / 4);
+    }
+};
+
+template <class Pixel, bool kSquares>
+void search_batch(const Job& job, const Scratch& scratch, Window* w, int members, const Lookahead<Pixel>& ahead) {
+    const Plan& plan = *job.plan;
+    Minimum* found = job.minima + w[0].number;
+    for (int b = 0; b < members; ++b) extract<Pixel>(job, w[b]);
+    for (int b = 0; b < members; ++b) {
+        ahead(b, 0);
+        found[b] = Minimum{};
+        found[b].saturated = load_floats<Pixel>(job, w[b]);
+        take_moments(plan, w[b]);
+        found[b].mean = __builtin_isfinite(w[b].variance) ? w[b].mean : __builtin_nanf("");
+    }
+    for (int b = 0; b < members; ++b) {
+        ahead(b, 1);
+        if (light_flags(job, w[b].number, found[b].mean, found[b].saturated)) continue;
+        found[b].variance = quantise<kSquares>(plan, w[b], scratch.exact);
+        w[b].searchable = found[b].variance > 0;
+    }
+    for (int b = 0; b < members; ++b) {
+        ahead(b, 2);
+        sum_blocks(plan, w[b]);
+    }
+    Ints lowest[kBatch];
+    for (Ints& value : lowest) value = Ints{} + INT32_MAX;
+    kSquares ? bound_squares(plan, w, lowest) : bound_absolutes(plan, w, lowest);
+
+    Tried tried[kBatch];
+    int quick[kBatch], quick_count = 0, candidates = 0;
+    for (int b = 0; b < members; ++b) {
+        ahead(b, 3);
+        if (!w[b].searchable) continue;
+        if (!w[b].fits_words) {
+            search_exactly<kSquares>(plan, w[b], tried[b], scratch.exact, found[b]);
+            continue;
+        }
+        try_first_guess<kSquares>(plan, w[b], tried[b], least(lowest[b]) & kIndexMask);
+        quick[quick_count++] = b;
+    }
+    for (int q = 0; q < quick_count; ++q) {
+        list_candidates<kSquares>(plan, w[quick[q]], tried[quick[q]]);
+        candidates += tried[quick[q]].count - 9;
+    }
+    if (candidates > plan.shifts * kBatch / 2) evaluate_all<kSquares>(plan, w, tried);
+    else for (int q = 0; q < quick_count; ++q) evaluate_from<kSquares>(plan, w[quick[q]], tried[quick[q]], 9);
+    for (int q = 0; q < quick_count; ++q) conclude<kSquares>(plan, w[quick[q]], tried[quick[q]], scratch.exact, found[quick[q]]);
+}
+
+WFS_INLINE void write_result(const Job& job, int number, const Estimate& e) {
+    const Plan& plan = *job.plan;
+    const ptrdiff_t n = plan.count;
+    float* to = job.output.rows + number;
+    const bool valid = e.flags == 0;
+    const float x = valid ? (plan.search - e.x) - plan.offsets[number] : 0;
+    const float y = valid ? (plan.search - e.y) - plan.offsets[n + number] : 0;
+    to[kShiftX * n] = x;
+    to[kShiftY * n] = y;
+    to[kTiltX * n] = x * plan.plate_scale;
+    to[kTiltY * n] = y * plan.plate_scale;
+    to[kSigmaX * n] = valid ? __builtin_sqrtf(e.variance_x) * plan.plate_scale : 0;
+    to[kSigmaY * n] = valid ? __builtin_sqrtf(e.variance_y) * plan.plate_scale : 0;
+    to[kIntensity * n] = e.flags & kNotFinite ? 0 : job.minima[number].mean;
+    to[kCorrelation * n] = e.correlation;
+    job.output.flags[number] = e.flags;
+}
+
+template <class Pixel>
+void run(const Job& job, const Scratch& scratch, int first, int last) {
+    const Plan& plan = *job.plan;
+    const int stride = plan.padded_pixels + kPad;
+    Window w[kBatch] = {};
+    for (int b = 0; b < kBatch; ++b) {
+        w[b].raw = scratch.raw + b * stride * sizeof(Pixel);
+        w[b].floats = scratch.floats + b * stride;
+        w[b].words = scratch.words + b * stride;
+        w[b].sums = scratch.sums + b * (plan.padded_blocks + 2 * kPad);
+        w[b].bounds = scratch.bounds + b * plan.padded_shifts;
+        w[b].costs = scratch.costs + b * plan.padded_shifts;
+    }
+    for (; first < last; first += kBatch) {
+        const int members = smaller(kBatch, last - first);
+        for (int b = 0; b < kBatch; ++b) w[b].number = first + b, w[b].searchable = false;
+        const Lookahead<Pixel> ahead{job, first + kBatch, last};
+        if (!job.searched && plan.mismatch == kSdf) search_batch<Pixel, true>(job, scratch, w, members, ahead);
+        else if (!job.searched) search_batch<Pixel, false>(job, scratch, w, members, ahead);
+        if (!job.output.rows) continue;
+
+        Estimate estimates[kBatch];
+        for (int b = 0; b < members; ++b) estimates[b] = interpolate(job, first + b);
+        for (int b = 0; plan.refine && b < members; ++b) {
+            if (estimates[b].flags) continue;
+            if (job.searched) {
+                extract<Pixel>(job, w[b]);
+                load_floats<Pixel>(job, w[b]);
+                take_moments(plan, w[b]);
+            }
+            refine(plan, w[b], scratch.exact, estimates[b]);
+        }
+        for (int b = 0; b < members; ++b) write_result(job, first + b, estimates[b]);
+    }
+}
+
+}  // namespace
+
+void WFS_KERNEL(const Job& job, const Scratch& scratch, int first, int last) {
+    if (job.frame.type == kUint16) run<uint16_t>(job, scratch, first, last);
+    else if (job.frame.type == kUint8) run<uint8_t>(job, scratch, first, last);
+    else run<float>(job, scratch, first, last);
+}
+
+}  // namespace wfs

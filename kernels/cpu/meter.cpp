@@ -1,0 +1,244 @@
+#include "meter.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <stdexcept>
+
+#include "exact.hpp"
+
+namespace wfs {
+namespace {
+
+int round_up(int value, int step) { return (value + step - 1) / step * step; }
+
+void require(bool holds, const std::string& message) {
+    if (!holds) throw std::invalid_argument(message);
+}
+
+Kernel kernel_for(const std::string& name) {
+    const auto names = instruction_sets();
+    require(std::find(names.begin(), names.end(), name) != names.end(), "this processor does not run " + name);
+#if defined(__x86_64__)
+    if (name == "avx512") return run_avx512;
+    if (name == "avx2") return run_avx2;
+#endif
+    return run_portable;
+}
+
+}  // namespace
+
+std::vector<std::string> instruction_sets() {
+    std::vector<std::string> names;
+#if defined(__x86_64__)
+    const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") && __builtin_cpu_supports("bmi") &&
+                      __builtin_cpu_supports("bmi2");
+    if (avx2 && __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl") &&
+        __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vnni"))
+        names.push_back("avx512");
+    if (avx2) names.push_back("avx2");
+#endif
+    names.push_back("portable");
+    return names;
+}
+
+// Zeroed and aligned, with a spare cache line that vector loads may run into.
+template <class T>
+T* Meter::allocate(size_t count) {
+    const size_t lines = (count * sizeof(T) + sizeof(Line) - 1) / sizeof(Line) + 1;
+    bytes_ += lines * sizeof(Line);
+    return reinterpret_cast<T*>(memory_.emplace_back(new Line[lines]()).get());
+}
+
+template <class T>
+const T* Meter::keep(std::span<const T> values, size_t expected, const char* name) {
+    require(values.size() == expected, std::string(name) + " has the wrong size");
+    T* copy = allocate<T>(expected);
+    std::copy(values.begin(), values.end(), copy);
+    return copy;
+}
+
+Meter::Meter(const Settings& settings, const Tables& tables, const std::string& instruction_set, bool searches,
+             std::shared_ptr<Workers> workers)
+    : kernel_(kernel_for(instruction_set)), workers_(std::move(workers)) {
+    Plan& p = plan_;
+    static_cast<Settings&>(p) = settings;
+    require(p.window >= 8 && p.window <= 64 && p.search >= 1 && p.search <= 16, "window or search is out of range");
+    p.count = int(tables.origins.size() / 2);
+    p.side = p.window + 2 * p.search;
+    p.span = 2 * p.search + 1;
+    p.shifts = p.span * p.span;
+    p.pixels = p.window * p.window;
+    p.padded_pixels = round_up(p.pixels, kPad);
+    p.padded_shifts = round_up(p.shifts, 64);
+    p.blocks = (p.window / kBlock) * (p.window / kBlock);
+    p.padded_blocks = round_up(p.blocks, 2);
+
+    p.origins = keep(tables.origins, 2 * p.count, "origins");
+    for (int i = 0; i < p.count; ++i) {
+        require(p.origins[2 * i] >= 0 && p.origins[2 * i + 1] >= 0, "a window starts outside the frame");
+        columns_ = std::max(columns_, p.origins[2 * i] + p.window);
+        rows_ = std::max(rows_, p.origins[2 * i + 1] + p.window);
+    }
+    p.offsets = keep(tables.offsets, 2 * p.count, "offsets");
+    p.masked = keep(tables.masked, p.count, "masked");
+    p.reference = keep(tables.reference, p.side * p.side, "reference");
+    p.one_way = keep(tables.one_way, p.shifts, "one_way");
+    keep_calibration(tables);
+    if (p.refine) {
+        p.phases = keep(tables.phases, kPhases * kPhases * 4 * p.side * p.side, "phases");
+        p.fits = keep(tables.fits, kPhases * kPhases * p.shifts * 9, "fits");
+    }
+    if (searches) {
+        require(p.mismatch != kCovariance, "the kernels search with SDF and ADF only");
+        build_templates();
+        build_coarse();
+    }
+
+    minima_ = allocate<Minimum>(p.count);
+    const int stride = p.padded_pixels + kPad;
+    for (int thread = 0; thread < (workers_ ? workers_->size() : 1); ++thread) {
+        scratch_.push_back({allocate<char>(kBatch * stride * sizeof(float)), allocate<float>(kBatch * stride),
+                            allocate<int16_t>(kBatch * stride), allocate<int16_t>(kBatch * (p.padded_blocks + 2 * kPad)),
+                            allocate<int32_t>(kBatch * p.padded_shifts), allocate<int32_t>(kBatch * p.padded_shifts),
+                            allocate<double>(p.pixels)});
+    }
+}
+
+void Meter::keep_calibration(const Tables& tables) {
+    Plan& p = plan_;
+    const auto padded = [&](std::span<const float> values, const char* name) {
+        require(values.size() == size_t(p.count) * p.pixels, std::string(name) + " has the wrong size");
+        float* copy = allocate<float>(size_t(p.count) * p.padded_pixels);
+        for (size_t i = 0; i < size_t(p.count); ++i) std::copy_n(&values[i * p.pixels], p.pixels, copy + i * p.padded_pixels);
+        return copy;
+    };
+    if (!tables.dark.empty()) p.dark = padded(tables.dark, "dark"), p.gain = padded(tables.gain, "gain");
+
+    const size_t count = tables.repairs.size() / 6;
+    p.repairs = reinterpret_cast<const Repair*>(keep(tables.repairs, 6 * count, "repairs"));
+    int32_t* first = allocate<int32_t>(p.count + 1);
+    for (size_t r = 0; r < count; ++r) {
+        const Repair& repair = p.repairs[r];
+        require(repair.subaperture >= (r ? p.repairs[r - 1].subaperture : 0) && repair.subaperture < p.count,
+                "repairs are not in the order of the subapertures");
+        for (int i = 1; i < 6; ++i) require(unsigned(tables.repairs[6 * r + i]) < unsigned(p.pixels), "a repair leaves its window");
+        ++first[repair.subaperture + 1];
+    }
+    for (int i = 0; i < p.count; ++i) first[i + 1] += first[i];
+    p.first_repair = first;
+}
+
+void Meter::build_templates() {
+    Plan& p = plan_;
+    Matching* matchings = allocate<Matching>(p.shifts);
+    std::vector<double> window(p.pixels + kDoubleLanes);
+    double greatest = p.pixels;
+    for (int k = 0; k < p.shifts; ++k) {
+        double variance;
+        matchings[k] = match_window(p, reference_window(p, k), p.side, variance);
+        if (p.normalize) continue;
+        apply_matching(p, matchings[k], reference_window(p, k), p.side, window.data());
+        double squares = 0;
+        for (int i = 0; i < p.pixels; ++i) squares += window[i] * window[i];
+        // With no matching, leave room for a live window of twice the norm.
+        greatest = std::max(greatest, 4 * squares);
+    }
+    p.matchings = matchings;
+    p.quantum = float(kNorm / std::sqrt(greatest));
+
+    int16_t* templates = allocate<int16_t>(size_t(p.shifts) * p.padded_pixels);
+    int32_t* terms = allocate<int32_t>(p.shifts);
+    for (int k = 0; k < p.shifts; ++k) {
+        apply_matching(p, matchings[k], reference_window(p, k), p.side, window.data());
+        int16_t* words = templates + size_t(k) * p.padded_pixels;
+        int32_t term = 0;
+        for (int i = 0; i < p.pixels; ++i) words[i] = to_word(window[i] * p.quantum);
+        for (int i = 0; i < p.pixels; ++i) term += p.mismatch == kSdf ? words[i] * words[i] : words[i];
+        terms[k] = term;
+    }
+    p.templates = templates;
+    p.template_terms = terms;
+}
+
+void Meter::build_coarse() {
+    Plan& p = plan_;
+    const bool squares = p.mismatch == kSdf;
+    const int across = p.window / kBlock;
+    // For ADF the summed differences, at most across * kBlock * 2 kNorm, must fit in 16 bits with their rounding.
+    for (p.block_shift = 2; !squares && across * kBlock * 2 * (kNorm + 64) / (1 << p.block_shift) + p.blocks > 65535;) ++p.block_shift;
+
+    int16_t* coarse = allocate<int16_t>(size_t(p.padded_shifts) * p.padded_blocks);
+    int32_t* terms = allocate<int32_t>(p.padded_shifts);
+    std::fill_n(terms, p.padded_shifts, INT32_MAX);
+    for (int k = 0; k < p.shifts; ++k) {
+        int32_t term = 0;
+        for (int block = 0; block < p.blocks; ++block) {
+            const int16_t* corner = p.templates + size_t(k) * p.padded_pixels + (block / across * p.window + block % across) * kBlock;
+            int32_t sum = 0;
+            for (int i = 0; i < kBlock * kBlock; ++i) sum += corner[i / kBlock * p.window + i % kBlock];
+            sum >>= p.block_shift;
+            const int pair = k / kPad * (p.padded_blocks / 2) + block / 2;
+            coarse[(pair * kPad + k % kPad) * 2 + block % 2] = int16_t(squares ? -sum : sum);
+            term += squares ? sum * sum : -sum;
+        }
+        terms[k] = squares ? term / 2 : term;
+    }
+    p.coarse = coarse;
+    p.coarse_terms = terms;
+}
+
+void Meter::run(Job job) {
+    job.frame.full_scale = job.frame.type == kUint8 ? std::min(plan_.full_scale, 255.0f) : plan_.full_scale;
+    require(job.searched || plan_.templates, "this meter was built without the search tables");
+    if (!workers_) return kernel_(job, scratch_[0], 0, plan_.count);
+    const int share = round_up(plan_.count / (8 * workers_->size()) + 1, kBatch);
+    workers_->run((plan_.count + share - 1) / share, [&](int thread, int part) {
+        kernel_(job, scratch_[thread], part * share, std::min((part + 1) * share, plan_.count));
+    });
+}
+
+// When few lit subapertures match, those that seem to are more likely chance than lock.
+Summary Meter::summarise(Output output) const {
+    const int n = plan_.count;
+    int valid = 0, lit = 0;
+    float tip = 0, tilt = 0, correlation = 0;
+#pragma omp simd reduction(+ : valid, lit, tip, tilt, correlation)
+    for (int i = 0; i < n; ++i) {
+        const int good = output.flags[i] == 0;
+        valid += good;
+        lit += (output.flags[i] & (kDark | kMasked | kNotFinite)) == 0;
+        tip += output.rows[kTiltX * n + i];
+        tilt += output.rows[kTiltY * n + i];
+        correlation += output.rows[kCorrelation * n + i] * float(good);
+    }
+    int unsaturated = lit;
+    if (valid < plan_.min_lock * lit)
+        for (int i = 0; i < n; ++i) unsaturated -= output.flags[i] == kSaturated;
+    if (valid > 0 && valid >= plan_.min_lock * unsaturated) return {valid, lit, tip / valid, tilt / valid, correlation / valid};
+    for (int i = 0; i < n; ++i) {
+        if (output.flags[i] == 0) output.flags[i] = kNoLock;
+        for (int row = kShiftX; row <= kSigmaY; ++row) output.rows[row * n + i] = 0;
+    }
+    return {0, lit, 0, 0, 0};
+}
+
+Summary Meter::measure(Frame frame, Output output) {
+    std::lock_guard lock(busy_);
+    run({&plan_, frame, minima_, nullptr, output, false});
+    return summarise(output);
+}
+
+void Meter::search(Frame frame, Minimum* minima) {
+    std::lock_guard lock(busy_);
+    run({&plan_, frame, minima, nullptr, {}, false});
+}
+
+Summary Meter::finish(Frame frame, Minimum* minima, const float* distances, Output output) {
+    require(distances || plan_.mismatch != kCovariance, "a covariance needs distances");
+    for (int i = 0; i < plan_.count; ++i) require(unsigned(minima[i].index) < unsigned(plan_.shifts), "a minimum is off the grid");
+    std::lock_guard lock(busy_);
+    run({&plan_, frame, minima, distances, output, true});
+    return summarise(output);
+}
+
+}  // namespace wfs

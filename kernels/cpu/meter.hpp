@@ -1,0 +1,71 @@
+// Owns the tables of one reference and measures frames against it.
+#pragma once
+
+#include <memory>
+#include <mutex>
+#include <span>
+#include <string>
+#include <vector>
+
+#include "plan.hpp"
+#include "workers.hpp"
+
+namespace wfs {
+
+// Shapes are those of the Plan's fields, without padding. An empty span leaves its feature out.
+struct Tables {
+    std::span<const int32_t> origins, repairs;
+    std::span<const float> offsets, dark, gain, phases, fits;
+    std::span<const uint8_t> masked, one_way;
+    std::span<const double> reference;
+};
+
+struct Summary {
+    int valid, lit;
+    double tip, tilt, correlation;  // means over the valid subapertures
+};
+
+// The instruction sets that this processor runs, fastest first.
+std::vector<std::string> instruction_sets();
+
+class Meter {
+public:
+    // Without `searches`, another backend finds the minima and the search tables are not built.
+    Meter(const Settings&, const Tables&, const std::string& instruction_set, bool searches, std::shared_ptr<Workers>);
+
+    const Plan& plan() const { return plan_; }
+    int rows() const { return rows_; }
+    int columns() const { return columns_; }
+    size_t bytes() const { return bytes_; }
+
+    Summary measure(Frame, Output);
+    void search(Frame, Minimum*);
+    Summary finish(Frame, Minimum*, const float* distances, Output);
+
+private:
+    struct alignas(64) Line {
+        char bytes[64];
+    };
+
+    template <class T>
+    T* allocate(size_t count);
+    template <class T>
+    const T* keep(std::span<const T>, size_t expected, const char* name);
+    void keep_calibration(const Tables&);
+    void build_templates();
+    void build_coarse();
+    void run(Job);
+    Summary summarise(Output) const;
+
+    Plan plan_{};
+    Kernel kernel_;
+    int rows_ = 0, columns_ = 0;
+    size_t bytes_ = 0;
+    Minimum* minima_;
+    std::vector<std::unique_ptr<Line[]>> memory_;
+    std::vector<Scratch> scratch_;
+    std::shared_ptr<Workers> workers_;
+    std::mutex busy_;
+};
+
+}  // namespace wfs

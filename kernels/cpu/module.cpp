@@ -1,0 +1,128 @@
+// The Python module wfs_server._native. Its types are in wfs_server/_native.pyi.
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+#include <nanobind/stl/shared_ptr.h>
+#include <nanobind/stl/string.h>
+#include <nanobind/stl/vector.h>
+
+#include <cstring>
+
+#include "meter.hpp"
+
+namespace nb = nanobind;
+using namespace nb::literals;
+using namespace wfs;
+
+namespace {
+
+template <class T>
+using Table = nb::ndarray<const T, nb::c_contig, nb::device::cpu>;
+
+template <class T>
+std::span<const T> span(const Table<T>& table) {
+    return {table.data(), table.size()};
+}
+
+// The buffer protocol costs a fraction of an ndarray conversion, which counts on every frame.
+struct Buffer : Py_buffer {
+    Buffer(nb::handle object, int request) {
+        if (PyObject_GetBuffer(object.ptr(), this, request) != 0) throw nb::python_error();
+    }
+    Buffer(nb::handle object, int request, size_t bytes) : Buffer(object, request) {
+        if (size_t(len) != bytes) throw nb::value_error("an array has the wrong size");
+    }
+    Buffer(const Buffer&) = delete;
+    ~Buffer() { PyBuffer_Release(this); }
+};
+
+struct FrameBuffer : Buffer {
+    Frame frame;
+
+    FrameBuffer(const Meter& meter, nb::handle object) : Buffer(object, PyBUF_RECORDS_RO) {
+        const char* code = format + (*format == '=' || *format == '<');
+        const int type = !strcmp(code, "H") ? kUint16 : !strcmp(code, "B") ? kUint8 : !strcmp(code, "f") ? kFloat32 : -1;
+        if (type < 0 || ndim != 2 || strides[1] != itemsize || shape[0] < meter.rows() || shape[1] < meter.columns())
+            throw nb::value_error("a frame is uint8, uint16 or float32, has contiguous rows and holds every window");
+        frame = {static_cast<const char*>(buf), strides[0], type, 0};
+    }
+};
+
+struct OutputBuffers {
+    Buffer rows, flags;
+
+    OutputBuffers(const Meter& meter, nb::handle row_array, nb::handle flag_array)
+        : rows(row_array, PyBUF_WRITABLE, sizeof(float) * kRows * meter.plan().count),
+          flags(flag_array, PyBUF_WRITABLE, sizeof(uint16_t) * meter.plan().count) {}
+    Output output() const { return {static_cast<float*>(rows.buf), static_cast<uint16_t*>(flags.buf)}; }
+};
+
+template <class Work>
+nb::object summary_of(Work work) {
+    Summary s;
+    {
+        nb::gil_scoped_release released;
+        s = work();
+    }
+    return nb::make_tuple(s.valid, s.lit, s.tip, s.tilt, s.correlation);
+}
+
+nb::object measure(Meter& meter, nb::handle frame, nb::handle rows, nb::handle flags) {
+    const FrameBuffer input(meter, frame);
+    const OutputBuffers buffers(meter, rows, flags);
+    return summary_of([&] { return meter.measure(input.frame, buffers.output()); });
+}
+
+void search(Meter& meter, nb::handle frame, nb::handle minima) {
+    const FrameBuffer input(meter, frame);
+    const Buffer found(minima, PyBUF_WRITABLE, sizeof(Minimum) * meter.plan().count);
+    nb::gil_scoped_release released;
+    meter.search(input.frame, static_cast<Minimum*>(found.buf));
+}
+
+nb::object finish(Meter& meter, nb::handle frame, nb::handle minima, nb::handle distances, nb::handle rows, nb::handle flags) {
+    const FrameBuffer input(meter, frame);
+    const Buffer found(minima, PyBUF_SIMPLE, sizeof(Minimum) * meter.plan().count);
+    const bool covariance = meter.plan().mismatch == kCovariance;
+    const Buffer around(distances, PyBUF_SIMPLE, covariance ? sizeof(float) * 9 * meter.plan().count : 0);
+    const OutputBuffers buffers(meter, rows, flags);
+    return summary_of([&] {
+        return meter.finish(input.frame, static_cast<Minimum*>(found.buf), static_cast<const float*>(around.buf), buffers.output());
+    });
+}
+
+}  // namespace
+
+NB_MODULE(_native, m) {
+    // A daemon thread may still hold a meter when the interpreter ends.
+    nb::set_leak_warnings(false);
+    m.def("instruction_sets", &instruction_sets);
+
+    nb::class_<Workers>(m, "Workers").def(nb::init<int>(), "threads"_a);
+
+#define FIELD(name) def_rw(#name, &Settings::name)
+    nb::class_<Settings>(m, "Settings")
+        .def(nb::init<>())
+        .FIELD(window).FIELD(search).FIELD(mismatch).FIELD(least_squares).FIELD(two_dimensional)
+        .FIELD(normalize).FIELD(subtract_plane).FIELD(refine).FIELD(level).FIELD(unit).FIELD(plate_scale)
+        .FIELD(full_scale).FIELD(dark_level).FIELD(saturated_fraction).FIELD(min_correlation).FIELD(min_lock)
+        .FIELD(referenced).FIELD(rival).FIELD(quartic);
+
+    nb::class_<Meter>(m, "Meter")
+        .def(
+            "__init__",
+            [](Meter* self, const Settings& settings, const std::string& instruction_set, bool searches,
+               std::shared_ptr<Workers> workers, Table<int32_t> origins, Table<int32_t> repairs, Table<float> offsets,
+               Table<float> dark, Table<float> gain, Table<float> phases, Table<float> fits, Table<uint8_t> masked,
+               Table<uint8_t> one_way, Table<double> reference) {
+                const Tables tables{span(origins), span(repairs), span(offsets), span(dark),    span(gain),
+                                    span(phases),  span(fits),    span(masked),  span(one_way), span(reference)};
+                nb::gil_scoped_release released;
+                new (self) Meter(settings, tables, instruction_set, searches, workers);
+            },
+            "settings"_a, "instruction_set"_a, "searches"_a, "workers"_a.none(), "origins"_a, "repairs"_a, "offsets"_a,
+            "dark"_a, "gain"_a, "phases"_a, "fits"_a, "masked"_a, "one_way"_a, "reference"_a)
+        .def_prop_ro("bytes", &Meter::bytes)
+        .def("measure", &measure)
+        .def("search", &search)
+        .def("finish", &finish);
+}

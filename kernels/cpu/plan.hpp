@@ -1,0 +1,136 @@
+// What a measurement reads and writes. Plain data only: each instruction set is compiled with its own flags, and an
+// inline function shared between them could be linked from the wrong one.
+#pragma once
+
+#include <stddef.h>
+#include <stdint.h>
+
+namespace wfs {
+
+constexpr int kBatch = 4;          // subapertures that pass through each stage together
+constexpr int kPad = 32;           // tables are padded to the widest vector of int16
+constexpr int kBlock = 4;          // side of the blocks whose sums give the lower bound
+constexpr int kPhases = 4;         // sub-pixel positions per pixel in the refinement tables
+constexpr float kNorm = 23000.0f;  // greatest norm of an int16 window: (2 kNorm)^2 fits in int32
+constexpr int kMaxShifts = 33 * 33;
+constexpr double kFlat = 1e-13;    // algorithms.intensity.FLAT
+constexpr double kTie = 1e-12;     // algorithms.search.TIE
+
+enum Mismatch : int { kSdf, kAdf, kAdf2, kCovariance };
+enum PixelType : int { kUint8, kUint16, kFloat32 };
+
+// wfs_server.Flag
+enum Flag : uint16_t {
+    kNoReference = 1,
+    kDark = 2,
+    kSaturated = 4,
+    kBorder = 8,
+    kPoorMatch = 16,
+    kNoBowl = 32,
+    kNotFinite = 64,
+    kAmbiguous = 128,
+    kNoLock = 256,
+    kMasked = 512,
+};
+
+struct Settings {
+    int window = 0, search = 0;
+    int mismatch = kSdf;
+    bool least_squares = false, two_dimensional = true;
+    bool normalize = true, subtract_plane = false, refine = false, referenced = true;
+    double level = 0, unit = 1;  // algorithms.intensity.common_scale of the reference
+    float plate_scale = 1;
+    float full_scale = 0;        // counts; 0 turns the dark and saturated flags off
+    float dark_level = 0, saturated_fraction = 1, min_correlation = 0, min_lock = 0;
+    float rival = 4;             // least mismatch of the reference with another part of itself
+    float quartic = 0;           // how far the bowl departs from a parabola
+};
+
+// Takes raw pixel values to the units of the mismatch: (pixel - level - slope_x x - slope_y y) gain.
+struct Matching {
+    double level, slope_x, slope_y, gain;
+};
+
+// A bad pixel takes the mean of four good ones. All are indices into the window.
+struct Repair {
+    int32_t subaperture, pixel, from[4];
+};
+
+struct Plan : Settings {
+    int count;
+    int side, span, shifts;      // of the reference; of the search grid; span^2
+    int pixels, padded_pixels, padded_shifts;
+    int blocks, padded_blocks;   // block sums per window; the same, rounded up to even
+    int block_shift;             // block sums are divided by 2^block_shift
+    float quantum;               // int16 steps per unit of the mismatch
+
+    const int32_t* origins;      // [count][2]
+    const float* offsets;        // [2][count], subtracted from the shifts
+    const uint8_t* masked;       // [count]
+    const float *dark, *gain;    // [count][padded_pixels], or null
+    const Repair* repairs;
+    const int32_t* first_repair; // [count + 1]
+
+    const double* reference;     // [side][side]
+    const Matching* matchings;   // [shifts]
+    const uint8_t* one_way;      // [shifts]: the reference there has structure in one direction only
+    const int16_t* templates;    // [shifts][padded_pixels]: the matched reference windows
+    const int32_t* template_terms;  // [shifts]: sum of squares for SDF, sum for ADF
+    const int16_t* coarse;       // block sums of the templates, in the order that bounds.hpp reads them
+    const int32_t* coarse_terms; // [padded_shifts]
+
+    const float* phases;         // [kPhases][kPhases][side][4][side]: value, d/dx, d/dy, Laplacian
+    const float* fits;           // [kPhases][kPhases][shifts][9]: inverse normal matrix (6), Laplacian terms (3)
+};
+
+struct Frame {
+    const char* data;
+    ptrdiff_t row_bytes;
+    int type;
+    float full_scale;
+};
+
+// What the search finds for one subaperture, on any backend. backends.interface.MINIMUM
+struct Minimum {
+    float values[9];  // mismatch per pixel around the minimum, by row; for ADF^2 not yet squared
+    float mean;       // counts
+    float variance;   // in the units of the mismatch; 0 for a flat window
+    int32_t saturated;
+    int32_t index;    // row * span + column
+};
+
+// Rows of `count` floats each.
+enum Row : int { kShiftX, kShiftY, kTiltX, kTiltY, kSigmaX, kSigmaY, kIntensity, kCorrelation, kRows };
+
+struct Output {
+    float* rows;
+    uint16_t* flags;
+};
+
+// Working memory of one thread.
+struct Scratch {
+    char* raw;        // [kBatch][padded_pixels + kPad] pixels of any type
+    float* floats;    // [kBatch][padded_pixels + kPad]
+    int16_t* words;   // [kBatch][padded_pixels + kPad]
+    int16_t* sums;    // [kBatch][padded_blocks + 2 kPad]
+    int32_t* bounds;  // [kBatch][padded_shifts]
+    int32_t* costs;   // [kBatch][padded_shifts]
+    double* exact;    // [pixels]
+};
+
+struct Job {
+    const Plan* plan;
+    Frame frame;
+    Minimum* minima;
+    const float* distances;  // [count][9]: SDF around the minimum, when the mismatch is a covariance
+    Output output;           // null rows: search only
+    bool searched;           // another backend has filled `minima`
+};
+
+using Kernel = void (*)(const Job&, const Scratch&, int first, int last);
+
+void run_avx512(const Job&, const Scratch&, int first, int last);
+void run_avx2(const Job&, const Scratch&, int first, int last);
+void run_portable(const Job&, const Scratch&, int first, int last);
+
+}  // namespace wfs

@@ -1,0 +1,82 @@
+// algorithms.refinement.gauss_newton_step, on tables of the reference at every quarter pixel.
+#pragma once
+
+#include "interpolate.hpp"
+#include "window.hpp"
+
+namespace wfs {
+namespace {
+
+// A longer step means that the linear model does not hold, and the interpolated position stands.
+constexpr float kMaxStep = 0.5f;
+
+struct Step {
+    float x, y, variance_x, variance_y;
+};
+
+// The step from (x, y), solved at the table's node (node_x, node_y). `w.floats` less `w.mean` has no mean or plane.
+inline bool step_at(const Plan& plan, const Window& w, float x, float y, int node_x, int node_y, Step& step) {
+    const int n = plan.window, side = plan.side;
+    const int phase = node_y % kPhases * kPhases + node_x % kPhases, row = node_y / kPhases, column = node_x / kPhases;
+    Floats sum[4] = {};
+    for (int left = 0; left < n; left += kLanes) {
+        const Ints inside = lane_numbers() < n - left;
+        const float* live = w.floats + left;
+        const float* table = plan.phases + (ptrdiff_t(phase) * side + row) * 4 * side + column + left;
+        for (int r = 0; r < n; ++r, live += n, table += 4 * side) {
+            const Floats value = inside ? load<Floats>(live) - w.mean : Floats{};
+            for (int t = 0; t < 4; ++t) sum[t] += value * load<Floats>(table + t * side);
+        }
+    }
+    const float p = total(sum[0]), px = total(sum[1]), py = total(sum[2]), laplacian = total(sum[3]);
+    const float* f = plan.fits + (ptrdiff_t(phase) * plan.shifts + row * plan.span + column) * 9;
+    const float gain = f[0] * p + f[1] * px + f[2] * py;
+    const float along_x = f[1] * p + f[3] * px + f[4] * py, along_y = f[2] * p + f[4] * px + f[5] * py;
+    if (!(gain > 0)) return false;
+
+    // Noise in the reference, or blur in the live image, shortens a step by the ratio of the curvature found to the
+    // curvature expected. That part of the rounding to the node is given back, as if the step began at (x, y).
+    const float agreement = laplacian / (f[6] * gain + f[7] * along_x + f[8] * along_y);
+    const float unreached = agreement > 0 ? 1 - smaller(agreement, 2.0f) : 1;
+    const float from_x = node_x * (1.0f / kPhases), from_y = node_y * (1.0f / kPhases), share = 1 / gain;
+    step.x = from_x + along_x * share + unreached * (x - from_x);
+    step.y = from_y + along_y * share + unreached * (y - from_y);
+
+    const float residual = larger(w.variance * plan.pixels - (gain * p + along_x * px + along_y * py), 0.0f);
+    const float noise = residual / (plan.pixels - 4) * share * share;
+    // What the tables and the spline leave when there is no noise at all.
+    constexpr float kFloor = 3e-4f * 3e-4f;
+    step.variance_x = noise * f[3] + kFloor;
+    step.variance_y = noise * f[5] + kFloor;
+    return __builtin_fabsf(step.x - x) <= kMaxStep && __builtin_fabsf(step.y - y) <= kMaxStep;
+}
+
+inline void refine(const Plan& plan, Window& w, double* exact, Estimate& e) {
+    if (plan.subtract_plane) {
+        w.variance = float(match_exactly(plan, w, exact));
+        w.mean = 0;
+        for (int i = 0; i < plan.pixels; ++i) w.floats[i] = float(exact[i]);
+    }
+    const float last = float(2 * plan.search);
+    if (e.x < 0 || e.y < 0 || e.x > last || e.y > last) return;
+    // The nearest node does the work. Two share it just around the midpoint, so that the result has no jump there.
+    const int node_x = int(e.x * kPhases), node_y = int(e.y * kPhases);
+    const auto upper_share = [](float rest) { return smaller(larger((rest - 0.5f) * 100 + 0.5f, 0.0f), 1.0f); };
+    const float share_x = upper_share(e.x * kPhases - node_x), share_y = upper_share(e.y * kPhases - node_y);
+    Step mixed{};
+    for (int j = share_y == 1; j <= (share_y > 0); ++j) {
+        for (int i = share_x == 1; i <= (share_x > 0); ++i) {
+            Step step;
+            if (!step_at(plan, w, e.x, e.y, node_x + i, node_y + j, step)) return;
+            const float weight = (i ? share_x : 1 - share_x) * (j ? share_y : 1 - share_y);
+            mixed.x += weight * step.x;
+            mixed.y += weight * step.y;
+            mixed.variance_x += weight * step.variance_x;
+            mixed.variance_y += weight * step.variance_y;
+        }
+    }
+    e.x = mixed.x, e.y = mixed.y, e.variance_x = mixed.variance_x, e.variance_y = mixed.variance_y;
+}
+
+}  // namespace
+}  // namespace wfs

@@ -1,0 +1,189 @@
+// From the frame to one calibrated, matched window.
+#pragma once
+
+#include "exact.hpp"
+#include "simd.hpp"
+
+namespace wfs {
+namespace {
+
+// One subaperture on its way through a batch.
+struct Window {
+    int number;
+    char* raw;
+    float* floats;   // calibrated counts
+    int16_t* words;  // matched, in steps of 1 / plan.quantum
+    int16_t* sums;
+    int32_t *bounds, *costs;
+    float mean, variance;  // of `floats`
+    int32_t term;          // of `words`: the sum of squares for SDF, the sum for ADF
+    bool searchable, fits_words;
+};
+
+template <class Pixel>
+WFS_INLINE const char* window_start(const Job& job, int number) {
+    const int32_t* origin = job.plan->origins + 2 * number;
+    return job.frame.data + origin[1] * job.frame.row_bytes + origin[0] * ptrdiff_t(sizeof(Pixel));
+}
+
+// A new frame is in no near cache, and waiting for it would take as long as measuring it.
+template <class Pixel>
+WFS_INLINE void prefetch_rows(const Job& job, int number, int first, int last) {
+    const int bytes = job.plan->window * sizeof(Pixel);
+    const char* row = window_start<Pixel>(job, number) + first * job.frame.row_bytes;
+    for (int y = first; y < last; ++y, row += job.frame.row_bytes) {
+        __builtin_prefetch(row, 0, 2);
+        __builtin_prefetch(row + bytes - 1, 0, 2);
+    }
+}
+
+// The last chunk of a row overlaps the one before it, so that nothing outside the window is read.
+template <int kChunk>
+WFS_INLINE void copy_rows(const char* from, ptrdiff_t stride, char* to, int rows, int bytes) {
+    const int last = bytes - kChunk;
+    if (last <= kChunk) {
+        for (int y = 0; y < rows; ++y, from += stride, to += bytes) {
+            __builtin_memcpy(to, from, kChunk);
+            __builtin_memcpy(to + last, from + last, kChunk);
+        }
+        return;
+    }
+    for (int y = 0; y < rows; ++y, from += stride, to += bytes) {
+        for (int x = 0; x < last; x += kChunk) __builtin_memcpy(to + x, from + x, kChunk);
+        __builtin_memcpy(to + last, from + last, kChunk);
+    }
+}
+
+template <class Pixel>
+WFS_INLINE void extract(const Job& job, Window& w) {
+    const Plan& plan = *job.plan;
+    const char* from = window_start<Pixel>(job, w.number);
+    const int bytes = plan.window * sizeof(Pixel);
+    if (bytes >= 32) copy_rows<32>(from, job.frame.row_bytes, w.raw, plan.window, bytes);
+    else if (bytes >= 16) copy_rows<16>(from, job.frame.row_bytes, w.raw, plan.window, bytes);
+    else copy_rows<8>(from, job.frame.row_bytes, w.raw, plan.window, bytes);
+    Pixel* raw = reinterpret_cast<Pixel*>(w.raw);
+    __builtin_memset(raw + plan.pixels, 0, kPad * sizeof(Pixel));
+    // A known bad pixel must not count as saturated.
+    for (int r = plan.first_repair[w.number]; r < plan.first_repair[w.number + 1]; ++r) raw[plan.repairs[r].pixel] = 0;
+}
+
+// Fills `floats` and returns the number of saturated pixels.
+template <class Pixel, bool kCalibrated>
+WFS_INLINE int calibrate(const Job& job, Window& w) {
+    const Plan& plan = *job.plan;
+    const int padded = plan.padded_pixels;
+    const Pixel* raw = reinterpret_cast<const Pixel*>(w.raw);
+    float* floats = w.floats;
+    const float* dark = kCalibrated ? plan.dark + ptrdiff_t(w.number) * padded : nullptr;
+    const float* gain = kCalibrated ? plan.gain + ptrdiff_t(w.number) * padded : nullptr;
+    Floats peak[2] = {};
+    for (int i = 0; i < padded; i += 2 * kLanes) {
+        for (int h = 0; h < 2; ++h) {
+            const int at = i + h * kLanes;
+            Floats value = widen(raw + at);
+            peak[h] = (Floats)larger((Ints)peak[h], (Ints)value);  // floats from 0 up order as their bits do
+            if constexpr (kCalibrated) value = (value - load<Floats>(dark + at)) * load<Floats>(gain + at);
+            store(floats + at, value);
+        }
+    }
+    for (int r = plan.first_repair[w.number]; r < plan.first_repair[w.number + 1]; ++r) {
+        const int32_t* from = plan.repairs[r].from;
+        floats[plan.repairs[r].pixel] = ((floats[from[0]] + floats[from[1]]) + (floats[from[2]] + floats[from[3]])) * 0.25f;
+    }
+    const float full_scale = job.frame.full_scale;
+    if (full_scale == 0 || !at_most((Ints)(Floats{} + full_scale), larger((Ints)peak[0], (Ints)peak[1]))) return 0;
+    int saturated = 0;
+    for (int i = 0; i < plan.pixels; ++i) saturated += raw[i] >= full_scale;
+    return saturated;
+}
+
+// Sums about the first pixel, so that float32 keeps a small contrast on a large mean.
+WFS_INLINE void take_moments(const Plan& plan, Window& w) {
+    const float first = w.floats[0];
+    const float* floats = w.floats;
+    Floats sum[4] = {}, squares[4] = {};
+    int i = 0;
+    for (; i + 4 * kLanes <= plan.pixels; i += 4 * kLanes) {
+        for (int h = 0; h < 4; ++h) {
+            const Floats value = load<Floats>(floats + i + h * kLanes) - first;
+            sum[h] += value;
+            squares[h] += value * value;
+        }
+    }
+    for (; i < plan.pixels; i += kLanes) {
+        const Floats value = lane_numbers() < plan.pixels - i ? load<Floats>(floats + i) - first : Floats{};
+        sum[0] += value;
+        squares[0] += value * value;
+    }
+    const float share = 1.0f / plan.pixels;
+    const float offset = total((sum[0] + sum[1]) + (sum[2] + sum[3])) * share;
+    const float mean_square = total((squares[0] + squares[1]) + (squares[2] + squares[3])) * share;
+    w.mean = first + offset;
+    w.variance = mean_square - offset * offset;
+    // The int16 error bound holds while little cancels here and the mean is not far above the contrast.
+    w.fits_words = !plan.subtract_plane && w.variance > 0.02f * mean_square && w.variance > 1e-7f * w.mean * w.mean;
+}
+
+template <class Pixel>
+WFS_INLINE int load_floats(const Job& job, Window& w) {
+    return job.plan->dark ? calibrate<Pixel, true>(job, w) : calibrate<Pixel, false>(job, w);
+}
+
+inline double match_exactly(const Plan& plan, const Window& w, double* exact) {
+    double variance;
+    apply_matching(plan, match_window(plan, w.floats, plan.window, variance), w.floats, plan.window, exact);
+    return variance;
+}
+
+template <bool kSquares>
+WFS_INLINE Ints add_term(Ints term, Words words) {
+    return dot(term, words, kSquares ? words : Words{} + 1);
+}
+
+// Fills `words` and `term`, and returns the variance in the units of the mismatch.
+template <bool kSquares>
+WFS_INLINE float quantise(const Plan& plan, Window& w, double* exact) {
+    int16_t* words = w.words;
+    const int pixels = plan.pixels;
+    if (!w.fits_words || !plan.normalize) {
+        const double variance = match_exactly(plan, w, exact);
+        double norm = 0;
+#pragma omp simd reduction(+ : norm)
+        for (int i = 0; i < pixels; ++i) norm += exact[i] * exact[i];
+        w.fits_words = __builtin_sqrt(norm) * plan.quantum <= kNorm + 1;
+        if (!w.fits_words) return float(variance);
+        const double quantum = plan.quantum;
+        for (int i = 0; i < pixels; ++i) words[i] = to_word(exact[i] * quantum);
+        store(words + pixels, Words{});
+        Ints term{};
+        for (int i = 0; i < pixels; i += kWordLanes) term = add_term<kSquares>(term, load<Words>(words + i));
+        w.term = total(term);
+        return float(variance);
+    }
+    const float gain = plan.quantum / __builtin_sqrtf(w.variance), bias = -w.mean * gain;
+    const float* floats = w.floats;
+    const auto convert = [&](int at) {
+        return to_words(load<Floats>(floats + at) * gain + bias, load<Floats>(floats + at + kLanes) * gain + bias);
+    };
+    Ints term[2] = {};
+    int i = 0;
+    for (; i + 2 * kWordLanes <= pixels; i += 2 * kWordLanes) {
+        for (int h = 0; h < 2; ++h) {
+            const Words value = convert(i + h * kWordLanes);
+            store(words + i + h * kWordLanes, value);
+            term[h] = add_term<kSquares>(term[h], value);
+        }
+    }
+    for (; i < pixels; i += kWordLanes) {
+        const Words numbers = (Words)(lane_numbers() * 0x20002 + 0x10000);
+        const Words value = convert(i) & (numbers < int16_t(pixels - i));
+        store(words + i, value);
+        term[0] = add_term<kSquares>(term[0], value);
+    }
+    w.term = total(term[0] + term[1]);
+    return 1;
+}
+
+}  // namespace
+}  // namespace wfs

@@ -1,0 +1,83 @@
+// Threads that share one frame's subapertures with the calling thread.
+#pragma once
+
+#include <atomic>
+#include <chrono>
+#include <condition_variable>
+#include <functional>
+#include <mutex>
+#include <thread>
+#include <vector>
+
+namespace wfs {
+
+class Workers {
+public:
+    using Task = std::function<void(int thread, int part)>;
+
+    explicit Workers(int threads) {
+        for (int number = 1; number < threads; ++number) threads_.emplace_back([this, number] { serve(number); });
+    }
+
+    ~Workers() {
+        {
+            std::lock_guard lock(sleep_);
+            stopping_ = true;
+        }
+        wake_.notify_all();
+        for (std::thread& thread : threads_) thread.join();
+    }
+
+    int size() const { return int(threads_.size()) + 1; }
+
+    // The caller takes parts too, so a worker that wakes late delays nothing.
+    void run(int parts, const Task& task) {
+        std::unique_lock alone(running_, std::try_to_lock);
+        if (!alone) {
+            for (int part = 0; part < parts; ++part) task(0, part);
+            return;
+        }
+        task_ = &task;
+        unfinished_.store(parts);
+        {
+            std::lock_guard lock(sleep_);
+            unclaimed_.store(parts);
+        }
+        wake_.notify_all();
+        work(0);
+        while (unfinished_.load() > 0) std::this_thread::yield();
+    }
+
+private:
+    void work(int thread) {
+        for (int left = unclaimed_.load(); left > 0;) {
+            if (!unclaimed_.compare_exchange_weak(left, left - 1)) continue;
+            (*task_)(thread, left - 1);
+            unfinished_.fetch_sub(1);
+            left = unclaimed_.load();
+        }
+    }
+
+    // Waking a thread costs a tenth of a frame, so it stays awake while frames keep coming.
+    void serve(int thread) {
+        using Clock = std::chrono::steady_clock;
+        while (!stopping_) {
+            const auto until = Clock::now() + std::chrono::milliseconds(2);
+            while (unclaimed_.load() == 0 && !stopping_ && Clock::now() < until) std::this_thread::yield();
+            if (unclaimed_.load() == 0) {
+                std::unique_lock lock(sleep_);
+                wake_.wait(lock, [this] { return unclaimed_.load() > 0 || stopping_; });
+            }
+            work(thread);
+        }
+    }
+
+    std::vector<std::thread> threads_;
+    std::mutex running_, sleep_;
+    std::condition_variable wake_;
+    const Task* task_ = nullptr;
+    std::atomic<int> unclaimed_{0}, unfinished_{0};
+    std::atomic<bool> stopping_{false};
+};
+
+}  // namespace wfs

@@ -1,0 +1,37 @@
+// Runs the cpu kernels with no Python, for other architectures and for the sanitizers.
+// Reads: window, search, mismatch, count (int32); the reference (float64); the windows (uint16).
+// Prints, for each instruction set: the shifts in x, then in y.
+#include <cstdio>
+
+#include "meter.hpp"
+
+template <class T>
+std::vector<T> read(size_t count) {
+    std::vector<T> values(count);
+    if (fread(values.data(), sizeof(T), count, stdin) != count) abort();
+    return values;
+}
+
+int main() {
+    const auto head = read<int32_t>(4);
+    wfs::Settings settings;
+    settings.window = head[0], settings.search = head[1], settings.mismatch = head[2];
+    const int n = head[3], side = head[0] + 2 * head[1], span = 2 * head[1] + 1;
+    const auto reference = read<double>(side * side);
+    const auto pixels = read<uint16_t>(n * head[0] * head[0]);
+    std::vector<int32_t> origins(2 * n);
+    for (int i = 0; i < n; ++i) origins[2 * i + 1] = i * head[0];
+    const std::vector<float> offsets(2 * n), phases(64 * side * side), fits(16 * 9 * span * span);
+    const std::vector<uint8_t> masked(n), one_way(span * span);
+    // Tables of zeros make the refinement read all that it would, and then keep the interpolated shift.
+    settings.refine = true;
+    const wfs::Tables tables{origins, {}, offsets, {}, {}, phases, fits, masked, one_way, reference};
+    for (const std::string& name : wfs::instruction_sets()) {
+        wfs::Meter meter(settings, tables, name, true, std::make_shared<wfs::Workers>(2));
+        std::vector<float> rows(wfs::kRows * n);
+        std::vector<uint16_t> flags(n);
+        meter.measure({reinterpret_cast<const char*>(pixels.data()), 2 * head[0], wfs::kUint16, 0}, {rows.data(), flags.data()});
+        for (int i = 0; i < 2 * n; ++i) printf("%.6f ", rows[i]);
+        printf("\n");
+    }
+}

@@ -1,0 +1,100 @@
+import threading
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests.backends.cases import EDGE_SIZES, KINDS, assert_conforms, make_case, random_calibration, stacked
+from tests.scenes import SCENES, real_sky
+from wfs_server.algorithms.search import Method
+from wfs_server.backends.cpu import CpuBackend, instruction_sets
+from wfs_server.backends.interface import Limits
+
+
+@pytest.fixture(params=["avx512", "avx2", "portable"], scope="module")
+def backend(request):
+    if request.param not in instruction_sets():
+        pytest.skip(f"this processor has no {request.param}")
+    return CpuBackend(request.param)
+
+
+@pytest.mark.parametrize("mismatch", ["sdf", "adf2"])
+@pytest.mark.parametrize(("window", "search"), EDGE_SIZES)
+def test_edge_sizes_agree_with_the_oracle(backend, mismatch, window, search):
+    for kind, bits in [("scene", 8), ("extremes", 16)]:
+        images, reference = make_case(kind, window, search, bits, count=2 if window * search > 500 else 5)
+        assert_conforms(backend, *stacked(images, reference, Method(mismatch=mismatch, normalize=kind == "scene")))
+
+
+@pytest.mark.parametrize("scene", SCENES)
+@pytest.mark.parametrize("mismatch", ["sdf", "adf2"])
+@pytest.mark.parametrize("normalize", [True, False])
+def test_real_scenes_at_16_bits_agree_with_the_oracle(backend, scene, mismatch, normalize):
+    sky, random = real_sky(scene), np.random.default_rng(0)
+    images = sky.views(24, random.uniform(-7, 7, (2, 85))) + random.normal(0, 0.005, (85, 24, 24))
+    method = Method(mismatch=mismatch, normalize=normalize)
+    result = assert_conforms(backend, *stacked((images * 50_000).astype("u2"), sky.view(40) * 50_000, method))
+    assert result.valid.all()
+
+
+@settings(max_examples=250)
+@given(
+    kind=st.sampled_from(KINDS),
+    window=st.integers(8, 36),
+    search=st.integers(1, 9),
+    bits=st.sampled_from([8, 10, 12, 16]),
+    seed=st.integers(0, 1 << 20),
+    method=st.builds(
+        Method,
+        mismatch=st.sampled_from(["sdf", "adf", "adf2"]),
+        normalize=st.booleans(),
+        subtract_plane=st.booleans(),
+        subpixel=st.sampled_from(["2qi", "2ls", "1qi", "1ls"]),
+    ),
+)
+def test_the_pruned_search_finds_the_minimum_of_a_full_search(backend, kind, window, search, bits, seed, method):
+    assert_conforms(backend, *stacked(*make_case(kind, window, search, bits, seed), method))
+
+
+@pytest.mark.parametrize("dtype", ["u1", "u2", "f4"])
+@pytest.mark.parametrize("refine", [False, True])
+def test_calibration_and_saturation_agree_with_the_oracle(backend, dtype, refine):
+    images, reference = make_case("scene", 21, 5, 8, count=9)
+    images[2, 5:9], images[3, 0, 0] = 255, 255
+    limits = Limits(full_scale=255, saturated_fraction=0.01)
+    plan, frame = stacked(
+        images, reference, Method(refine=refine), calibration=random_calibration(9, 21), limits=limits
+    )
+    assert assert_conforms(backend, plan, frame.astype(dtype)).valid.any()
+
+
+def test_worker_threads_give_the_same_bits():
+    plan, frame = stacked(*make_case("scene", 20, 3, count=301))
+    expected, meter = CpuBackend().meter(plan).measure(frame), CpuBackend(threads=3).meter(plan)
+    for _ in range(200):
+        np.testing.assert_array_equal(meter.measure(frame).shifts, expected.shifts)
+
+
+def test_two_threads_may_share_a_meter():
+    plan, frame = stacked(*make_case("scene", 24, 8, count=40))
+    meter, frames, wrong = CpuBackend().meter(plan), [frame, frame[::-1].copy()], []
+    expected = [meter.measure(f).shifts for f in frames]
+
+    def work(index):
+        wrong.extend(
+            index for _ in range(200) if not np.array_equal(meter.measure(frames[index]).shifts, expected[index])
+        )
+
+    threads = [threading.Thread(target=work, args=(index,)) for index in (0, 1)]
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join()
+    assert not wrong
+
+
+def test_a_frame_too_small_for_its_windows_is_refused():
+    plan, frame = stacked(*make_case("scene", 16, 2))
+    with pytest.raises(ValueError, match="holds every window"):
+        CpuBackend().meter(plan).measure(frame[:-1])

@@ -1,0 +1,40 @@
+import json
+
+import pytest
+
+from tests.stand_ins import assert_clear_error, run_command
+
+
+def test_the_demo_measures_85_tilts_close_to_the_truth(tmp_path):
+    result = run_command("demo", "--seconds", 1, "--json", cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+    summary = json.loads(result.stdout)
+    assert (summary["state"], summary["valid"], summary["rejected"]) == ("tracking", 85, 0)
+    assert 0.01 < summary["error_px"] < 0.06
+    assert "85 of 85 valid" in result.stderr
+
+
+def test_check_says_what_would_run(rig):
+    rig.configure(sensor={"mismatch": "adf2", "simd": "portable", "backend": "cpu"})
+    result = run_command("check", rig.path)
+    assert result.returncode == 0
+    assert all(words in result.stdout for words in ["ADF² + 2QI", "cpu (portable", rig.config.endpoints.slopes])
+
+
+@pytest.mark.parametrize("command", ["check", "serve", "simulate", "watch"])
+def test_a_bad_or_missing_config_is_one_line(command, tmp_path):
+    path = tmp_path / "lab.toml"
+    assert_clear_error(run_command(command, path), path, "No such file")
+    path.write_text("[geometry]\npitch = 40")
+    result = run_command(command, path)
+    assert_clear_error(result, path, "geometry.pitch = 40", "47 or more")
+    assert len(result.stderr.splitlines()) == 1
+
+
+def test_watch_waits_for_a_daemon_and_then_shows_its_figures(rig):
+    rig.configure(simulator={"replay_frames": 4, "frame_rate": 50, "dead": [3]})
+    watch = rig.start("watch", ready="no daemon")
+    rig.start("serve")
+    watch.wait_for_log("no_camera")
+    rig.start("simulate")
+    assert watch.wait_for_log("84 of 85 valid; 1 dark").stop() == 0

@@ -1,0 +1,37 @@
+"""Both real scenes, through a real daemon and real sockets."""
+
+import numpy as np
+import pytest
+
+from tests.scenes import SCENES, real_sky, rms
+from wfs_server import Flag
+
+
+@pytest.mark.parametrize("scene", SCENES)
+@pytest.mark.parametrize("mismatch", ["sdf", "adf2"])
+def test_tilts_are_true_under_uneven_light_and_bad_subapertures_are_flagged(rig, camera, scene, mismatch):
+    rig.configure(sensor={"mismatch": mismatch}, reference={"renew": False})
+    rig.start("serve")
+    sky, random = real_sky(scene), np.random.default_rng(0)
+    camera.until(sky.frame(rig.config, noise=0.005))
+
+    errors = {"even": [], "uneven": []}
+    for seed, shifts in enumerate(random.uniform(-6.5, 6.5, (12, 2, 85)), start=1):
+        for name, light in [("even", 1.0), ("uneven", random.uniform(0.85, 1.15, 85))]:
+            message = camera.measure(sky.frame(rig.config, shifts, noise=0.005, light=light, seed=seed))
+            assert not message.flags.any()
+            errors[name].append(message.tilts / 0.41 - shifts)
+    print(f"{scene} {mismatch}: {rms(errors['even']):.4f} px, uneven {rms(errors['uneven']):.4f} px")
+    assert rms(errors["even"]) <= 0.04
+    assert rms(errors["uneven"]) <= 1.15 * rms(errors["even"])
+
+    light = np.ones(85)
+    light[[10, 60]] = 0, 4
+    message = camera.measure(sky.frame(rig.config, shifts + 0.5, noise=0.005, light=light))
+    assert {int(i): message.flags[i] for i in np.flatnonzero(message.flags)} == {10: Flag.DARK, 60: Flag.SATURATED}
+    assert not message.tilts[:, [10, 60]].any()
+    assert message.tip_tilt == pytest.approx(np.delete(message.tilts, [10, 60], axis=1).mean(axis=1), abs=1e-6)
+
+    black = camera.measure(np.zeros(rig.config.camera.shape, "<u2"))
+    assert (black.state, black.tip_tilt) == ("no_light", (0, 0))
+    assert (black.flags == Flag.DARK).all()

@@ -1,0 +1,69 @@
+"""A camera that a test drives frame by frame, written from docs/protocol.md alone, and a way to run commands."""
+
+import subprocess
+import sys
+import time
+
+import msgpack
+import zmq
+
+from wfs_server.config import parse_config
+
+
+def config_of(**tables):
+    return parse_config(tables)
+
+
+def run_command(*arguments, **options):
+    command = [sys.executable, "-m", "wfs_server", *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, encoding="utf-8", timeout=170, check=False, **options)
+
+
+def assert_clear_error(result, *words):
+    assert result.returncode != 0
+    assert "Traceback" not in result.stderr
+    assert all(str(word) in result.stderr for word in words), result.stderr
+
+
+def header_of(pixels, number=0, **changes):
+    header = {"v": 1, "frame": number, "t_ns": time.time_ns(), "shape": pixels.shape, "dtype": pixels.dtype.str}
+    return msgpack.packb(header | changes)
+
+
+class ScriptedCamera:
+    def __init__(self, rig):
+        self.rig, self.number, self.tilts = rig, 0, rig.tilts(newest=False)
+        self.open()
+
+    def open(self):
+        self.socket = zmq.Context.instance().socket(zmq.PUB)
+        self.socket.linger = 0
+        self.socket.bind(self.rig.config.camera.endpoint)
+
+    def close(self):
+        if not self.socket.closed:
+            # Closing is asynchronous, and the port is free once the socket says so.
+            with self.socket.get_monitor_socket(zmq.EVENT_CLOSED) as events:
+                self.socket.close()
+                assert events.poll(10_000)
+
+    def send(self, pixels):
+        self.number += 1
+        self.socket.send_multipart([header_of(pixels, self.number), pixels.tobytes()])
+
+    def until(self, pixels, condition=lambda message: message.state == "tracking", timeout=30):
+        """Repeat a frame until its message meets `condition`. That also covers the time that connecting takes."""
+        deadline, first, message = time.monotonic() + timeout, self.number + 1, None
+        while time.monotonic() < deadline:
+            self.rig.check()
+            self.send(pixels)
+            while (message := self.tilts.poll(0.05)) and message.frame < self.number:
+                pass
+            if message and message.frame >= first and condition(message):
+                return message
+        raise TimeoutError(f"the last message was {message!r:.600}")
+
+    def measure(self, pixels):
+        """Send one frame, once, and return its message."""
+        self.send(pixels)
+        return self.rig.wait_for(self.tilts, lambda message: message.frame == self.number)

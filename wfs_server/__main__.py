@@ -1,0 +1,3 @@
+from wfs_server.cli import main
+
+main()

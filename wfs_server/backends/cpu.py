@@ -1,0 +1,51 @@
+"""The cpu backend: one native call per frame, on the processor's vector instructions."""
+
+import numpy as np
+
+from wfs_server import _native
+from wfs_server.backends.interface import MINIMUM, Backend, Meter, Plan
+from wfs_server.backends.measurement import ROWS, Measurement
+from wfs_server.backends.native import native_meter
+from wfs_server.errors import BackendError
+
+_NAMES = {"avx512": "AVX-512 VNNI", "avx2": "AVX2", "portable": "portable vectors"}
+
+
+def instruction_sets() -> list[str]:
+    """Those that this processor runs, fastest first."""
+    return _native.instruction_sets()
+
+
+class CpuMeter(Meter):
+    def __init__(self, native: _native.Meter, count: int) -> None:
+        self._native = native
+        self._measure = native.measure
+        self._count = count
+        self.bytes = native.bytes
+        """Memory held for tables and working space."""
+
+    def measure(self, frame: np.ndarray) -> Measurement:
+        rows, flags = np.empty((ROWS, self._count), np.float32), np.empty(self._count, np.uint16)
+        return Measurement(rows, flags, self._measure(frame, rows, flags))
+
+    def search(self, frame: np.ndarray) -> np.ndarray:
+        minima = np.empty(self._count, MINIMUM)
+        self._native.search(frame, minima)
+        return minima
+
+
+class CpuBackend(Backend):
+    name = "cpu"
+
+    def __init__(self, simd: str = "auto", threads: int = 1) -> None:
+        available = instruction_sets()
+        if simd != "auto" and simd not in available:
+            raise BackendError(
+                f'this processor cannot run sensor.simd = "{simd}". Use one of: auto, {", ".join(available)}'
+            )
+        self.simd = available[0] if simd == "auto" else simd
+        self.description = f"cpu ({_NAMES[self.simd]}{f', {threads} threads' if threads > 1 else ''})"
+        self._workers = _native.Workers(threads) if threads > 1 else None
+
+    def meter(self, plan: Plan) -> CpuMeter:
+        return CpuMeter(native_meter(plan, self.simd, self._workers), len(plan.origins))

@@ -1,0 +1,82 @@
+"""What every backend takes and offers."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from wfs_server.algorithms.search import Method
+from wfs_server.backends.measurement import Measurement
+
+MINIMUM = np.dtype([("values", "f4", (3, 3)), ("mean", "f4"), ("variance", "f4"), ("saturated", "i4"), ("index", "i4")])
+"""What a search finds for one subaperture: `struct Minimum` in kernels/cpu/plan.hpp."""
+
+PIXEL_TYPES = (np.dtype("u2"), np.dtype("u1"), np.dtype("f4"))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Limits:
+    """Where the flags begin. `full_scale = 0` turns off dark and saturated, and `min_correlation = 0` the match."""
+
+    full_scale: float = 0
+    dark_level: float = 0
+    saturated_fraction: float = 1
+    min_correlation: float = 0.6
+    min_lock: float = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class WindowCalibration:
+    """A pixel becomes `(raw - dark) * gain` in float32. Then each bad one takes the mean of four good ones."""
+
+    dark: np.ndarray
+    """(n, N, N) float32."""
+    gain: np.ndarray
+    """(n, N, N) float32."""
+    repairs: np.ndarray
+    """(m, 6) int32, by subaperture: its number, then the bad and the four good pixels as indices into its window."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """Everything that decides what a frame measures as."""
+
+    method: Method
+    window: int
+    search: int
+    shape: tuple[int, int]
+    """Rows and columns of a frame."""
+    origins: np.ndarray
+    """(n, 2): x and y of the first pixel of each window."""
+    reference: np.ndarray | None = None
+    """(window + 2·search,)², float64."""
+    offsets: np.ndarray | None = None
+    """(2, n), px, subtracted from the shifts."""
+    masked: np.ndarray | None = None
+    """(n,) bool."""
+    calibration: WindowCalibration | None = None
+    limits: Limits = Limits()
+    plate_scale: float = 1
+
+    def full_scale(self, dtype: np.dtype) -> float:
+        """The saturated value in frames of `dtype`."""
+        return min(self.limits.full_scale, 255) if dtype == np.uint8 else self.limits.full_scale
+
+
+class Meter(ABC):
+    """One plan, ready to run. Frames have one of `PIXEL_TYPES`, the plan's shape and contiguous rows."""
+
+    @abstractmethod
+    def measure(self, frame: np.ndarray) -> Measurement: ...
+
+    @abstractmethod
+    def search(self, frame: np.ndarray) -> np.ndarray:
+        """(n,) of `MINIMUM`: the first half of `measure`."""
+
+
+class Backend(ABC):
+    name: str
+    description: str
+
+    @abstractmethod
+    def meter(self, plan: Plan) -> Meter: ...

@@ -1,0 +1,74 @@
+"""What one frame gives."""
+
+import numpy as np
+
+ROWS = 8
+
+
+class Measurement:
+    """The result for `n` subapertures. It owns its arrays. Shifts, tilts and sigma are 0 where `flags` is not."""
+
+    __slots__ = ("_rows", "_summary", "flags")
+
+    def __init__(self, rows: np.ndarray, flags: np.ndarray, summary: tuple[int, int, float, float, float]) -> None:
+        self._rows = rows
+        self._summary = summary
+        self.flags = flags
+        """(n,) uint16 of `Flag` bits; 0 is valid."""
+
+    @property
+    def shifts(self) -> np.ndarray:
+        """(2, n) float32, px: all x, then all y."""
+        return self._rows[0:2]
+
+    @property
+    def tilts(self) -> np.ndarray:
+        """(2, n) float32, arcsec."""
+        return self._rows[2:4]
+
+    @property
+    def sigma(self) -> np.ndarray:
+        """(2, n) float32: the predicted 1σ error of each tilt, in the unit of `tilts`."""
+        return self._rows[4:6]
+
+    @property
+    def intensity(self) -> np.ndarray:
+        """(n,) float32: mean counts in each window."""
+        return self._rows[6]
+
+    @property
+    def correlation(self) -> np.ndarray:
+        """(n,) float32: the correlation coefficient of each window with the reference at its minimum."""
+        return self._rows[7]
+
+    @property
+    def valid(self) -> np.ndarray:
+        """(n,) bool."""
+        return np.asarray(self.flags == 0)
+
+    @property
+    def valid_count(self) -> int:
+        return self._summary[0]
+
+    @property
+    def lit_count(self) -> int:
+        """How many subapertures are neither dark nor masked."""
+        return self._summary[1]
+
+    @property
+    def tip_tilt(self) -> tuple[float, float]:
+        """The mean valid tilt, x and y; zero if none is valid."""
+        return self._summary[2:4]
+
+    @property
+    def mean_correlation(self) -> float:
+        """Over the valid subapertures."""
+        return self._summary[4]
+
+    def wire_arrays(self) -> tuple[bytes, bytes, bytes]:
+        """The bytes of `tilts`, `sigma` and `intensity`, in a third of the time that the three arrays would take."""
+        data, row = self._rows.tobytes(), 4 * len(self.flags)
+        return data[2 * row : 4 * row], data[4 * row : 6 * row], data[6 * row : 7 * row]
+
+    def __repr__(self) -> str:
+        return f"<Measurement: {self.valid_count} of {len(self.flags)} valid>"

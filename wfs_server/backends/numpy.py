@@ -1,0 +1,71 @@
+"""The numpy backend: the oracle's full search. It is slow, and the only one with CFI and CFF."""
+
+import numpy as np
+
+from wfs_server.algorithms import search
+from wfs_server.algorithms.intensity import match_intensity
+from wfs_server.backends.interface import MINIMUM, Backend, Plan
+from wfs_server.backends.measurement import Measurement
+from wfs_server.backends.native import FinishedNatively
+
+
+def calibrated_windows(plan: Plan, frame: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Every window after calibration, (n, N, N) float32, and how many of its good pixels are saturated."""
+    views = np.lib.stride_tricks.sliding_window_view(frame, (plan.window, plan.window))
+    windows = views[plan.origins[:, 1], plan.origins[:, 0]].astype(np.float32).reshape(len(plan.origins), -1)
+    saturated = windows >= (plan.full_scale(frame.dtype) or np.nan)
+    if calibration := plan.calibration:
+        windows = (windows - calibration.dark.reshape(windows.shape)) * calibration.gain.reshape(windows.shape)
+        cell, pixel, *sources = calibration.repairs.T
+        a, b, c, d = (windows[cell, source] for source in sources)
+        windows[cell, pixel] = ((a + b) + (c + d)) * np.float32(0.25)
+        saturated[cell, pixel] = False
+    return windows.reshape(-1, plan.window, plan.window), saturated.sum(axis=1)
+
+
+class NumpyMeter(FinishedNatively):
+    def __init__(self, plan: Plan) -> None:
+        super().__init__(plan)
+        assert plan.reference is not None
+        self._plan, self._reference = plan, plan.reference
+        self._windows = np.ascontiguousarray(search.prepared_windows(plan.reference, plan.window, plan.method))
+        if not plan.method.differences:
+            self._matched = self._windows if plan.method.normalize else match_intensity(self._windows)
+
+    def _search(self, frame: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        method = self._plan.method
+        minima = np.zeros(len(self._plan.origins), MINIMUM)
+        with np.errstate(invalid="ignore", over="ignore"):
+            raw, minima["saturated"] = calibrated_windows(self._plan, frame)
+            finite = np.isfinite(raw).all(axis=(1, 2))
+        pixels = np.where(finite[:, None, None], raw, 0).astype(float)
+        minima["mean"] = np.where(finite, pixels.mean(axis=(1, 2)), np.nan)
+        g = search.prepare(pixels, self._reference, method)
+        minima["variance"] = g.var(axis=(1, 2)) * match_intensity(pixels, method.subtract_plane).any(axis=(1, 2))
+        c = search.mismatch_maps(g, self._windows, method)
+        row, column = search.whole_pixel_minimum(c)
+        minima["index"] = row * c.shape[2] + column
+        minima["values"] = search.neighbourhoods(c, *np.clip([row, column], 1, c.shape[2] - 2))
+        return minima, g
+
+    def search(self, frame: np.ndarray) -> np.ndarray:
+        return self._search(frame)[0]
+
+    def measure(self, frame: np.ndarray) -> Measurement:
+        minima, g = self._search(frame)
+        if self._plan.method.differences:
+            return self.finish(frame, minima)
+        # A covariance does not show how good its match is. The SDF of matched windows does.
+        span = len(self._matched)
+        row, column = np.clip(np.divmod(minima["index"], span), 1, span - 2)
+        g = match_intensity(g)
+        around = [self._matched[row + j, column + i] for j in (-1, 0, 1) for i in (-1, 0, 1)]
+        distances = np.stack([np.mean((g - window) ** 2, axis=(1, 2)) for window in around], axis=1, dtype=np.float32)
+        return self.finish(frame, minima, distances)
+
+
+class NumpyBackend(Backend):
+    name = description = "numpy"
+
+    def meter(self, plan: Plan) -> NumpyMeter:
+        return NumpyMeter(plan)

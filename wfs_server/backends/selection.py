@@ -1,0 +1,59 @@
+"""Opening a backend by name, and choosing one for "auto"."""
+
+from dataclasses import dataclass, replace
+
+from wfs_server.algorithms.search import Method
+from wfs_server.backends.cpu import CpuBackend
+from wfs_server.backends.interface import Backend, Plan
+from wfs_server.backends.numpy import NumpyBackend
+from wfs_server.backends.selftest import known_frames, verify
+from wfs_server.errors import BackendError
+
+NAMES = ("cuda", "cpu", "numpy")
+_NUMPY_SAMPLE = 6
+
+
+@dataclass(frozen=True, kw_only=True)
+class Choice:
+    backend: Backend
+    reason: str
+
+
+def open_backend(name: str, method: Method, simd: str = "auto", threads: int = 1) -> Backend:
+    """The backend of that name, or BackendError with what is missing."""
+    if name == "numpy":
+        return NumpyBackend()
+    if not method.differences:
+        raise BackendError(f'the {name} backend has no {method.mismatch.upper()}. Use backend = "numpy" or "auto"')
+    if name == "cuda":
+        raise BackendError('this release has no cuda backend. Use backend = "cpu"')
+    return CpuBackend(simd, threads)
+
+
+def _seconds_per_frame(backend: Backend, plan: Plan) -> float:
+    if backend.name != "numpy":
+        return verify(backend, known_frames(plan))
+    # A whole frame can take numpy seconds, and its time grows in step with the count.
+    sample = replace(plan, origins=plan.origins[:_NUMPY_SAMPLE])
+    return verify(backend, known_frames(sample), repeats=1) * len(plan.origins) / len(sample.origins)
+
+
+def choose_backend(name: str, plan: Plan, simd: str = "auto", threads: int = 1) -> Choice:
+    """The named backend once it has passed its self-test; for "auto", the fastest that passes."""
+    passed: list[tuple[float, Backend]] = []
+    notes = []
+    for candidate in NAMES if name == "auto" else (name,):
+        try:
+            backend = open_backend(candidate, plan.method, simd, threads)
+            seconds = _seconds_per_frame(backend, plan)
+        except BackendError as error:
+            if name != "auto" or (candidate == "cpu" and simd != "auto" and plan.method.differences):
+                raise BackendError(f"{error}.") from None
+            notes.append(f"{candidate}: {str(error).partition('. ')[0]}")
+        else:
+            passed.append((seconds, backend))
+            notes.append(f"{candidate}: agrees with the oracle, {seconds * 1e6:,.0f} µs per frame")
+    if not passed:
+        raise BackendError(f"no backend works ({'; '.join(notes)}).")
+    why = "the fastest that passed the self-test" if name == "auto" else "named in the config"
+    return Choice(backend=min(passed, key=lambda entry: entry[0])[1], reason=f"{why} ({'; '.join(notes)})")

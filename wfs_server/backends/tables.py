@@ -1,0 +1,91 @@
+"""What the flags, the error estimate and the refinement need from a reference, worked out once."""
+
+import functools
+
+import numpy as np
+
+from wfs_server.algorithms.intensity import match_intensity, ramp
+from wfs_server.algorithms.mismatch import shifted_windows
+from wfs_server.algorithms.spline import sampling_matrix
+
+PHASES = 4
+MIN_GRADIENT_RATIO = 0.03
+"""Below this ratio of gradient power across and along, a window holds structure in one direction only."""
+
+
+def _window_sums(images: np.ndarray, weights_y: np.ndarray, weights_x: np.ndarray) -> np.ndarray:
+    """The weighted sum over the window at every shift."""
+
+    def band(weights: np.ndarray) -> np.ndarray:
+        span = images.shape[-1] - len(weights) + 1
+        matrix = np.zeros((span, images.shape[-1]))
+        matrix[np.arange(span)[:, None], np.arange(span)[:, None] + np.arange(len(weights))] = weights
+        return matrix
+
+    return np.asarray(band(weights_y) @ images @ band(weights_x).T)
+
+
+def one_way_shifts(reference: np.ndarray, side: int) -> np.ndarray:
+    """(K, K) bool: where the reference window cannot fix a shift in both directions."""
+    # Scharr's operator: it points the right way on stripes at any angle, and passes little noise.
+    along_x, along_y = reference[:, 2:] - reference[:, :-2], reference[2:] - reference[:-2]
+    x = 3 * (along_x[:-2] + along_x[2:]) + 10 * along_x[1:-1]
+    y = 3 * (along_y[:, :-2] + along_y[:, 2:]) + 10 * along_y[:, 1:-1]
+    mean = np.full(side - 2, 1 / (side - 2))
+    mx, my, xx, yy, xy = _window_sums(np.array([x, y, x * x, y * y, x * y]), mean, mean)
+    # A uniform slope moves into the intensity matching, so it is no structure.
+    cxx, cyy, cxy = xx - mx * mx, yy - my * my, xy - mx * my
+    half_trace, gap = (cxx + cyy) / 2, np.hypot((cxx - cyy) / 2, cxy)
+    return np.asarray(half_trace - gap <= MIN_GRADIENT_RATIO * (half_trace + gap) + 1e-9 * (xx + yy))
+
+
+def self_similarity(reference: np.ndarray, side: int) -> tuple[float, float]:
+    """The reference's least SDF with a separate part of itself, and the `q` of its bowl x² - q x⁴."""
+    span = len(reference) - side + 1
+    middle, last = span // 2, span - 1
+    rows, columns = np.array([middle, 0, 0, last, last]), np.array([middle, 0, last, 0, last])
+    windows = shifted_windows(reference, side)
+    probes = match_intensity(windows[rows, columns])
+    shape = reference.shape
+    products = np.fft.irfft2(np.conj(np.fft.rfft2(probes, shape)) * np.fft.rfft2(reference), shape)[:, :span, :span]
+    mean = np.full(side, 1 / side)
+    first, second = _window_sums(np.array([reference, reference**2]), mean, mean)
+    sdf = 2 - 2 * products / (side**2 * np.sqrt(np.maximum(second - first**2, 1e-12)))
+
+    around = np.lib.stride_tricks.sliding_window_view(sdf, (3, 3), axis=(1, 2))
+    is_minimum = sdf[:, 1:-1, 1:-1] <= around.min(axis=(-2, -1))
+    inner = np.arange(1, last)
+    apart = np.maximum(np.abs(inner[:, None] - rows[:, None, None]), np.abs(inner - columns[:, None, None])) > 2
+    rival = sdf[:, 1:-1, 1:-1].min(where=is_minimum & apart, initial=4.0)
+
+    one, two = (np.sum((reference[k:] - reference[:-k]) ** 2) / (len(reference) - k) for k in (1, 2))
+    one_x, two_x = (np.sum((reference[:, k:] - reference[:, :-k]) ** 2) / (len(reference) - k) for k in (1, 2))
+    ratio = (two + two_x) / max(one + one_x, 1e-30)
+    return float(rival), float(np.clip((4 - ratio) / (16 - min(ratio, 4)), 0, 0.2))
+
+
+@functools.cache
+def _phase_matrices(side: int) -> list[np.ndarray]:
+    return [sampling_matrix(side, np.arange(PHASES) / PHASES, order) for order in range(3)]
+
+
+def refinement_tables(reference: np.ndarray, side: int, plane: bool) -> tuple[np.ndarray, np.ndarray]:
+    """`Plan::phases` and `Plan::fits` of kernels/cpu/plan.hpp."""
+    value, slope, curve = _phase_matrices(len(reference))
+    rows = [(matrix @ reference)[:, None] for matrix in (value, slope, curve)]
+    value, slope, curve = (matrix.swapaxes(1, 2) for matrix in (value, slope, curve))
+    images = np.array([rows[0] @ value, rows[0] @ slope, rows[1] @ value, rows[0] @ curve + rows[2] @ value])
+
+    ones, x = np.ones(side), ramp(side)
+    removed = [(ones, ones), (ones, x), (x, ones)] if plane else [(ones, ones)]
+    parts = [_window_sums(images, wy, wx) / np.sqrt((wy @ wy) * (wx @ wx)) for wy, wx in removed]
+
+    def product(i: int, j: int) -> np.ndarray:
+        return np.asarray(_window_sums(images[i] * images[j], ones, ones) - sum(part[i] * part[j] for part in parts))
+
+    a, b, c, d, e, f = (product(i, j) for i in range(3) for j in range(i, 3))
+    cofactors = np.array([d * f - e * e, c * e - b * f, b * e - c * d, a * f - c * c, b * c - a * e, a * d - b * b])
+    determinant = a * cofactors[0] + b * cofactors[1] + c * cofactors[2]
+    inverse = cofactors / np.where(determinant > 1e-9 * np.abs(a * d * f) + 1e-20, determinant, np.inf)
+    fits = np.stack([*inverse, *(product(i, 3) for i in range(3))], axis=-1, dtype=np.float32)
+    return np.ascontiguousarray(images.transpose(1, 2, 3, 0, 4), np.float32), fits

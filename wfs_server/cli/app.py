@@ -1,0 +1,34 @@
+"""The list of commands."""
+
+from typing import Annotated
+
+import typer
+
+from wfs_server import __version__
+from wfs_server.cli import check, demo, serve, simulate, watch
+
+app = typer.Typer(
+    help="A real-time Shack–Hartmann wavefront sensor for solar adaptive optics.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"wfs-server {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    pass
+
+
+for command in (demo.demo, serve.serve, simulate.simulate, watch.watch, check.check):
+    app.command()(command)

@@ -1,0 +1,27 @@
+from wfs_server.cli.common import ConfigPath
+
+
+def check(config: ConfigPath = None) -> None:
+    """Validate a config, test its backend on known frames, and say what would run. It opens no socket."""
+    from wfs_server.config import load_config
+    from wfs_server.sensor.sensor import Sensor
+
+    settings = load_config(config)
+    setup = Sensor(settings).setup
+    sensor, camera = settings.sensor, settings.camera
+    steps = [sensor.mismatch.upper().replace("ADF2", "ADF²"), sensor.subpixel.upper()]
+    steps += ["plane subtraction"] * sensor.subtract_plane + ["refinement"] * sensor.refine
+    steps += ["no intensity matching"] * (not sensor.normalize)
+    reach = (sensor.search - 0.5) * sensor.plate_scale
+    lines = {
+        "subapertures": f"{setup.geometry.count}, {settings.geometry.layout} layout, cells of {sensor.cell} px",
+        "measurement": " + ".join(steps),
+        "range": f"{sensor.window} px window, ±{sensor.search} px search, tilts up to ±{reach:.2f} arcsec",
+        "backend": setup.choice.backend.description,
+        "why": setup.choice.reason,
+        "camera": f"{camera.description}, {camera.shape[0]} rows × {camera.shape[1]} columns, {camera.bits} bits",
+        **dict(settings.endpoints),
+    }
+    print(f"{config or 'The default config'} is valid.")
+    for name, text in lines.items():
+        print(f"  {name:<13} {text}")

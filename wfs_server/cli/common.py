@@ -1,0 +1,51 @@
+"""What several commands share."""
+
+import signal
+import time
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Annotated, TypeVar
+
+import typer
+
+T = TypeVar("T")
+
+ConfigPath = Annotated[
+    Path | None,
+    typer.Argument(metavar="[CONFIG]", help="A TOML config. The default is sst85.toml.", show_default=False),
+]
+Seconds = Annotated[float | None, typer.Option(min=0, help="Stop after this long. The default is to run until Ctrl-C.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else, on standard output.")]
+SceneFile = Annotated[
+    Path | None, typer.Option(metavar="FITS", help="An image to use in place of generated granulation.")
+]
+SceneScale = Annotated[float | None, typer.Option(metavar="ARCSEC", help="Arcseconds per pixel of that image.")]
+
+
+def on_stop_signal(stop: Callable[[], object]) -> None:
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: stop())
+
+
+class Countdown:
+    """True until `seconds` after `start`, or until SIGINT or SIGTERM."""
+
+    def __init__(self) -> None:
+        self.interrupted = False
+        self._deadline = float("inf")
+        on_stop_signal(lambda: setattr(self, "interrupted", True))
+
+    def start(self, seconds: float | None) -> "Countdown":
+        self._deadline = float("inf") if seconds is None else time.monotonic() + seconds
+        return self
+
+    def __bool__(self) -> bool:
+        return not self.interrupted and time.monotonic() < self._deadline
+
+
+def with_progress(items: Iterable[T], description: str, total: int | None = None) -> Iterator[T]:
+    """`items`, with a progress bar on standard error."""
+    from rich.console import Console
+    from rich.progress import track
+
+    yield from track(items, description, total=total, console=Console(stderr=True))

@@ -1,0 +1,93 @@
+"""The demo's client: it starts the processes, scores the tilts and shows the figures."""
+
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+from wfs_server.cli.common import Countdown
+from wfs_server.cli.display import Display, daemon_figures
+from wfs_server.cli.scoring import Score
+from wfs_server.errors import WfsError
+from wfs_server.protocol.slopes import TRACKING, Slopes
+from wfs_server.protocol.status import Status
+from wfs_server.rig import Rig
+
+_START_S = 60
+_LOOK_S = 0.02
+
+
+class Audience:
+    """Looks at the newest tilts 50 times a second, which leaves a small machine's cores to the camera and daemon."""
+
+    def __init__(self, rig: Rig) -> None:
+        self._rig = rig
+        self._tilts, self._truths, self._statuses = rig.tilts(), rig.truths(), rig.statuses()
+        self._score = Score()
+        self.slopes: Slopes | None = None
+        self.status: Status | None = None
+
+    def look(self) -> None:
+        self._rig.check()
+        slopes = self._tilts.poll(0.1)
+        time.sleep(_LOOK_S)
+        while truth := self._truths.poll():
+            self._score.add_truth(truth)
+        if slopes:
+            self._score.add(slopes)
+        self.slopes, self.status = slopes or self.slopes, self._statuses.poll() or self.status
+
+    @property
+    def ready(self) -> bool:
+        return bool(self.status and self.status.state == TRACKING and self._score.rms is not None)
+
+    def figures(self) -> dict[str, str]:
+        assert self.status
+        error = self._score.rms or 0
+        pixels = error / self._rig.config.sensor.plate_scale
+        return daemon_figures(self.status, self.slopes) | {
+            "error": f"{error:.4f} arcsec rms ({pixels:.3f} px) against the true Z-tilts"
+        }
+
+    def summary(self) -> dict[str, Any]:
+        status, error = self.status, self._score.rms
+        assert status and error is not None  # noqa: PT018
+        return {
+            "state": status.state,
+            "backend": status.backend,
+            "subapertures": status.geometry.count,
+            "valid": status.valid,
+            "error_arcsec": error,
+            "error_px": error / status.geometry.plate_scale,
+            "rate_hz": status.rate_hz,
+            "latency_p50_us": status.latency_us.p50,
+            "latency_p99_us": status.latency_us.p99,
+            **status.counters.model_dump(),
+        }
+
+
+def run_demo(running: Countdown, seconds: float | None, quiet: bool) -> dict[str, Any] | None:
+    """Show `seconds` of tilts. Returns the last figures, or None if it was interrupted before there were any."""
+    with tempfile.TemporaryDirectory() as folder, Rig(Path(folder)) as rig, Display(stderr=quiet) as display:
+        simulator = rig.config.simulator
+        display.say(
+            f"Starting a camera (r0 = {simulator.r0 * 100:g} cm, {simulator.frame_rate:,g} frames/s) and the daemon. "
+            f"Tilts will be on {rig.config.endpoints.slopes}. Ctrl-C stops."
+        )
+        rig.start("simulate", ready=None)
+        rig.start("serve", ready=None)
+        audience = Audience(rig)
+        running.start(_START_S)
+        while running and not audience.ready:
+            audience.look()
+        if running.interrupted:
+            return None
+        if not audience.ready:
+            raise WfsError(f"no tilts within {_START_S} s. " + " ".join(child.log for child in rig.children))
+        running.start(seconds)
+        while running:
+            if display.due:
+                display.show(audience.figures())
+            audience.look()
+        display.show(audience.figures())
+        return audience.summary()

@@ -1,0 +1,68 @@
+"""Live figures in a terminal, or as plain lines where the output is a file or a pipe."""
+
+import time
+from collections import Counter
+from typing import Self
+
+from rich.console import Console
+from rich.live import Live
+from rich.table import Table
+from rich.text import Text
+
+from wfs_server.flags import describe_flags
+from wfs_server.protocol.slopes import NO_CAMERA, Slopes
+from wfs_server.protocol.status import Status
+
+
+def daemon_figures(status: Status, slopes: Slopes | None) -> dict[str, str]:
+    counters, latency = status.counters, status.latency_us
+    figures = {"state": f"{status.state} ({status.camera_note})" if status.camera_note else status.state}
+    if slopes is not None and status.state != NO_CAMERA:
+        reasons = Counter(describe_flags(flags) for flags in slopes.flags.tolist() if flags)
+        flagged = "".join(f"; {count} {reason}" for reason, count in reasons.most_common(3))
+        figures["tilts"] = f"{slopes.valid.sum()} of {len(slopes.flags)} valid{flagged}"
+        figures["tip-tilt"] = "{:+.3f}, {:+.3f} arcsec".format(*slopes.tip_tilt)
+        figures["rate"] = f"{status.rate_hz:,.0f} frames/s"
+        figures["latency"] = f"{latency.p50:.0f} µs median, {latency.p99:.0f} µs p99, from frame received to published"
+    figures["frames"] = (
+        f"{counters.published:,} published, {counters.skipped:,} skipped, {counters.rejected:,} rejected"
+    )
+    reference = status.reference
+    age = "none" if reference.age_s is None else f"number {reference.count}, {reference.age_s:.0f} s old"
+    return figures | {
+        "reference": f"{age} ({reference.note})" if reference.note else age,
+        "backend": status.backend_detail,
+    }
+
+
+class Display:
+    def __init__(self, stderr: bool = False) -> None:
+        self._console = Console(stderr=stderr)
+        self._live = Live(console=self._console, auto_refresh=False) if self._console.is_terminal else None
+        self._next = 0.0
+
+    @property
+    def due(self) -> bool:
+        return time.monotonic() >= self._next
+
+    def say(self, text: str) -> None:
+        self._console.print(Text(text), soft_wrap=True)
+
+    def show(self, figures: dict[str, str]) -> None:
+        self._next = time.monotonic() + (0.25 if self._live else 1)
+        if not self._live:
+            self.say(" | ".join(f"{name}: {text}" for name, text in figures.items()))
+            return
+        table = Table.grid(padding=(0, 2))
+        for name, text in figures.items():
+            style = "" if name != "state" else "bold green" if text.startswith("tracking") else "bold yellow"
+            table.add_row(Text(name, "dim"), Text(text, style))
+        self._live.start()
+        self._live.update(table, refresh=True)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._live:
+            self._live.stop()

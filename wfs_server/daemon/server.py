@@ -1,0 +1,91 @@
+"""Puts the daemon together, and takes it apart."""
+
+import logging
+import threading
+import time
+import uuid
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from typing import Self
+
+import zmq
+
+from wfs_server.config import Config
+from wfs_server.daemon import reporter
+from wfs_server.daemon.frame_loop import FrameLoop
+from wfs_server.daemon.keeper import ReferenceKeeper
+from wfs_server.protocol import sockets
+from wfs_server.sensor.sensor import Sensor
+from wfs_server.sources import open_source
+
+log = logging.getLogger(__name__)
+
+_JOIN_S = 0.4
+
+
+class Daemon:
+    """Binds its endpoints when made. `run` measures frames until `stop`."""
+
+    def __init__(self, config: Config) -> None:
+        self._config = config
+        self._stopped = threading.Event()
+        self._failure: BaseException | None = None
+        self._threads: list[threading.Thread] = []
+        with ExitStack() as stack:
+            slopes = stack.enter_context(sockets.bind(zmq.PUB, config.endpoints.slopes, "endpoints.slopes"))
+            status = stack.enter_context(sockets.bind(zmq.PUB, config.endpoints.status, "endpoints.status", sndhwm=4))
+            sensor = Sensor(config)
+            source = stack.enter_context(closing(open_source(config)))
+            self.loop = FrameLoop(sensor, source, uuid.uuid4().hex[:12], slopes.send)
+            self._keeper = ReferenceKeeper(self.loop)
+            self._reporter = reporter.Reporter(self.loop, self._keeper, status)
+            self._resources = stack.pop_all()
+
+    def _beside(self, name: str, tick: Callable[[], None], pause: float = 0) -> None:
+        """Call `tick` over and over in a thread. If it fails the daemon ends, for its supervisor to restart."""
+
+        def repeat() -> None:
+            try:
+                while not self._stopped.is_set():
+                    tick()
+                    if pause:
+                        self._stopped.wait(pause)
+            except BaseException as error:
+                self._failure = error
+                self.stop()
+
+        self._threads.append(threading.Thread(target=repeat, name=name, daemon=True))
+        self._threads[-1].start()
+
+    def run(self) -> None:
+        setup = self.loop.sensor.setup
+        log.info("backend %s: %s", setup.choice.backend.description, setup.choice.reason)
+        self._beside("reference", self._keeper.tick)
+        self._beside("status", self._reporter.tick, reporter.INTERVAL_S)
+        log.info(
+            "ready: %d subapertures from %s, slopes on %s",
+            setup.geometry.count,
+            self.loop.source.description,
+            self._config.endpoints.slopes,
+        )
+        self.loop.run()
+        if self._failure:
+            raise self._failure
+        log.info(
+            "stopped: %(published)d frames published, %(skipped)d skipped, %(rejected)d rejected",
+            dict(self.loop.counters),
+        )
+
+    def stop(self) -> None:
+        """Safe in a signal handler."""
+        self.loop.stopping = True
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stopped.set()
+        deadline = time.monotonic() + _JOIN_S
+        for thread in self._threads:
+            thread.join(max(deadline - time.monotonic(), 0))
+        self._resources.close()

@@ -1,0 +1,58 @@
+"""Subscribers to the daemon's messages. They may start before it, and they outlive its restarts."""
+
+from collections.abc import Callable, Iterator
+from typing import Generic, Self, TypeVar
+
+import zmq
+
+from wfs_server.protocol import sockets
+from wfs_server.protocol.slopes import Slopes, decode_slopes
+
+T = TypeVar("T")
+
+
+class Subscriber(Generic[T]):
+    """Messages of one kind. With `newest`, a slow reader gets the latest; without, it gets each one in turn."""
+
+    def __init__(self, endpoint: str, decode: Callable[[bytes], T], newest: bool = True, timeout: float | None = None):
+        self.endpoint, self.timeout, self._decode = endpoint, timeout, decode
+        # CONFLATE, because a small high-water mark would leave seconds of old messages in TCP's buffers.
+        self.socket = sockets.connect(zmq.SUB, endpoint, **({"conflate": True} if newest else {"rcvhwm": 20_000}))
+
+    def poll(self, timeout: float | None = 0) -> T | None:
+        """The next message, or None if none comes within `timeout` seconds."""
+        if not self.socket.poll(None if timeout is None else max(round(timeout * 1000), 0)):
+            return None
+        return self._decode(self.socket.recv())
+
+    def receive(self, timeout: float | None = None) -> T:
+        """The next message. Raises TimeoutError after `timeout` seconds, or else after the subscriber's own."""
+        timeout = self.timeout if timeout is None else timeout
+        message = self.poll(timeout)
+        if message is None:
+            raise TimeoutError(f"no message from {self.endpoint} in {timeout:g} s. Are the daemon and camera running?")
+        return message
+
+    def __iter__(self) -> Iterator[T]:
+        return self
+
+    def __next__(self) -> T:
+        if self.socket.closed:
+            raise StopIteration
+        return self.receive()
+
+    def close(self) -> None:
+        self.socket.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+class TiltSubscriber(Subscriber[Slopes]):
+    """The daemon's slopes messages: the newest by default, or every one with `newest=False`."""
+
+    def __init__(self, endpoint: str = "tcp://127.0.0.1:5556", *, newest: bool = True, timeout: float | None = None):
+        super().__init__(endpoint, decode_slopes, newest, timeout)

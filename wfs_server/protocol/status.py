@@ -1,0 +1,92 @@
+"""The status message: all that a client needs to know about a daemon, several times a second."""
+
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+from wfs_server.errors import ProtocolError
+from wfs_server.protocol.client import Subscriber
+from wfs_server.protocol.wire import VERSION, unpack_versioned
+
+LATENCY_EDGES_US = (25, 35, 50, 70, 100, 140, 200, 280, 400, 560, 800, 1600, 3200)
+
+
+class Counters(BaseModel):
+    """Since the start. Every frame of the camera's is published, skipped or rejected."""
+
+    published: int
+    skipped: int
+    rejected: int
+    missed: int
+    """Those of the skipped that never arrived."""
+
+
+class Latency(BaseModel):
+    """Microseconds, over the latest frames."""
+
+    p50: float = 0
+    p90: float = 0
+    p99: float = 0
+    max: float = 0
+    histogram: list[int] = []
+    """Counts below the first of `LATENCY_EDGES_US`, between each pair of them, and above the last."""
+
+
+class GeometryStatus(BaseModel):
+    count: int
+    centres: list[tuple[float, float]]
+    window: int
+    search: int
+    shape: tuple[int, int]
+    plate_scale: float
+
+
+class ReferenceStatus(BaseModel):
+    count: int
+    zero_point: int
+    age_s: float | None
+    refused: int
+    """Candidates that were not fit to use."""
+    note: str
+    """Why the latest candidate was refused, if it was."""
+
+
+class Status(BaseModel):
+    v: int = VERSION
+    run: str
+    t_ns: int
+    uptime_s: float
+    state: str
+    backend: str
+    backend_detail: str
+    camera: str
+    camera_note: str
+    """What is wrong with the camera or its frames, if anything."""
+    geometry: GeometryStatus
+    settings: dict[str, Any]
+    counters: Counters
+    rate_hz: float
+    latency_us: Latency
+    """From frame received to tilts published."""
+    camera_latency_us: Latency
+    """From the camera's time stamp to tilts published."""
+    reference: ReferenceStatus
+    valid: int
+    correlation: float
+
+
+def decode_status(data: bytes) -> Status:
+    try:
+        return Status.model_validate(unpack_versioned(data, "the status message"))
+    except ValidationError as error:
+        problem = error.errors()[0]
+        raise ProtocolError(
+            f"the status message has a bad {'.'.join(map(str, problem['loc']))}: {problem['msg']}"
+        ) from None
+
+
+class StatusSubscriber(Subscriber[Status]):
+    """The daemon's newest status."""
+
+    def __init__(self, endpoint: str = "tcp://127.0.0.1:5557", *, timeout: float | None = None) -> None:
+        super().__init__(endpoint, decode_status, timeout=timeout)

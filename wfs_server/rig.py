@@ -1,0 +1,157 @@
+"""Camera, daemon and their companions as real processes on free endpoints, for the demo, tests and benchmarks."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+from wfs_server.config import Config, dump_config
+from wfs_server.config.reader import with_changes
+from wfs_server.errors import WfsError
+from wfs_server.protocol.client import Subscriber, TiltSubscriber
+from wfs_server.protocol.frames import Truth, decode_truth
+from wfs_server.protocol.sockets import free_endpoints
+from wfs_server.protocol.status import Status, StatusSubscriber
+
+PARENT_VARIABLE = "WFS_SERVER_PARENT"
+T = TypeVar("T")
+S = TypeVar("S", bound=Subscriber)
+
+
+class Child:
+    """One `wfs-server` command, whose output is kept. It ends when this process does."""
+
+    def __init__(self, *arguments: object) -> None:
+        self.name = str(arguments[0])
+        self.process = subprocess.Popen(
+            [sys.executable, "-m", "wfs_server", *map(str, arguments)],
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            encoding="utf-8",
+            errors="replace",
+            env=os.environ | {PARENT_VARIABLE: str(os.getpid())},
+            # Ctrl-C reaches the parent alone, which then stops its children in order.
+            start_new_session=True,
+        )
+        self.log = ""
+        self.expected_to_run = True
+        self._ended = False
+        self._changed = threading.Condition()
+        self._reader = threading.Thread(target=self._read, daemon=True)
+        self._reader.start()
+
+    def _read(self) -> None:
+        assert self.process.stdout
+        with self.process.stdout as lines:
+            for line in lines:
+                with self._changed:
+                    self.log += line
+                    self._changed.notify_all()
+        with self._changed:
+            self._ended = True
+            self._changed.notify_all()
+
+    def wait_for_log(self, text: str, timeout: float = 60) -> Self:
+        with self._changed:
+            self._changed.wait_for(lambda: text in self.log or self._ended, timeout)
+        if text not in self.log:
+            raise WfsError(f"{self.name} did not report {text!r}. It said: {self.log.strip() or 'nothing'}")
+        return self
+
+    def wait(self, timeout: float = 60) -> int:
+        """The exit code, once it ends by itself."""
+        self.expected_to_run = False
+        code = self.process.wait(timeout)
+        self._reader.join(timeout)
+        return code
+
+    def stop(self, number: int = signal.SIGTERM) -> int:
+        """Send a signal, and return the exit code. A child that ignores it for 5 s is killed."""
+        self.process.send_signal(number)
+        try:
+            return self.wait(5)
+        except subprocess.TimeoutExpired:
+            self.process.kill()
+            return self.wait()
+
+
+class Rig:
+    """A config with free endpoints, saved in `folder`, and the processes and subscribers that use it.
+
+    `changes` are config tables, such as `sensor={"refine": True}`.
+    """
+
+    def __init__(self, folder: Path, base: Config | None = None, **changes: Mapping[str, Any]) -> None:
+        camera, slopes, status, control, truth = free_endpoints(5)
+        free = {
+            "camera": {"endpoint": camera},
+            "endpoints": {"slopes": slopes, "status": status, "control": control},
+            "simulator": {"truth_endpoint": truth},
+        }
+        self.config = with_changes(base or Config(), free)
+        self.path = Path(folder) / "rig.toml"
+        self.children: list[Child] = []
+        self._subscribers: list[Subscriber] = []
+        self.configure(**changes)
+
+    def configure(self, **changes: Mapping[str, Any]) -> None:
+        """Change the config for the processes that start from now on."""
+        self.config = with_changes(self.config, changes)
+        self.path.write_text(dump_config(self.config), encoding="utf-8")
+
+    def start(self, command: str, *arguments: object, ready: str | None = "ready") -> Child:
+        """Run `wfs-server COMMAND CONFIG ARGUMENTS`, and wait until it logs `ready`."""
+        self.children.append(Child(command, self.path, *arguments))
+        return self.children[-1].wait_for_log(ready) if ready else self.children[-1]
+
+    def _keep(self, subscriber: S) -> S:
+        self._subscribers.append(subscriber)
+        return subscriber
+
+    def tilts(self, newest: bool = True) -> TiltSubscriber:
+        return self._keep(TiltSubscriber(self.config.endpoints.slopes, newest=newest, timeout=30))
+
+    def statuses(self) -> StatusSubscriber:
+        return self._keep(StatusSubscriber(self.config.endpoints.status, timeout=30))
+
+    def truths(self, newest: bool = False) -> Subscriber[Truth]:
+        assert self.config.simulator.truth_endpoint
+        return self._keep(Subscriber(self.config.simulator.truth_endpoint, decode_truth, newest, timeout=30))
+
+    def check(self) -> None:
+        """Raise WfsError if a child has ended that was not asked to."""
+        for child in self.children:
+            if child.expected_to_run and child.process.poll() is not None:
+                raise WfsError(f"{child.name} ended with code {child.wait()}. It said: {child.log.strip()}")
+
+    def wait_for(self, subscriber: Subscriber[T], condition: Callable[[T], object], timeout: float = 30) -> T:
+        """The first message that meets `condition`."""
+        deadline, latest = time.monotonic() + timeout, None
+        while time.monotonic() < deadline:
+            self.check()
+            if (message := subscriber.poll(0.1)) is not None and condition(latest := message):
+                return message
+        raise TimeoutError(f"no message from {subscriber.endpoint} met the condition. The last was {latest!r:.1500}")
+
+    def wait_for_status(self, condition: Callable[[Status], object] = bool, timeout: float = 30) -> Status:
+        """The first status from now on that meets `condition`."""
+        with StatusSubscriber(self.config.endpoints.status) as statuses:
+            return self.wait_for(statuses, condition, timeout)
+
+    def close(self) -> None:
+        for subscriber in self._subscribers:
+            subscriber.close()
+        for child in reversed(self.children):
+            child.stop()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

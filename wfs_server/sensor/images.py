@@ -1,0 +1,105 @@
+"""Shifts of a stack of images, with no camera and no geometry."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from wfs_server.algorithms.search import Method
+from wfs_server.backends.cpu import CpuBackend
+from wfs_server.backends.interface import PIXEL_TYPES, Limits, Plan
+from wfs_server.backends.measurement import Measurement
+from wfs_server.backends.selection import open_backend
+from wfs_server.config import SensorConfig
+from wfs_server.config.reader import parse_section
+from wfs_server.errors import InputError
+
+
+def method_of(settings: SensorConfig) -> Method:
+    return Method(**{name: getattr(settings, name) for name in Method.__dataclass_fields__})
+
+
+def real_array(values: Any, name: str) -> np.ndarray:
+    """`values` as an array of real numbers. A masked pixel becomes NaN."""
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise InputError(f"{name} must be an array whose images all have one shape.") from None
+    if array.dtype.kind not in "buif":
+        raise InputError(f"{name} must hold real numbers, not {array.dtype}.")
+    return np.where(np.ma.getmaskarray(values), np.nan, array) if np.ma.is_masked(values) else array
+
+
+def _check_shapes(images: np.ndarray, reference: np.ndarray) -> tuple[int, int]:
+    if images.ndim != 3 or images.shape[1] != images.shape[2] or not 8 <= images.shape[1] <= 64:
+        raise InputError(f"images must have the shape (n, N, N) with a window N from 8 to 64, not {images.shape}.")
+    window = images.shape[1]
+    margin = len(reference) - window if reference.ndim == 2 else 0
+    if reference.shape != (window + margin,) * 2 or margin % 2 or not 2 <= margin <= 32:
+        raise InputError(
+            f"reference must be a square of side {window} + 2·search with search from 1 to 16, not {reference.shape}."
+        )
+    return window, margin // 2
+
+
+def _as_pixels(images: np.ndarray, reference: np.ndarray, normalize: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Both in a range where float32 loses nothing that matters, whatever their level and scale."""
+    if images.dtype in PIXEL_TYPES[:2] and (normalize or np.abs(reference).max() < 1e9):
+        return np.ascontiguousarray(images), reference
+    with np.errstate(invalid="ignore", over="ignore"):
+        values = images.astype(float)
+        # Taking out a pixel's value keeps a constant image exactly constant.
+        values -= values[:, :1, :1].copy() if normalize else reference[0, 0]
+        reference = reference - reference[0, 0]
+        unit = np.ldexp(1.0, np.frexp(np.abs(reference).max())[1] - 1)
+        units = np.ldexp(1.0, np.frexp(np.abs(values).max((1, 2), keepdims=True))[1] - 1) if normalize else unit
+        return np.ascontiguousarray(values / units, np.float32), reference / unit
+
+
+def measure_shifts(
+    images: ArrayLike,
+    reference: ArrayLike,
+    mismatch: str = "sdf",
+    subpixel: str = "2qi",
+    normalize: bool = True,
+    refine: bool = False,
+    backend: str = "auto",
+    *,
+    subtract_plane: bool = False,
+    apodization: str = "hamming",
+    simd: str = "auto",
+    min_correlation: float = 0.6,
+) -> Measurement:
+    """How far each of `images` (n, N, N) has moved from the middle of `reference` (N + 2·search,)², in px.
+
+    Any real dtype, strides and intensity scale will do. The options are the `[sensor]` and `[flags]` keys of the same
+    names. "auto" is the cpu backend, or numpy for CFI and CFF. The result's `tilts` and `sigma` are in px.
+    """
+    options = {"normalize": bool(normalize), "refine": bool(refine), "subtract_plane": bool(subtract_plane)}
+    names = {"mismatch": mismatch, "subpixel": subpixel, "backend": backend, "apodization": apodization, "simd": simd}
+    settings = parse_section(SensorConfig, options | names, "measure_shifts")
+    method = method_of(settings)
+    stack, scene = real_array(images, "images"), real_array(reference, "reference").astype(float)
+    window, search = _check_shapes(stack, scene)
+    usable = bool(np.isfinite(scene).all())
+    pixels, scene = _as_pixels(stack, scene if usable else np.zeros_like(scene), method.normalize)
+
+    name = settings.backend if settings.backend != "auto" else "cpu" if method.differences else "numpy"
+    chosen = open_backend(name, method, settings.simd)
+    count = len(stack)
+    if not (usable and count):
+        chosen, method = CpuBackend(), Method()
+    plan = Plan(
+        method=method,
+        window=window,
+        search=search,
+        shape=(count * window, window),
+        origins=np.stack([np.zeros(count, int), np.arange(count) * window], axis=1),
+        reference=scene if usable else None,
+        limits=Limits(min_correlation=min_correlation),
+    )
+    result = chosen.meter(plan).measure(pixels.reshape(plan.shape) if count else np.zeros((1, 2), np.uint16))
+    if pixels.dtype == np.float32:
+        with np.errstate(invalid="ignore", over="ignore"):
+            result.intensity[:] = np.nan_to_num(stack.mean(axis=(1, 2), dtype=float).astype("f4"), posinf=0, neginf=0)
+    return result

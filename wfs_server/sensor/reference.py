@@ -1,0 +1,143 @@
+"""Taking a reference image from frames, and judging whether it is fit to use."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from wfs_server.algorithms.search import Method
+from wfs_server.algorithms.spline import resample
+from wfs_server.backends.cpu import CpuBackend
+from wfs_server.backends.interface import Meter, Plan
+from wfs_server.errors import UnusableFrameError
+from wfs_server.flags import Flag, describe_flags
+from wfs_server.sensor.coadd import CoAddition
+from wfs_server.sensor.geometry import Geometry
+
+_SEEDS = 5
+MIN_MATCHED = 0.5
+"""The part of the usable subapertures that must match a new reference."""
+CLOUD = 0.7
+"""A renewal with less than this part of the present reference's light is refused."""
+BLUR = 0.7
+"""A renewal with less than this part of the present reference's gradient contrast is refused."""
+
+
+def gradient_contrast(image: np.ndarray) -> float:
+    """The rms gradient over the mean: it falls with blur, and not with the light."""
+    rows, columns = np.gradient(image)
+    return float(np.sqrt(np.mean(rows**2 + columns**2)) / image.mean())
+
+
+def _on_16_bit_grid(image: np.ndarray) -> np.ndarray:
+    """`image` on at most 65,536 even levels, where the GPU can use exact integer arithmetic."""
+    step = 2.0 ** np.ceil(np.log2(max(np.ptp(image), 1e-30) / 65534))
+    return np.asarray(np.round(image / step) * step)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReferenceBuilder:
+    """Builds references from `frames`, which are calibrated. It registers with refined SDF whatever the sensor uses."""
+
+    plan: Plan
+    geometry: Geometry
+    frames: Sequence[np.ndarray]
+    raw_frames: Sequence[np.ndarray]
+
+    def _meter(self, image: np.ndarray | None, refine: bool = True) -> Meter:
+        method = Method(refine=refine, subtract_plane=self.plan.method.subtract_plane)
+        limits = replace(self.plan.limits, min_lock=0)
+        return CpuBackend().meter(replace(self.plan, method=method, reference=image, offsets=None, limits=limits))
+
+    def _register(self, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell's shift from `image`, (frames, 2, n), and whether it matched, (frames, n)."""
+        meter = self._meter(image)
+        results = [meter.measure(frame) for frame in self.raw_frames]
+        return np.array([m.shifts for m in results], float), np.array([m.valid for m in results])
+
+    def _usable(self) -> np.ndarray:
+        """(frames, n): the cells with light that is neither too low nor too high."""
+        meter = self._meter(None, refine=False)
+        flags = np.array([meter.measure(frame).flags for frame in self.raw_frames]) ^ Flag.NO_REFERENCE.value
+        if flags.all():
+            reasons = describe_flags(int(np.bitwise_or.reduce(flags, axis=None)))
+            raise UnusableFrameError(f"no subaperture is usable ({reasons}). Check the light and the exposure.")
+        return np.asarray(flags == 0)
+
+    def _co_add(self, guide: np.ndarray, shifts: np.ndarray, matched: np.ndarray) -> np.ndarray:
+        total = CoAddition(guide)
+        for frame, frame_shifts, valid in zip(self.frames, shifts, matched, strict=True):
+            cells = self.geometry.cells(frame)[valid].astype(float)
+            finite = np.isfinite(cells).all(axis=(1, 2))
+            if finite.any():
+                total.add(cells[finite], frame_shifts[:, valid][:, finite])
+        if not total.count:
+            raise UnusableFrameError("no subaperture matches another. Check the focus, the scene and the geometry.")
+        return _on_16_bit_grid(total.image())
+
+    def _seed(self, usable: np.ndarray) -> np.ndarray:
+        """The cell, of a few, that most others match."""
+        best = int(usable.sum(axis=1).argmax())
+        cells = self.geometry.cells(self.frames[best])[usable[best]].astype(float)
+        cells = cells[np.isfinite(cells).all(axis=(1, 2))]
+        if not len(cells):
+            raise UnusableFrameError("every cell holds pixels that are not finite. Mark them as bad, or remove them.")
+        seed, most = cells[0], 0
+        for index in np.unique(((np.arange(_SEEDS) + 0.5) * len(cells) / _SEEDS).astype(int)):
+            matches = self._meter(cells[index], refine=False).measure(self.raw_frames[best]).valid_count
+            if matches > most:
+                seed, most = cells[index], matches
+            if most >= 0.9 * len(cells):
+                break
+        # A lone cell matches itself even if it is noise, which shows as pixels that do not follow their neighbours.
+        if most == 0 or (most < 3 and np.mean(np.diff(seed) ** 2) > 1.5 * seed.var()):
+            raise UnusableFrameError("the subapertures show no structure that fixes a shift. Check focus and scene.")
+        return np.asarray(seed)
+
+    def first(self) -> np.ndarray:
+        """A reference centred on the mean position of the scene."""
+        usable = self._usable()
+        image = self._seed(usable)
+        shifts, matched = self._register(image)
+        for _ in range(3):
+            if not matched.any():
+                break
+            centre = np.moveaxis(shifts - self.geometry.remainders, 1, 0)[:, matched].mean(axis=1)
+            image = self._co_add(resample(image, *-centre), shifts - centre[:, None], matched)
+            before = matched.sum()
+            shifts, matched = self._register(image)
+            if _ and matched.sum() <= before:
+                break
+        lit = usable[matched.any(axis=1)].sum() or usable.sum()
+        if matched.sum() < MIN_MATCHED * lit:
+            raise UnusableFrameError(
+                f"only {matched.sum()} of {lit} lit subapertures match each other. Check the seeing and the geometry."
+            )
+        return image
+
+    def renewed(self, old: np.ndarray, force: bool) -> tuple[np.ndarray, np.ndarray]:
+        """A reference on the grid of `old`, and how much more, (2,) px, the same frames measure against it."""
+        usable = self._usable()
+        old_shifts, locked = self._register(old)
+        if locked.sum() < MIN_MATCHED * usable.sum():
+            raise UnusableFrameError(
+                f"no lock: {locked.sum()} of {usable.sum()} lit subapertures match the present reference. "
+                "Wait, or set a new reference."
+            )
+        # An aged reference registers the cells less well than their own first sum does.
+        image = self._co_add(old, old_shifts, locked)
+        image = self._co_add(image, *self._register(image))
+        light, contrast = image.mean() / old.mean(), gradient_contrast(image) / gradient_contrast(old)
+        if light < CLOUD and not force:
+            raise UnusableFrameError(
+                f"cloud: the light is {light:.0%} of the present reference's. Wait for it to pass."
+            )
+        if contrast < BLUR and not force:
+            raise UnusableFrameError(
+                f"blur: the detail is {contrast:.0%} of the present reference's. Wait for better seeing."
+            )
+        shifts, matched = self._register(image)
+        both = matched & locked
+        if not both.any():
+            raise UnusableFrameError("no lock: no subaperture matches both references. Wait, or set a new reference.")
+        return image, np.moveaxis(shifts - old_shifts, 1, 0)[:, both].mean(axis=1)

@@ -1,0 +1,91 @@
+"""The wavefront sensor: frame in, measurement out."""
+
+import contextlib
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from wfs_server.backends.interface import PIXEL_TYPES
+from wfs_server.backends.measurement import Measurement
+from wfs_server.config import Config
+from wfs_server.errors import InputError, UnusableFrameError
+from wfs_server.sensor.geometry import Geometry
+from wfs_server.sensor.images import real_array
+from wfs_server.sensor.setup import Setup
+
+
+class Sensor:
+    """Measures the tilts of a config's subapertures.
+
+    With no reference set, the first usable frame that is processed gives one. That frame is flagged `NO_REFERENCE`.
+    """
+
+    def __init__(self, config: Config | None = None) -> None:
+        if not isinstance(config, Config | None):
+            raise InputError(f"Sensor takes a Config, not {type(config).__name__}. Use Sensor(load_config(path)).")
+        self.install(Setup.from_config(config or Config()))
+        self._shape = self.config.camera.shape
+
+    def install(self, setup: Setup) -> None:
+        """Measure with `setup` from the next frame on. Another thread may call this."""
+        setup.meter  # noqa: B018 - built here, and not on a frame's time
+        self.setup = setup
+
+    @property
+    def config(self) -> Config:
+        return self.setup.config
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.setup.geometry
+
+    @property
+    def backend(self) -> str:
+        """The one in use: "cuda", "cpu" or "numpy"."""
+        return self.setup.choice.backend.name
+
+    @property
+    def reference(self) -> np.ndarray | None:
+        """A copy of the reference image."""
+        return None if self.setup.reference is None else self.setup.reference.image.copy()
+
+    def process(self, frame: ArrayLike) -> Measurement:
+        """Measure one frame. uint8, uint16 and float32 frames are read in place."""
+        pixels = self.as_frame(frame)
+        setup = self.setup
+        measurement = setup.meter.measure(pixels)
+        if setup.reference is None and measurement.lit_count:
+            with contextlib.suppress(UnusableFrameError):
+                self.install(setup.with_new_reference([pixels]))
+        return measurement
+
+    def set_reference(self, frames: ArrayLike) -> None:
+        """Take the reference from one frame or a stack, and make their mean shift the zero point.
+
+        Raises UnusableFrameError, and changes nothing, if they show nothing to lock on.
+        """
+        self.install(self.setup.with_new_reference(self._as_stack(frames)))
+
+    def refresh_reference(self, frames: ArrayLike, *, force: bool = False) -> None:
+        """Take a new reference image and keep the zero point.
+
+        Raises UnusableFrameError, and changes nothing, without lock or, unless forced, under cloud or in bad blur.
+        """
+        self.install(self.setup.with_refreshed_reference(self._as_stack(frames), force))
+
+    def as_frame(self, frame: ArrayLike) -> np.ndarray:
+        """`frame` as the backends take it, copied only if it has to be."""
+        pixels = frame if type(frame) is np.ndarray and frame.dtype in PIXEL_TYPES else real_array(frame, "a frame")
+        if pixels.shape != self._shape:
+            raise InputError(f"the frame has the shape {pixels.shape}, but camera.shape = {list(self._shape)}.")
+        if pixels is frame and pixels.dtype in PIXEL_TYPES and pixels.strides[1] == pixels.itemsize:
+            return pixels
+        native = pixels.dtype.newbyteorder("=")
+        with np.errstate(over="ignore"):
+            return np.ascontiguousarray(pixels, native if native in PIXEL_TYPES else np.float32)
+
+    def _as_stack(self, frames: ArrayLike) -> list[np.ndarray]:
+        stack = real_array(frames, "frames")
+        if stack.ndim == 3 and not len(stack):
+            raise InputError("the stack of frames is empty.")
+        return [self.as_frame(frame) for frame in (stack if stack.ndim == 3 else [stack])]

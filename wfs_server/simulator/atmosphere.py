@@ -1,0 +1,64 @@
+"""Frozen Kolmogorov turbulence, blown across the pupil."""
+
+import hcipy
+import numpy as np
+from scipy import fft, ndimage
+
+_FINE_METRES = 5.0
+_COARSE_SAMPLES = 256
+
+
+def _screen(samples: int, step: float, r0: float, highest: float, random: np.random.Generator) -> np.ndarray:
+    """A periodic phase screen with the frequencies below `highest`, in cycles/m along either axis."""
+    kolmogorov = hcipy.power_spectral_density_von_karman(r0, np.inf)
+
+    def power(grid: hcipy.Grid) -> np.ndarray:
+        return np.asarray(kolmogorov(grid) * (np.maximum(np.abs(grid.x), np.abs(grid.y)) < 2 * np.pi * highest))
+
+    grid = hcipy.make_uniform_grid([samples] * 2, [samples * step] * 2)
+    return np.asarray(hcipy.SpectralNoiseFactoryFFT(power, grid).make_random(random)().shaped)
+
+
+class Atmosphere:
+    """One layer over a square pupil grid of `samples` points, `step` metres apart. `r0` is at the working wavelength.
+
+    A fine screen repeats every 5 m or more. Larger eddies, up to about 300 m, only tilt a pupil of about a metre, and
+    they come from a second, coarse screen.
+    """
+
+    def __init__(self, *, samples: int, step: float, r0: float, velocity: np.ndarray, seed: tuple[int, ...]) -> None:
+        random = np.random.default_rng(seed)
+        self._samples, self._step, self._velocity = samples, step, velocity
+        self._period = fft.next_fast_len(max(min(round(_FINE_METRES / step), 1280), 2 * samples), real=True)
+        fine = _screen(self._period, step, r0, np.inf, random)
+        self._fine = np.pad(fine.astype(np.float32), (0, samples + 1), mode="wrap")
+        self._coarse_step = self._period * step / 4
+        coarse = fft.fft2(_screen(_COARSE_SAMPLES, self._coarse_step, r0, 0.5 / (self._period * step), random))
+        wave = 2j * np.pi * fft.fftfreq(_COARSE_SAMPLES, self._coarse_step)
+        slopes = [fft.ifft2(coarse * k).real for k in (wave, wave[:, None])]
+        self._slopes = [ndimage.spline_filter(slope, mode="grid-wrap") for slope in slopes]
+        self._axis = ((np.arange(samples) - (samples - 1) / 2) * step).astype(np.float32)
+
+    def phase(self, time: float) -> np.ndarray:
+        """(samples, samples) float32, radians, at `time` seconds."""
+        origin = -self._velocity * time
+        (column, row), (fx, fy) = np.divmod(origin / self._step % self._period, 1)
+        column, row, n = int(column) % self._period, int(row) % self._period, self._samples
+        piece = self._fine[row : row + n + 1, column : column + n + 1]
+        piece = piece[:-1] + np.float32(fy) * (piece[1:] - piece[:-1])
+        phase = piece[:, :-1] + np.float32(fx) * (piece[:, 1:] - piece[:, :-1])
+        where = origin[::-1, None] / self._coarse_step
+        x, y = (float(ndimage.map_coordinates(s, where, mode="grid-wrap", prefilter=False)[0]) for s in self._slopes)
+        phase += x * self._axis - phase[n // 2, n // 2]
+        phase += y * self._axis[:, None]
+        return np.asarray(phase)
+
+
+def cloud_transmission(time: float, period: float, duration: float, deepest: float) -> float:
+    """Each `period` ends with a cloud, which takes a fifth of its `duration` to come and as long to go."""
+    if not period:
+        return 1.0
+    duration = min(duration, period)
+    into = time % period - (period - duration)
+    cover = np.clip(min(into, duration - into) / (duration / 5), 0, 1)
+    return float(1 - (1 - deepest) * np.sin(np.pi / 2 * cover) ** 2)

@@ -1,0 +1,41 @@
+"""From light to counts: the pixels' own faults, photon and read noise, and digitisation."""
+
+import numpy as np
+
+from wfs_server.config import Config
+
+_NORMAL_FROM = 1000
+"""Electrons from which a normal distribution stands in for Poisson's, which takes ten times as long to draw."""
+
+
+class Detector:
+    def __init__(self, config: Config) -> None:
+        settings, shape = config.simulator, config.camera.shape
+        self._settings, self._full_scale = settings, config.camera.full_scale
+        self._dtype = np.dtype("u1" if config.camera.bits == 8 else "<u2")
+        self._counts_per_electron = settings.level * self._full_scale / settings.electrons
+        self._random = np.random.Generator(np.random.SFC64((settings.seed, 1)))
+        faults = np.random.default_rng((settings.seed, 2))
+        well = self._full_scale / self._counts_per_electron
+        response = np.maximum(1 + settings.flat_error * faults.normal(size=shape), 0)
+        pattern = 1 + 0.25 * faults.normal(size=shape) + 0.15 * faults.normal(size=shape[1])
+        dark = settings.dark_current * well * np.maximum(pattern, 0)
+        self.hot = faults.random(shape) < settings.hot_pixels
+        """(rows, columns) bool."""
+        dark[self.hot] += well * faults.uniform(0.2, 1.2, self.hot.sum())
+        self._response, self._dark = (settings.electrons * response).astype("f4"), dark.astype("f4")
+
+    def read(self, light: np.ndarray, transmission: float = 1) -> np.ndarray:
+        """A frame from `light`, whose mean in a clear subaperture is 1, dimmed by `transmission`."""
+        electrons = np.maximum(light, 0) * self._response
+        electrons *= transmission
+        electrons += self._dark
+        noise = self._random.standard_normal(light.shape, np.float32)
+        if self._settings.electrons * transmission >= _NORMAL_FROM:
+            noise *= np.sqrt(electrons + self._settings.read_noise**2)
+        else:
+            noise *= self._settings.read_noise
+            electrons = self._random.poisson(electrons).astype(np.float32)
+        electrons += noise
+        electrons *= self._counts_per_electron
+        return np.asarray(np.clip(np.rint(electrons, out=electrons), 0, self._full_scale, out=electrons), self._dtype)

@@ -1,0 +1,83 @@
+"""The lenslet array: which part of the pupil each lenslet sees, and where its image lands on the detector."""
+
+import numpy as np
+from scipy import spatial
+
+from wfs_server.config import Config
+from wfs_server.config.layout import cell_origin
+from wfs_server.errors import ConfigError
+from wfs_server.simulator.optics import Optics, field_for
+
+_RIM = 2
+"""px rendered around each cell, which hold the edge of the field stop."""
+
+
+def _true_centres(config: Config, nominal: np.ndarray) -> np.ndarray:
+    settings = config.simulator
+    cos, sin = np.cos(np.radians(settings.lattice_rotation)), np.sin(np.radians(settings.lattice_rotation))
+    middle = nominal.mean(axis=0)
+    turned = settings.lattice_scale * (nominal - middle) @ np.array([[cos, sin], [-sin, cos]])
+    scatter = settings.lattice_scatter * np.random.default_rng((settings.seed, 3)).normal(size=nominal.shape)
+    return np.asarray(middle + turned + settings.lattice_offset + scatter)
+
+
+class Lenslets:
+    def __init__(self, config: Config) -> None:
+        settings, geometry = config.simulator, config.geometry
+        nominal = np.array(geometry.points())
+        if not all(0 <= index < len(nominal) for index in settings.dead):
+            raise ConfigError(f"simulator.dead = {list(settings.dead)} must hold numbers from 0 to {len(nominal) - 1}.")
+        self.centres = _true_centres(config, nominal)
+        """(n, 2) px: where a flat wavefront puts each image, misalignment included."""
+        self._side, self._shape = config.sensor.cell + 2 * _RIM, config.camera.shape
+        self.optics = optics = Optics(
+            field=field_for(self._side),
+            plate_scale=config.sensor.plate_scale,
+            wavelength=settings.wavelength,
+            width=settings.subaperture,
+            sides=4 if geometry.layout == "square" else 6,
+            rotation=geometry.rotation,
+        )
+
+        pitch = geometry.pitch
+        if geometry.layout == "list" and len(nominal) > 1:
+            pitch = np.median(spatial.cKDTree(nominal).query(nominal, k=2)[0][:, 1])
+        self.positions = (nominal - nominal.mean(axis=0)) * settings.subaperture / pitch
+        """(n, 2) metres from the middle of the pupil."""
+        steps = np.round(self.positions / optics.step).astype(int)
+        self.pupil_samples = optics.samples + 2 * int(np.abs(steps).max())
+        self._pupil_corners = steps + np.abs(steps).max()
+
+        self._corners = np.array([[cell_origin(c, self._side) for c in centre] for centre in self.centres])
+        remainders = self.centres - self._corners - (self._side - 1) / 2
+        self._centring = optics.plane(remainders.T * config.sensor.plate_scale)
+        from_centre = np.arange(self._side) - (self._side - 1) / 2 - remainders[:, :, None]
+        stop = np.clip((config.sensor.cell + 1) / 2 - np.abs(from_centre) + 0.5, 0, 1)
+        radius = np.hypot(*self.positions.T)
+        outermost = np.clip((radius - radius.max()) / settings.subaperture + 1, 0, 1)
+        throughput = 1 - settings.vignetting * outermost
+        throughput[list(settings.dead)] = 0
+        self._stops = (throughput[:, None, None] * stop[:, 1, :, None] * stop[:, 0, None, :]).astype(np.float32)
+
+    def split(self, pupil: np.ndarray) -> np.ndarray:
+        """(n, samples, samples): each subaperture's part of an array over the pupil grid."""
+        views = np.lib.stride_tricks.sliding_window_view(pupil, (self.optics.samples,) * 2)
+        return views[self._pupil_corners[:, 1], self._pupil_corners[:, 0]]
+
+    def pupil_mask(self) -> np.ndarray:
+        """Bool over the pupil grid: where some lenslet takes the light."""
+        total, size = np.zeros((self.pupil_samples,) * 2), self.optics.samples
+        for x, y in self._pupil_corners:
+            total[y : y + size, x : x + size] += self.optics.mask
+        return total > 0.25
+
+    def light(self, phases: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
+        """(rows, columns) float32: the light on the detector."""
+        side, (rows, columns) = self._side, self._shape
+        tiles = self.optics.images(phases + self._centring, spectrum, side) * self._stops
+        light = np.zeros((rows, columns), np.float32)
+        for (x, y), tile in zip(self._corners.tolist(), tiles, strict=True):
+            left, top, right, bottom = max(x, 0), max(y, 0), min(x + side, columns), min(y + side, rows)
+            if left < right and top < bottom:
+                light[top:bottom, left:right] += tile[top - y : bottom - y, left - x : right - x]
+        return light

@@ -9,7 +9,7 @@ from scipy import fft, ndimage, spatial
 
 from wfs_server.errors import InputError
 
-GRANULE_SPACING = 1.3
+GRANULE_SPACING = 1.6
 """Arcsec."""
 GRANULATION_CONTRAST = 0.08
 
@@ -50,9 +50,9 @@ def generate_granulation(arcsec: float, seed: int | tuple[int, ...], scale: floa
     pixels = np.stack(np.meshgrid(*[np.arange(side) * scale] * 2), axis=-1) + 0.17 * bend / bend.std()
     distances, nearest = spatial.cKDTree(granules, boxsize=width).query(pixels % width % width, k=3)
     from_lane = -0.25 * np.log(np.exp(-(distances[..., 1:] - distances[..., :1]) / 0.25).sum(axis=-1))
-    brightness = random.uniform(0.55, 1.3, len(granules))[nearest[..., 0]]
+    brightness = random.uniform(0.6, 1.25, len(granules))[nearest[..., 0]]
     mottle = ndimage.gaussian_filter(random.normal(size=(side, side)), 0.17 / scale, mode="wrap")
-    cells = np.tanh(np.maximum(from_lane + 0.17, 0) / 0.55) * (brightness + 0.17 * mottle / mottle.std())
+    cells = np.tanh(np.maximum(from_lane + 0.17, 0) / 0.4) * (brightness + 0.17 * mottle / mottle.std())
 
     frequency = np.hypot(fft.fftfreq(side, scale)[:, None], fft.rfftfreq(side, scale))
     spectrum = fft.rfft2(cells - cells.mean())

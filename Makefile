@@ -1,14 +1,20 @@
 PYTHON ?= python3
 VENV ?= .venv
+# The tests compile the CUDA kernels with CuPy, which needs no GPU. Use cuda12 with a driver older than 580.
+CUDA ?= cuda13
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard kernels/cpu/*)
 
-.PHONY: demo test lint clean
+.PHONY: demo test gpu lint clean
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/wfs-server demo $(ARGS)
 
 test: $(VENV)/.installed-dev
 	$(VENV)/bin/pytest $(ARGS)
+
+gpu: $(VENV)/.installed-dev
+	$(VENV)/bin/wfs-server check config/sst85-gpu.toml
+	$(VENV)/bin/pytest -m gpu
 
 lint: $(VENV)/.installed-dev
 	$(VENV)/bin/ruff check .
@@ -28,5 +34,5 @@ $(VENV)/.installed: $(BUILD_INPUTS) | $(VENV)/bin/pip
 
 $(VENV)/.installed-dev: $(BUILD_INPUTS) | $(VENV)/bin/pip
 	@echo "Installing into $(VENV) with the test tools. This takes a minute or two."
-	$(VENV)/bin/pip install --quiet --editable '.[dev]'
+	$(VENV)/bin/pip install --quiet --editable '.[dev,$(CUDA)]'
 	@touch $@ $(VENV)/.installed

@@ -77,5 +77,6 @@ def assert_conforms(backend, plan, frame):
         windows = np.array([frame[y : y + plan.window, x : x + plan.window] for x, y in plan.origins[result.valid]])
         if len(windows):
             plain = oracle_shifts(windows, plan.reference, plan.method)
+            plain -= 0 if plan.offsets is None else plan.offsets[:, result.valid]
             np.testing.assert_allclose(result.shifts[:, result.valid], plain, atol=0.001, rtol=0)
     return result

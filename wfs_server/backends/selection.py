@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 from wfs_server.algorithms.search import Method
 from wfs_server.backends.cpu import CpuBackend
+from wfs_server.backends.cuda import CudaBackend, rule_out_cheaply
 from wfs_server.backends.interface import Backend, Plan
 from wfs_server.backends.numpy import NumpyBackend
-from wfs_server.backends.selftest import known_frames, verify
+from wfs_server.backends.selftest import WINDOWS, known_frames, verify
 from wfs_server.errors import BackendError
 
 NAMES = ("cuda", "cpu", "numpy")
-_NUMPY_SAMPLE = 6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,7 +26,7 @@ def open_backend(name: str, method: Method, simd: str = "auto", threads: int = 1
     if not method.differences:
         raise BackendError(f'the {name} backend has no {method.mismatch.upper()}. Use backend = "numpy" or "auto"')
     if name == "cuda":
-        raise BackendError('this release has no cuda backend. Use backend = "cpu"')
+        return CudaBackend()
     return CpuBackend(simd, threads)
 
 
@@ -34,7 +34,7 @@ def _seconds_per_frame(backend: Backend, plan: Plan) -> float:
     if backend.name != "numpy":
         return verify(backend, known_frames(plan))
     # A whole frame can take numpy seconds, and its time grows in step with the count.
-    sample = replace(plan, origins=plan.origins[:_NUMPY_SAMPLE])
+    sample = replace(plan, origins=plan.origins[:WINDOWS])
     return verify(backend, known_frames(sample), repeats=1) * len(plan.origins) / len(sample.origins)
 
 
@@ -44,11 +44,13 @@ def choose_backend(name: str, plan: Plan, simd: str = "auto", threads: int = 1) 
     notes = []
     for candidate in NAMES if name == "auto" else (name,):
         try:
+            if name == "auto" and candidate == "cuda":
+                rule_out_cheaply()
             backend = open_backend(candidate, plan.method, simd, threads)
             seconds = _seconds_per_frame(backend, plan)
         except BackendError as error:
             if name != "auto" or (candidate == "cpu" and simd != "auto" and plan.method.differences):
-                raise BackendError(f"{error}.") from None
+                raise BackendError(f'backend = "{candidate}" cannot run: {error}.') from None
             notes.append(f"{candidate}: {str(error).partition('. ')[0]}")
         else:
             passed.append((seconds, backend))

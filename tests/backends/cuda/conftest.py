@@ -1,0 +1,34 @@
+import sys
+
+import pytest
+
+from tests.backends.cuda.host_cupy import HostCupy
+from wfs_server.backends.cuda import CudaBackend
+from wfs_server.errors import BackendError
+
+
+@pytest.fixture(scope="session")
+def programs(tmp_path_factory):
+    return tmp_path_factory.mktemp("host-cuda")
+
+
+@pytest.fixture
+def emulate(programs, monkeypatch):
+    """Puts a HostCupy in CuPy's place."""
+
+    def emulate(**options):
+        monkeypatch.setitem(sys.modules, "cupy", HostCupy(programs, **options))
+        return sys.modules["cupy"]
+
+    return emulate
+
+
+@pytest.fixture(params=["host", pytest.param("gpu", marks=pytest.mark.gpu)])
+def backend(request, emulate):
+    if request.param == "host":
+        emulate()
+        return CudaBackend()
+    try:
+        return CudaBackend()
+    except BackendError as error:
+        pytest.skip(f"no GPU: {error}")

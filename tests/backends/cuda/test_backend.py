@@ -1,0 +1,149 @@
+"""How the backend drives CUDA, and what it does when CUDA is missing or fails."""
+
+import re
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from tests.backends.cases import assert_conforms, make_case, random_calibration, stacked
+from tests.scenes import random_sky
+from tests.stand_ins import assert_clear_error, config_of
+from wfs_server import Sensor, load_config
+from wfs_server.algorithms.search import Method
+from wfs_server.backends import cuda_tables
+from wfs_server.backends.cuda import CudaBackend
+from wfs_server.errors import BackendError
+
+PLAN, FRAME = stacked(*make_case("scene", 9, 3, count=2))
+SMALL = {"sensor": {"window": 9, "search": 3}, "geometry": {"count": 7}}
+
+
+def test_a_frame_costs_one_copy_one_launch_one_wait_and_no_allocation(emulate):
+    cupy = emulate()
+    meter = CudaBackend().meter(PLAN)
+    assert cupy.calls["launch"] == 3  # each pixel type is warm
+    cupy.calls.clear()
+    meter.measure(FRAME)
+    assert cupy.calls == {"copy from pinned": 1, "launch": 1, "synchronize": 1}
+
+
+def test_a_sensors_own_reference_takes_the_packed_integer_kernels(emulate):
+    emulate()
+    sensor = Sensor(config_of(**SMALL | {"sensor": SMALL["sensor"] | {"backend": "cuda"}}))
+    sensor.set_reference(random_sky().frame(sensor.config, noise=0.002))
+    assert [kernel.name for kernel, _ in sensor.setup.meter.launches.values()] == [
+        "packed_uint16",
+        "packed_uint8",
+        "search_float32",
+    ]
+
+
+def test_the_launch_arguments_have_the_names_and_the_order_of_the_kernels_parameters(emulate):
+    emulate()
+    parameters = re.search(r"#define PARAMETERS(.*?)#define", cuda_tables.kernel_source(), re.DOTALL)[1]
+    names = [re.findall(r"\w+", parameter)[-1] for parameter in re.sub(r"/\*.*?\*/", "", parameters).split(",")]
+    for _, arguments in CudaBackend().meter(PLAN).launches.values():
+        assert list(arguments) == ["frame", *names]
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("columns", 12), ("columns", np.int64(12)), ("full_scale", 0.0), ("unit", np.float32(1)), ("maps", "finished")],
+)
+def test_the_emulation_refuses_an_argument_of_the_wrong_type(emulate, name, value):
+    emulate()
+    kernel, arguments = CudaBackend().meter(PLAN).launches[FRAME.dtype]
+    with pytest.raises(TypeError, match="takes"):
+        kernel((2, 7), (64,), tuple((arguments | {name: arguments.get(value, value)}).values()))
+
+
+@pytest.mark.parametrize("sanitizer", ["address", "thread"])
+def test_small_cases_are_clean_under_the_sanitizers(emulate, sanitizer):
+    emulate(sanitizer=sanitizer)
+    backend = CudaBackend()
+    for kind, bits, calibrated in [("scene", 8, False), ("periodic", 16, False), ("scene", 12, True)]:
+        calibration = random_calibration(2, 9) if calibrated else None
+        assert_conforms(backend, *stacked(*make_case(kind, 9, 3, bits, count=2), Method(), calibration=calibration))
+
+
+@pytest.mark.parametrize(
+    ("sanitizer", "old", "new", "report"),
+    [
+        ("thread", "    __syncthreads();\n    return saturated;", "    return saturated;", "data race"),
+        ("address", "y < WINDOW && x < SIDE ?", "x < SIDE ?", "heap-buffer-overflow"),
+    ],
+)
+def test_the_sanitizers_find_a_planted_fault(emulate, sanitizer, old, new, report):
+    emulate(sanitizer=sanitizer, edit=lambda source: source.replace(old, new))
+    with pytest.raises(BackendError, match=report):
+        CudaBackend().meter(PLAN).measure(FRAME)
+
+
+def test_a_gpu_that_measures_wrongly_is_refused_by_name_and_passed_over_by_auto(emulate):
+    emulate(edit=lambda source: source.replace("= sum / PIXELS;", "= sum / PIXELS + 0.003f * (column + t);"))
+    with pytest.raises(BackendError, match=r"failed its self-test .* px from the oracle"):
+        Sensor(config_of(**SMALL | {"sensor": SMALL["sensor"] | {"backend": "cuda"}}))
+    choice = Sensor(config_of(**SMALL)).setup.choice
+    assert choice.backend.name == "cpu"
+    assert "cuda: cuda (host emulation) failed its self-test" in choice.reason
+
+
+def test_auto_takes_the_fastest_backend_that_passes(monkeypatch, emulate):
+    emulate()
+    monkeypatch.setattr("wfs_server.backends.selection.verify", lambda b, *_, **__: {"cuda": 1e-5}.get(b.name, 1e-4))
+    assert Sensor(config_of(**SMALL)).backend == "cuda"
+
+
+def failing_cupy(status):
+    def count():
+        raise type("CUDARuntimeError", (RuntimeError,), {"status": status})("cudaErrorUnknown")
+
+    return SimpleNamespace(cuda=SimpleNamespace(runtime=SimpleNamespace(getDeviceCount=count)))
+
+
+@pytest.mark.parametrize(
+    ("cupy", "words"),
+    [
+        (None, "CuPy is not installed.*cuda12 or cuda13"),
+        (failing_cupy(35), "no NVIDIA driver"),
+        (failing_cupy(100), "no CUDA device"),
+        (failing_cupy(999), "cudaErrorUnknown"),
+    ],
+)
+def test_cuda_never_falls_back_and_says_what_is_missing(monkeypatch, cupy, words):
+    monkeypatch.setitem(sys.modules, "cupy", cupy)
+    with pytest.raises(BackendError, match=words):
+        Sensor(load_config("sst85-gpu.toml"))
+
+
+FAILING_DAEMON = """
+import sys, tests.backends.cuda.host_cupy as host, wfs_server.cli, wfs_server.daemon.frame_loop as frames
+sys.modules["cupy"] = host.HostCupy(sys.argv.pop())
+state_of = frames.state_of
+def fail(self):
+    raise RuntimeError("cudaErrorIllegalAddress: an illegal memory access was encountered")
+def break_once_tracking(*arguments):
+    if state_of(*arguments) == "tracking":
+        host.Stream.synchronize = fail
+    return state_of(*arguments)
+frames.state_of = break_once_tracking
+wfs_server.cli.main()
+"""
+
+
+def test_a_cuda_error_while_running_ends_the_daemon_with_a_failure(rig, programs, request):
+    rig.configure(
+        **SMALL | {"sensor": SMALL["sensor"] | {"backend": "cuda"}},
+        simulator={"frame_rate": 50, "replay_frames": 2, "r0": 1.0},
+    )
+    rig.start("simulate")
+    command = [sys.executable, "-c", FAILING_DAEMON, "serve", rig.path, programs]
+    result = subprocess.run(
+        command, capture_output=True, text=True, timeout=120, cwd=request.config.rootpath, check=False
+    )
+    assert_clear_error(
+        result, "backend cuda (host emulation)", "CUDA error while measuring a frame: cudaErrorIllegalAddress"
+    )

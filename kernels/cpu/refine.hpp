@@ -9,6 +9,8 @@ namespace {
 
 // A longer step means that the linear model does not hold, and the interpolated position stands.
 constexpr float kMaxStep = 0.5f;
+// So it does when the images share less than this part of their fine detail: the gradients are then mostly noise.
+constexpr float kMinAgreement = 0.7f;
 
 struct Step {
     float x, y, variance_x, variance_y;
@@ -37,7 +39,8 @@ inline bool step_at(const Plan& plan, const Window& w, float x, float y, int nod
     // Noise in the reference, or blur in the live image, shortens a step by the ratio of the curvature found to the
     // curvature expected. That part of the rounding to the node is given back, as if the step began at (x, y).
     const float agreement = laplacian / (f[6] * gain + f[7] * along_x + f[8] * along_y);
-    const float unreached = agreement > 0 ? 1 - smaller(agreement, 2.0f) : 1;
+    if (!(agreement >= kMinAgreement)) return false;
+    const float unreached = 1 - smaller(agreement, 2.0f);
     const float from_x = node_x * (1.0f / kPhases), from_y = node_y * (1.0f / kPhases), share = 1 / gain;
     step.x = from_x + along_x * share + unreached * (x - from_x);
     step.y = from_y + along_y * share + unreached * (y - from_y);

@@ -35,3 +35,22 @@ def test_tilts_are_true_under_uneven_light_and_bad_subapertures_are_flagged(rig,
     black = camera.measure(np.zeros(rig.config.camera.shape, "<u2"))
     assert (black.state, black.tip_tilt) == ("no_light", (0, 0))
     assert (black.flags == Flag.DARK).all()
+
+
+@pytest.mark.parametrize(
+    ("settings", "backend", "limit"),
+    [
+        ({"mismatch": "cfi", "subpixel": "2ls"}, "numpy", 0.05),
+        ({"mismatch": "cff", "apodization": "flat-top", "subpixel": "1qi", "subtract_plane": True}, "numpy", 0.12),
+        ({"mismatch": "adf", "subpixel": "1ls", "refine": True, "backend": "cpu"}, "cpu", 0.015),
+    ],
+)
+def test_the_papers_other_methods_run_in_the_daemon(rig, camera, settings, backend, limit):
+    rig.configure(sensor=settings)
+    rig.start("serve")
+    sky, shifts = real_sky("granulation"), np.random.default_rng(0).uniform(-2, 2, (2, 85))
+    camera.until(sky.frame(rig.config, noise=0.005))
+    message = camera.measure(sky.frame(rig.config, shifts, noise=0.005, seed=1))
+    assert rms(message.tilts / 0.41 - shifts) < limit
+    assert rms(message.sigma) == pytest.approx(rms(message.tilts - 0.41 * shifts), rel=0.5)
+    assert rig.wait_for_status().backend == backend

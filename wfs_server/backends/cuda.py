@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from wfs_server.backends import cuda_tables
-from wfs_server.backends.interface import MINIMUM, PIXEL_TYPES, Backend, Plan
+from wfs_server.backends.interface import MINIMUM, PIXEL_TYPES, Backend, Meter, Plan
 from wfs_server.backends.measurement import Measurement
-from wfs_server.backends.native import FinishedNatively
+from wfs_server.backends.native import Finisher
 from wfs_server.errors import BackendError
 
 _INSUFFICIENT_DRIVER, _NO_DEVICE = 35, 100
@@ -74,11 +74,11 @@ def _cuda_errors(doing: str) -> Iterator[None]:
         raise _failure(error, doing) from error
 
 
-class CudaMeter(FinishedNatively):
+class CudaMeter(Meter):
     """Its buffers come from CuPy's pools, so a new reference reuses those of an earlier one."""
 
     def __init__(self, cupy: Any, module: Any, plan: Plan) -> None:
-        super().__init__(plan)
+        self._finish = Finisher(plan)
         self._cupy, self._runtime = cupy, cupy.cuda.runtime
         self._stream = cupy.cuda.Stream(non_blocking=True)
         self._lock = threading.Lock()
@@ -152,7 +152,7 @@ class CudaMeter(FinishedNatively):
     def measure(self, frame: np.ndarray) -> Measurement:
         with self._lock:
             self._run(frame)
-            return self.finish(frame, self._minima)
+            return self._finish(frame, self._minima)
 
 
 class CudaBackend(Backend):

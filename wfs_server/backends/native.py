@@ -7,7 +7,7 @@ import numpy as np
 from wfs_server import _native
 from wfs_server.algorithms.intensity import common_scale
 from wfs_server.backends import tables
-from wfs_server.backends.interface import Meter, Plan
+from wfs_server.backends.interface import Plan
 from wfs_server.backends.measurement import ROWS, Measurement
 
 _MISMATCH_CODES = {"sdf": 0, "adf": 1, "adf2": 2, "cfi": 3, "cff": 3}
@@ -64,13 +64,13 @@ def native_meter(plan: Plan, simd: str | None = None, workers: _native.Workers |
     return _native.Meter(settings, simd or _native.instruction_sets()[0], simd is not None, workers, **contiguous)
 
 
-class FinishedNatively(Meter):
-    """A meter that finds the minima by its own means, and leaves the rest to the code that the cpu backend uses."""
+class Finisher:
+    """Takes minima that another backend has found through the code that the cpu backend ends with."""
 
     def __init__(self, plan: Plan) -> None:
         self._finish = native_meter(plan).finish
         self._count = len(plan.origins)
 
-    def finish(self, frame: np.ndarray, minima: np.ndarray, distances: np.ndarray = NO_DISTANCES) -> Measurement:
+    def __call__(self, frame: np.ndarray, minima: np.ndarray, distances: np.ndarray = NO_DISTANCES) -> Measurement:
         rows, flags = np.empty((ROWS, self._count), np.float32), np.empty(self._count, np.uint16)
         return Measurement(rows, flags, self._finish(frame, minima, distances, rows, flags))

@@ -4,9 +4,9 @@ import numpy as np
 
 from wfs_server.algorithms import search
 from wfs_server.algorithms.intensity import match_intensity
-from wfs_server.backends.interface import MINIMUM, Backend, Plan
+from wfs_server.backends.interface import MINIMUM, Backend, Meter, Plan
 from wfs_server.backends.measurement import Measurement
-from wfs_server.backends.native import FinishedNatively
+from wfs_server.backends.native import NO_DISTANCES, Finisher
 
 
 def calibrated_windows(plan: Plan, frame: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -23,14 +23,13 @@ def calibrated_windows(plan: Plan, frame: np.ndarray) -> tuple[np.ndarray, np.nd
     return windows.reshape(-1, plan.window, plan.window), saturated.sum(axis=1)
 
 
-class NumpyMeter(FinishedNatively):
+class NumpyMeter(Meter):
     def __init__(self, plan: Plan) -> None:
-        super().__init__(plan)
+        self._finish = Finisher(plan)
         assert plan.reference is not None
         self._plan, self._reference = plan, plan.reference
         self._windows = np.ascontiguousarray(search.prepared_windows(plan.reference, plan.window, plan.method))
-        if not plan.method.differences:
-            self._matched = self._windows if plan.method.normalize else match_intensity(self._windows)
+        self._spreads = np.sqrt(np.einsum("jiyx,jiyx->ji", self._windows, self._windows))
 
     def _search(self, frame: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         method = self._plan.method
@@ -52,16 +51,23 @@ class NumpyMeter(FinishedNatively):
         return self._search(frame)[0]
 
     def measure(self, frame: np.ndarray) -> Measurement:
+        return self._finish(frame, *self.match(frame))
+
+    def match(self, frame: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The minima and the distances that a `Finisher` takes."""
         minima, g = self._search(frame)
         if self._plan.method.differences:
-            return self.finish(frame, minima)
+            return minima, NO_DISTANCES
         # A covariance does not show how good its match is. The SDF of matched windows does.
-        span = len(self._matched)
+        span = len(self._windows)
         row, column = np.clip(np.divmod(minima["index"], span), 1, span - 2)
-        g = match_intensity(g)
-        around = [self._matched[row + j, column + i] for j in (-1, 0, 1) for i in (-1, 0, 1)]
-        distances = np.stack([np.mean((g - window) ** 2, axis=(1, 2)) for window in around], axis=1, dtype=np.float32)
-        return self.finish(frame, minima, distances)
+        norms = np.sqrt(np.einsum("nyx,nyx->n", g, g))
+        distances = np.empty((len(g), 9), np.float32)
+        for k in range(9):
+            at = row + k // 3 - 1, column + k % 3 - 1
+            products = np.einsum("nyx,nyx->n", g, self._windows[at])
+            distances[:, k] = 2 - 2 * products / np.maximum(norms * self._spreads[at], 1e-300)
+        return minima, distances
 
 
 class NumpyBackend(Backend):

@@ -1,5 +1,6 @@
 """Shifts of a stack of images, with no camera and no geometry."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -44,16 +45,39 @@ def _check_shapes(images: np.ndarray, reference: np.ndarray) -> tuple[int, int]:
 
 def _as_pixels(images: np.ndarray, reference: np.ndarray, normalize: bool) -> tuple[np.ndarray, np.ndarray]:
     """Both in a range where float32 loses nothing that matters, whatever their level and scale."""
-    if images.dtype in PIXEL_TYPES[:2] and (normalize or np.abs(reference).max() < 1e9):
+    if images.dtype in PIXEL_TYPES[:2] and np.abs(reference).max() < 1e9 and np.ptp(reference) > 1e-6:
         return np.ascontiguousarray(images), reference
     with np.errstate(invalid="ignore", over="ignore"):
-        values = images.astype(float)
-        # Taking out a pixel's value keeps a constant image exactly constant.
+        # Halves cannot overflow when subtracted. Taking out a pixel's value keeps a constant image exactly constant.
+        values, reference = images.astype(float) / 2, reference / 2
         values -= values[:, :1, :1].copy() if normalize else reference[0, 0]
-        reference = reference - reference[0, 0]
+        reference -= reference[0, 0]
         unit = np.ldexp(1.0, np.frexp(np.abs(reference).max())[1] - 1)
-        units = np.ldexp(1.0, np.frexp(np.abs(values).max((1, 2), keepdims=True))[1] - 1) if normalize else unit
-        return np.ascontiguousarray(values / units, np.float32), reference / unit
+        values /= np.ldexp(1.0, np.frexp(np.abs(values).max((1, 2), keepdims=True))[1] - 1) if normalize else unit
+        # Beyond this the squares are infinite in float32, and the image is flagged as if it were.
+        values[np.abs(values) > 1e15] = np.inf
+        return np.ascontiguousarray(values, np.float32), reference / unit
+
+
+def stack_plan(
+    images: np.ndarray, reference: np.ndarray, method: Method, min_correlation: float
+) -> tuple[Plan, np.ndarray]:
+    """A plan, and a frame for it in which `images` lie one below another."""
+    window, search = _check_shapes(images, reference)
+    usable, count = bool(np.isfinite(reference).all()), len(images)
+    pixels, reference = _as_pixels(
+        images, np.asarray(reference if usable else np.zeros(reference.shape), float), method.normalize
+    )
+    plan = Plan(
+        method=method,
+        window=window,
+        search=search,
+        shape=(count * window, window),
+        origins=np.stack([np.zeros(count, int), np.arange(count) * window], axis=1),
+        reference=reference if usable else None,
+        limits=Limits(min_correlation=min_correlation),
+    )
+    return plan, pixels.reshape(plan.shape)
 
 
 def measure_shifts(
@@ -79,27 +103,14 @@ def measure_shifts(
     names = {"mismatch": mismatch, "subpixel": subpixel, "backend": backend, "apodization": apodization, "simd": simd}
     settings = parse_section(SensorConfig, options | names, "measure_shifts")
     method = method_of(settings)
-    stack, scene = real_array(images, "images"), real_array(reference, "reference").astype(float)
-    window, search = _check_shapes(stack, scene)
-    usable = bool(np.isfinite(scene).all())
-    pixels, scene = _as_pixels(stack, scene if usable else np.zeros_like(scene), method.normalize)
-
+    stack = real_array(images, "images")
+    plan, frame = stack_plan(stack, real_array(reference, "reference"), method, min_correlation)
     name = settings.backend if settings.backend != "auto" else "cpu" if method.differences else "numpy"
     chosen = open_backend(name, method, settings.simd)
-    count = len(stack)
-    if not (usable and count):
-        chosen, method = CpuBackend(), Method()
-    plan = Plan(
-        method=method,
-        window=window,
-        search=search,
-        shape=(count * window, window),
-        origins=np.stack([np.zeros(count, int), np.arange(count) * window], axis=1),
-        reference=scene if usable else None,
-        limits=Limits(min_correlation=min_correlation),
-    )
-    result = chosen.meter(plan).measure(pixels.reshape(plan.shape) if count else np.zeros((1, 2), np.uint16))
-    if pixels.dtype == np.float32:
+    if plan.reference is None or not len(stack):
+        chosen, plan = CpuBackend(), replace(plan, method=Method())
+    result = chosen.meter(plan).measure(frame)
+    if frame.dtype == np.float32:
         with np.errstate(invalid="ignore", over="ignore"):
             result.intensity[:] = np.nan_to_num(stack.mean(axis=(1, 2), dtype=float).astype("f4"), posinf=0, neginf=0)
     return result

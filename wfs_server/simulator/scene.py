@@ -89,7 +89,7 @@ def _header_scale(header: dict) -> float | None:
     return float(scale) if isinstance(scale, int | float) and scale > 0 else None
 
 
-def load_scene(path: Path, scale: float | None) -> Scene:
+def load_scene(path: Path, scale: float | None, crop: int = 0) -> Scene:
     """The first image of a FITS file. `scale`, arcsec/px, overrides the header's CDELT1 or PIXSCALE."""
     from astropy.io import fits
 
@@ -103,7 +103,9 @@ def load_scene(path: Path, scale: float | None) -> Scene:
         raise InputError(f"{path}: cannot read the scene: {cause}.") from None
     if hdu is None:
         raise InputError(f"{path}: the file holds no image. Give a FITS file with a two-dimensional image.")
-    image = image.reshape(-1, *image.shape[-2:])[0]
+    image = image.reshape(-1, *image.shape[-2:])[0, crop : -crop or None, crop : -crop or None]
+    if not image.size:
+        raise InputError(f"{path}: the scene is too small to crop {crop} px from each edge.")
     scale = _header_scale(header) if scale is None else scale
     if scale is None or not 0 < scale < np.inf:
         raise InputError(f"{path}: the scene has no pixel scale. Give it in arcsec/px, above 0, with --scene-scale.")

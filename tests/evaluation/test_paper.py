@@ -1,0 +1,105 @@
+"""A quick seeded subset of docs/accuracy.md, on the real granulation scene."""
+
+import csv
+
+import numpy as np
+import pytest
+from astropy.io import fits
+
+from tests.scenes import real_scene
+from tests.stand_ins import assert_clear_error, run_command
+from wfs_server.evaluation import report, statistics
+from wfs_server.evaluation.imaging import Sample
+from wfs_server.evaluation.known_shifts import SUBPIXELS, run_known_shifts
+from wfs_server.evaluation.refinement import run_refinement
+from wfs_server.evaluation.report import select
+from wfs_server.evaluation.seeing import run_seeing
+from wfs_server.simulator.scene import Scene
+
+QUICK = Sample(fields=4, shifts=100, references=64, partners=32)
+
+
+@pytest.fixture(scope="module")
+def scene():
+    image, scale = real_scene("granulation")
+    return Scene(image=image / image.mean(), scale=scale)
+
+
+@pytest.fixture(scope="module")
+def known(scene):
+    return list(run_known_shifts(scene, QUICK, 0).rows())
+
+
+def figure(rows, window, mismatch, subpixel="2qi", bias=0, key="sigma"):
+    (row,) = select(rows, window=window, mismatch=mismatch, subpixel=subpixel, bias=bias, noise=0, shifts="all")
+    return row[key]
+
+
+def test_the_fit_recovers_its_parameters_among_outliers_and_failures():
+    random = np.random.default_rng(0)
+    real = random.uniform(-5, 5, 20_000)
+    measured = 0.02 + 0.9 * real + 0.01 * np.sin(2 * np.pi * real) + random.normal(0, 0.02, real.size)
+    measured[:600], measured[600:1000] = random.uniform(6, 8, 600), np.nan
+    fit = statistics.fit_line_and_sine(real, measured)
+    assert fit == pytest.approx((0.02, 0.9, 0.01), abs=1e-3)
+    assert statistics.robust_sigma(fit.errors(real, measured)) == pytest.approx(np.hypot(0.02, 0.01 / 2**0.5), rel=0.05)
+    assert statistics.fail_percent(fit.errors(real, measured)) == pytest.approx(5, abs=0.05)
+
+
+@pytest.mark.parametrize("window", [16, 24])
+def test_noise_free_errors_are_the_papers(known, window):
+    assert figure(known, window, "sdf", key="paper_sigma") == {16: 0.017, 24: 0.012}[window]
+    for mismatch in ("sdf", "adf2", "cfi"):
+        for subpixel in SUBPIXELS:
+            ours, papers = (figure(known, window, mismatch, subpixel, key=key) for key in ("sigma", "paper_sigma"))
+            assert 0.7 <= ours / papers <= 1.35, (mismatch, subpixel)
+    assert figure(known, window, "cff", key="p1") == pytest.approx({16: 0.86, 24: 0.94}[window], abs=0.04)
+    assert figure(known, window, "cff-flat-top", key="p1") == pytest.approx({16: 0.95, 24: 0.97}[window], abs=0.02)
+
+
+@pytest.mark.parametrize("window", [16, 24])
+def test_the_papers_ranking_and_its_finding_on_bias_hold(known, window):
+    by_mismatch = [figure(known, window, name) for name in ("sdf", "adf2", "cff", "cfi")]
+    by_subpixel = [figure(known, window, "sdf", name) for name in ("2qi", "2ls", "1qi", "1ls")]
+    assert by_mismatch == sorted(by_mismatch)
+    assert by_subpixel == sorted(by_subpixel)
+    assert figure(known, window, "adf") > 2 * figure(known, window, "adf2")
+    assert 2 * by_mismatch[0] < figure(known, window, "sdf", bias=0.01) < figure(known, window, "adf2", bias=0.01)
+    assert len(report.known_shift_tables(known)[0].rows) == 12
+
+
+def test_seeing_gives_the_papers_tilts_errors_and_slopes(scene):
+    rows = list(run_seeing(scene, QUICK, 0, setups={0.41: (24,)}, mismatches=("sdf", "adf2")))
+    assert len(report.seeing_tables(rows)[0].rows) == 10
+    for row in select(rows, noise=0):
+        assert row["sigma_tilt"] == pytest.approx(row["paper_sigma_tilt"], rel=0.05)
+        assert row["sigma_err"] == pytest.approx(row["paper_sigma_err"], rel=0.25)
+        assert 1 <= row["p1"] <= 1.015
+        assert row["g_tilt_sigma_err"] > 2 * row["sigma_err"]
+
+
+def test_refinement_reaches_the_bound_and_sigma_predicts_the_scatter(scene):
+    rows = list(run_refinement(scene, Sample(fields=3, shifts=0, references=0, partners=0), 0))
+    assert select(rows, refine=True, noise=0)[0]["rms"] <= 0.002
+    for route, margin in [("measure_shifts", 0.1), ("Sensor", 0.25)]:
+        (row,) = select(rows, through=route, refine=True, noise=0.005, contrast=0.03)
+        assert row["cramer_rao"] == pytest.approx(0.012, rel=0.1)
+        assert row["rms"] == pytest.approx(row["cramer_rao"], rel=margin)
+    noisy = [row for row in rows if row["noise"]]
+    assert len(noisy) == 18
+    for row in noisy:
+        assert row["predicted_sigma"] == pytest.approx(row["rms"], rel=0.25), row
+        assert row["flagged_percent"] == 0
+
+
+def test_the_command_prints_a_table_and_writes_csv_and_a_plot(tmp_path):
+    result = run_command("evaluate", "--only", "refinement", "--output", tmp_path)
+    assert "Cramér–Rao" in result.stdout, result.stderr
+    assert len(list(csv.DictReader((tmp_path / "refinement.csv").read_text().splitlines()))) == 21
+    assert (tmp_path / "refinement.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_command_refuses_a_scene_that_is_too_small(tmp_path):
+    fits.writeto(tmp_path / "small.fits", np.eye(300) + 1)
+    result = run_command("evaluate", "--scene", tmp_path / "small.fits", "--scene-scale", 0.055, cwd=tmp_path)
+    assert_clear_error(result, "small.fits", "too small", "16.5 arcsec")

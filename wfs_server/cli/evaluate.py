@@ -1,0 +1,69 @@
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from wfs_server.cli.common import SceneFile, SceneScale, with_progress
+from wfs_server.errors import InputError
+
+
+class Experiment(StrEnum):
+    KNOWN_SHIFTS = "known-shifts"
+    SEEING = "seeing"
+    REFINEMENT = "refinement"
+
+
+def evaluate(
+    scene: SceneFile = None,
+    scene_scale: SceneScale = None,
+    crop: Annotated[int, typer.Option(min=0, help="Pixels to leave out at each edge of the scene.")] = 0,
+    output: Annotated[Path, typer.Option(metavar="FOLDER", help="Where the CSV files and plots go.")] = Path(
+        "evaluation"
+    ),
+    only: Annotated[Experiment | None, typer.Option(help="Run one experiment.")] = None,
+    full: Annotated[
+        bool, typer.Option("--full", help="Run the paper's whole sample, which takes over an hour.")
+    ] = False,
+    seed: Annotated[int, typer.Option(min=0)] = 0,
+) -> None:
+    """Repeat the experiments of Löfdahl (2010), and print our figures beside the paper's."""
+    import functools
+    import os
+    import sys
+
+    from rich.console import Console
+
+    from wfs_server.evaluation import imaging, plots, report
+    from wfs_server.evaluation.known_shifts import run_known_shifts
+    from wfs_server.evaluation.refinement import run_refinement
+    from wfs_server.evaluation.seeing import run_seeing
+    from wfs_server.simulator.scene import generate_granulation, load_scene
+
+    image = load_scene(scene, scene_scale, crop) if scene else generate_granulation(82, seed)
+    image.require(imaging.SMALLEST_SCENE, "the evaluation")
+    try:
+        output.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{output}: cannot make the folder: {error.strerror}. Choose another --output.") from None
+    if not os.access(output, os.W_OK):
+        raise InputError(f"{output}: the folder is not writable. Choose another --output.")
+
+    console = Console(width=None if sys.stdout.isatty() else 160)
+    for experiment in [only] if only else Experiment:
+        arguments = image, imaging.FULL if full else imaging.DEFAULT, seed
+        progress = functools.partial(with_progress, description=f"{experiment:<12}")
+        picture = output / f"{experiment}.png"
+        if experiment == Experiment.KNOWN_SHIFTS:
+            result = run_known_shifts(*arguments, progress)
+            tables = report.known_shift_tables(rows := list(result.rows()))
+            plots.plot_known_shifts(result, picture)
+        elif experiment == Experiment.SEEING:
+            tables = report.seeing_tables(rows := list(run_seeing(*arguments, progress)))
+            plots.plot_seeing(rows, picture)
+        else:
+            tables = report.refinement_tables(rows := list(run_refinement(*arguments, progress)))
+            plots.plot_refinement(rows, picture)
+        report.write_csv(rows, picture.with_suffix(".csv"))
+        console.print(*tables)
+    print(f"Scene: {image.name}. All figures and the plots are in {output}.")

@@ -13,7 +13,7 @@ test: $(VENV)/.installed-dev
 	$(VENV)/bin/pytest $(ARGS)
 
 gpu: $(VENV)/.installed-dev
-	$(VENV)/bin/wfs-server check config/sst85-gpu.toml
+	$(VENV)/bin/wfs-server bench config/sst85-gpu.toml
 	$(VENV)/bin/pytest -m gpu
 
 lint: $(VENV)/.installed-dev

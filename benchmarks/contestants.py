@@ -45,3 +45,49 @@ class Gemm(Contestant):
         maps = windows @ self._matrix
         maps += self._energy
         return interpolated_minima(maps.reshape(-1, self.span, self.span))
+
+
+class OpenCv(Contestant):
+    """`matchTemplate` on each window, and then the same 2QI."""
+
+    def __init__(self, geometry: Geometry, reference: np.ndarray) -> None:
+        import cv2
+
+        super().__init__(geometry, reference)
+        cv2.setNumThreads(1)
+        self._level = np.float32(reference.mean())
+        self._match = lambda window: cv2.matchTemplate(self.reference, window, cv2.TM_SQDIFF)
+
+    def __call__(self, frame: np.ndarray) -> np.ndarray:
+        return interpolated_minima(np.array([self._match(window) for window in self.windows(frame) - self._level]))
+
+
+class PyRtc(Contestant):
+    """pyRTC's correlation kernel alone. It wants the cells on a square grid, and `arrange` does that off the clock."""
+
+    def __init__(self, geometry: Geometry, reference: np.ndarray) -> None:
+        from pyrtc import slopes_process
+
+        super().__init__(geometry, reference)
+        self._kernel = slopes_process.compute_slopes_shwfs_correlation_numba
+        self._across = across = int(np.ceil(np.sqrt(geometry.count)))
+        templates = np.zeros((across, across, geometry.window, geometry.window), np.float32)
+        flux, zeros = np.zeros((across, across), np.float32), np.zeros((2 * across, across), np.float32)
+        grid = np.float32(1), np.float32(geometry.cell), 0, 0, geometry.cell
+        image = self._on_grid(np.repeat(reference[None], geometry.count, axis=0))
+        slopes_process.build_shwfs_correlation_templates_numba(image, *grid, geometry.search, templates, flux)
+        scratch = np.empty((geometry.cell,) * 2, np.float32), np.empty((self.span,) * 2)
+        self._slopes = zeros.copy()
+        self._arguments = (self._slopes, zeros, *grid, templates, flux, zeros, geometry.search, *scratch)
+
+    def _on_grid(self, cells: np.ndarray) -> np.ndarray:
+        across, side = self._across, self.geometry.cell
+        cells = np.pad(cells, ((0, across**2 - len(cells)), (0, 0), (0, 0))).astype(np.float32)
+        return cells.reshape(across, across, side, side).swapaxes(1, 2).reshape(across * side, -1)
+
+    def arrange(self, frame: np.ndarray) -> np.ndarray:
+        return self._on_grid(self.geometry.cells(frame))
+
+    def __call__(self, image: np.ndarray) -> np.ndarray:
+        self._kernel(image, *self._arguments)
+        return self._slopes.reshape(2, -1)[:, : self.geometry.count]

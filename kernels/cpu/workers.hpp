@@ -1,6 +1,8 @@
 // Threads that share one frame's subapertures with the calling thread.
 #pragma once
 
+#include <pthread.h>
+
 #include <atomic>
 #include <chrono>
 #include <condition_variable>
@@ -16,7 +18,12 @@ public:
     using Task = std::function<void(int thread, int part)>;
 
     explicit Workers(int threads) {
-        for (int number = 1; number < threads; ++number) threads_.emplace_back([this, number] { serve(number); });
+        for (int number = 1; number < threads; ++number) {
+            threads_.emplace_back([this, number] { serve(number); });
+#if defined(__linux__)
+            pthread_setname_np(threads_.back().native_handle(), "wfs-worker");  // daemon/realtime.py finds it by this
+#endif
+        }
     }
 
     ~Workers() {

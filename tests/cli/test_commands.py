@@ -38,3 +38,12 @@ def test_watch_waits_for_a_daemon_and_then_shows_its_figures(rig):
     watch.wait_for_log("no_camera")
     rig.start("simulate")
     assert watch.wait_for_log("84 of 85 valid; 1 dark").stop() == 0
+
+
+def test_bench_times_each_backend_by_stage_and_checks_its_shifts():
+    results = json.loads(run_command("bench", "--seconds", 0.1, "--json").stdout)
+    assert list(results) == ["cuda", "cpu", "numpy"]
+    for name in ("cpu", "numpy"):
+        assert list(results[name]["stages_us"]) == ["decode", "measure", "search alone", "publish", "total"]
+        assert results[name]["rate_hz"] == pytest.approx(1e6 / results[name]["stages_us"]["total"]["p99"])
+        assert (results[name]["valid"], results[name]["error_px"] < 0.06) == (1, True)

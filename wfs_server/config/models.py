@@ -85,6 +85,13 @@ class ReferenceConfig(Section):
     patience_s: Number = Field(default=30.0, ge=0)
 
 
+class RealtimeConfig(Section):
+    cpus: tuple[Annotated[Integer, Field(ge=0, le=4095)], ...] = ()
+    priority: Integer = Field(default=0, ge=0, le=99)
+    lock_memory: Switch = False
+    busy_poll: Switch = False
+
+
 class EndpointsConfig(Section):
     slopes: Endpoint = "tcp://127.0.0.1:5556"
     status: Endpoint = "tcp://127.0.0.1:5557"
@@ -98,6 +105,7 @@ class Config(Section):
     camera: CameraConfig = CameraConfig()
     flags: FlagsConfig = FlagsConfig()
     reference: ReferenceConfig = ReferenceConfig()
+    realtime: RealtimeConfig = RealtimeConfig()
     endpoints: EndpointsConfig = EndpointsConfig()
     simulator: SimulatorConfig = SimulatorConfig()
 

@@ -1,5 +1,6 @@
 """Frame in, slopes out. Nothing here waits for a client, a disk, a log or a reference."""
 
+import select
 import time
 from array import array
 from collections.abc import Callable
@@ -61,13 +62,15 @@ class FrameLoop:
             self._missed += max(number - self._expected - (accounted - self._accounted), 0)
         self._expected, self._accounted = number + 1, accounted
 
-    def run(self) -> None:
+    def run(self, busy_poll: bool = False) -> None:
         source, sensor, encoder, tap, send = self.source, self.sensor, self.encoder, self.tap, self._send
         while not self.stopping:
             self.turns += 1
-            frame = source.receive()
+            frame = source.receive(not busy_poll)
             if frame is None:
                 tap.serve(None)
+                # The cheapest call that lets another thread take the GIL.
+                select.select((), (), (), 0)
                 continue
             number, t_camera, pixels = frame
             setup, t_received = sensor.setup, source.t_received_ns

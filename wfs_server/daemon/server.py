@@ -1,5 +1,6 @@
 """Puts the daemon together, and takes it apart."""
 
+import gc
 import logging
 import threading
 import time
@@ -11,7 +12,7 @@ from typing import Self
 import zmq
 
 from wfs_server.config import Config
-from wfs_server.daemon import reporter
+from wfs_server.daemon import realtime, reporter
 from wfs_server.daemon.frame_loop import FrameLoop
 from wfs_server.daemon.keeper import ReferenceKeeper
 from wfs_server.protocol import sockets
@@ -21,6 +22,7 @@ from wfs_server.sources import open_source
 log = logging.getLogger(__name__)
 
 _JOIN_S = 0.4
+_COLLECT_S = 5.0
 
 
 class Daemon:
@@ -41,7 +43,7 @@ class Daemon:
             self._reporter = reporter.Reporter(self.loop, self._keeper, status)
             self._resources = stack.pop_all()
 
-    def _beside(self, name: str, tick: Callable[[], None], pause: float = 0) -> None:
+    def _beside(self, name: str, tick: Callable[[], object], pause: float = 0) -> None:
         """Call `tick` over and over in a thread. If it fails the daemon ends, for its supervisor to restart."""
 
         def repeat() -> None:
@@ -62,13 +64,17 @@ class Daemon:
         log.info("backend %s: %s", setup.choice.backend.description, setup.choice.reason)
         self._beside("reference", self._keeper.tick)
         self._beside("status", self._reporter.tick, reporter.INTERVAL_S)
+        realtime.quiet_the_interpreter()
+        # All that was there at the start is frozen, so a collection has only a few objects to look at.
+        self._beside("garbage", gc.collect, _COLLECT_S)
+        busy_poll = realtime.apply(self._config.realtime)
         log.info(
             "ready: %d subapertures from %s, slopes on %s",
             setup.geometry.count,
             self.loop.source.description,
             self._config.endpoints.slopes,
         )
-        self.loop.run()
+        self.loop.run(busy_poll)
         if self._failure:
             raise self._failure
         log.info(

@@ -1,0 +1,73 @@
+"""Frames, an interleaved timer and process figures."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wfs_server import Config, Sensor
+from wfs_server.config import parse_config
+from wfs_server.config.reader import with_changes
+from wfs_server.simulator.simulator import Simulator
+
+SCENES = Path(__file__).parents[2] / "shared" / "scenes"
+BLOCK = 10
+
+
+def scene_keys(name: str = "granulation") -> dict[str, Any]:
+    """`[simulator]` keys for a real scene, or for a generated one where the real ones are missing."""
+    if name == "sunspot":
+        path = SCENES / "sst_sunspot.fits"
+        return {"scene": str(path), "scene_scale": 0.059} if path.exists() else {"feature": "sunspot"}
+    path = SCENES / "sunrise_imax_quiet.fits"
+    return {"contrast": 0.03} | ({"scene": str(path), "scene_scale": 0.055} if path.exists() else {})
+
+
+class Footage:
+    """Frames through unrelated stretches of turbulence, so that no frame helps to predict the next."""
+
+    def __init__(self, count: int = 64, **tables: Mapping[str, Any]) -> None:
+        self.config = parse_config(tables | {"simulator": tables.get("simulator") or scene_keys()})
+        simulator = Simulator(self.config)
+        exposures = [simulator.expose(0.137 * number) for number in range(count)]
+        self.frames = [exposure.pixels for exposure in exposures]
+        shifts = np.array([exposure.true_tilts for exposure in exposures]) / self.config.sensor.plate_scale
+        self.shifts = shifts - shifts[0].mean(axis=1, keepdims=True)
+        """(frames, 2, n): the truth about the zero point of the first frame."""
+
+    def sensor(self, **settings: Any) -> Sensor:
+        config: Config = with_changes(self.config, {"sensor": {"backend": "cpu"} | settings})
+        sensor = Sensor(config)
+        sensor.set_reference(self.frames[0])
+        return sensor
+
+
+class Entry(NamedTuple):
+    run: Callable[[np.ndarray], Any]
+    frames: Sequence[np.ndarray]
+
+
+def race(entries: Mapping[str, Entry], rounds: int) -> dict[str, np.ndarray]:
+    """Microseconds per frame. The entries take turns of `BLOCK` frames, so that all meet the same machine."""
+    times: dict[str, list[float]] = {name: [] for name in entries}
+    for turn in range(rounds):
+        for name, (run, frames) in entries.items():
+            for number in range(turn * BLOCK, (turn + 1) * BLOCK):
+                frame = frames[number % len(frames)]
+                start = time.perf_counter()
+                run(frame)
+                times[name].append(time.perf_counter() - start)
+    return {name: np.array(seconds) * 1e6 for name, seconds in times.items()}
+
+
+def memory_mb(pid: int | str, key: str = "VmRSS") -> float:
+    line = next(line for line in Path(f"/proc/{pid}/status").read_text().splitlines() if line.startswith(key))
+    return int(line.split()[1]) * 1024 / 1e6
+
+
+def print_table(columns: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    for row in [columns, ["---"] * len(columns), *rows]:
+        print("| " + " | ".join(map(str, row)) + " |")
+    print()

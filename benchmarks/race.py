@@ -1,0 +1,131 @@
+"""Races the sensor against the GEMM baseline, OpenCV and pyRTC, from frame in to shifts out, on one thread."""
+
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.common import Entry, Footage, print_table, race, scene_keys
+from benchmarks.contestants import Gemm, OpenCv, PyRtc
+from wfs_server import Sensor
+from wfs_server.backends.cpu import instruction_sets
+from wfs_server.resources import shipped
+
+ROUNDS = 100
+MAX_ERROR = 0.15
+"""px rms against the Z-tilts. A contestant that is further off has not done the work."""
+
+
+def multiply_add_rate() -> float:
+    native = [] if instruction_sets()[0] == "portable" else ["-march=native"]
+    options = [
+        "-O3",
+        "-std=c++20",
+        *native,
+        f"-DWFS_{instruction_sets()[0].upper()}",
+        f"-I{shipped('kernels') / 'cpu'}",
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["g++", *options, Path(__file__).with_name("peak.cpp"), "-o", f"{folder}/peak"], check=True)
+        return float(subprocess.check_output([f"{folder}/peak"]))
+
+
+class Race:
+    def __init__(self) -> None:
+        self.entries: dict[str, Entry] = {}
+        self.errors: dict[str, str] = {}
+        self.baselines: dict[str, str] = {}
+
+    def _enter(self, name: str, entry: Entry, shifts: Callable, footage: Footage, baseline: str) -> None:
+        error = np.sqrt(np.mean((np.array([shifts(frame) for frame in entry.frames]) - footage.shifts) ** 2))
+        if not error < MAX_ERROR:
+            sys.exit(f"{name} is {error:.3f} px from the truth")
+        self.entries[name], self.errors[name], self.baselines[name] = entry, f"{error:.3f}", baseline
+
+    def add_sensor(self, name: str, footage: Footage, baseline: str = "GEMM baseline", **settings: object) -> Sensor:
+        sensor = footage.sensor(**settings)
+
+        def shifts(frame: np.ndarray) -> np.ndarray:
+            return sensor.process(frame).shifts
+
+        self._enter(name, Entry(sensor.process, footage.frames), shifts, footage, baseline)
+        return sensor
+
+    def add_peer(self, name: str, kind: type, footage: Footage, baseline: str = "") -> None:
+        sensor = footage.sensor()
+        try:
+            peer = kind(sensor.geometry, sensor.reference)
+        except ImportError as error:
+            print(f"{name} is left out: {error}. Install the extra `benchmark`.")
+            return
+        frames = [getattr(peer, "arrange", np.asarray)(frame) for frame in footage.frames]
+        offsets = sensor.setup.plan.offsets
+        self._enter(name, Entry(peer, frames), lambda frame: peer(frame) - offsets, footage, baseline or name)
+
+    def add_noise(self, name: str, sensor: Sensor) -> None:
+        noise = np.random.default_rng(0).integers(1000, 3000, (16, *sensor.config.camera.shape), np.uint16)
+        if any(sensor.process(frame).valid_count for frame in noise):
+            sys.exit(f"{name} marks noise as valid")
+        self.entries[name] = Entry(sensor.process, list(noise))
+        self.errors[name], self.baselines[name] = "all flagged", "GEMM baseline"
+
+
+def enter_all() -> Race:
+    field, usual = Race(), Footage()
+    field.add_peer("GEMM baseline", Gemm, usual)
+    field.add_noise("SDF, pure noise", field.add_sensor("SDF", usual))
+    field.add_noise("ADF², pure noise", field.add_sensor("ADF²", usual, mismatch="adf2"))
+    field.add_sensor("SDF, refined", usual, refine=True)
+    for simd in instruction_sets()[1:]:
+        field.add_noise(f"SDF, {simd}, pure noise", field.add_sensor(f"SDF, {simd}", usual, simd=simd))
+    field.add_peer("OpenCV", OpenCv, usual, "GEMM baseline")
+    field.add_peer("pyRTC kernel", PyRtc, usual, "GEMM baseline")
+    others = {
+        "16 px window": Footage(sensor={"window": 16}),
+        "±4 search": Footage(sensor={"search": 4}, simulator=scene_keys() | {"r0": 0.2}),
+        "8-bit pixels": Footage(camera={"bits": 8}),
+        "1.5% contrast": Footage(simulator=scene_keys() | {"contrast": 0.015}),
+        "sunspot": Footage(simulator=scene_keys("sunspot")),
+    }
+    for name, footage in others.items():
+        field.add_peer(f"GEMM, {name}", Gemm, footage)
+        field.add_sensor(f"SDF, {name}", footage, f"GEMM, {name}")
+    return field
+
+
+def main() -> None:
+    field = enter_all()
+    times = race(field.entries, ROUNDS)
+    median = {name: float(np.median(values)) for name, values in times.items()}
+    rows = [
+        [
+            name,
+            f"{median[name]:,.0f}",
+            f"{np.percentile(values, 99):,.0f}",
+            f"{median[field.baselines[name]] / median[name]:.2g}",
+            field.errors[name],
+        ]
+        for name, values in times.items()
+        if not name.startswith("GEMM, ")
+    ]
+    print_table(["Contestant", "Median µs", "p99 µs", "Times the baseline's speed", "Rms error, px"], rows)
+    for peer in ("OpenCV", "pyRTC kernel"):
+        if peer in median:
+            print(f"SDF is {median[peer] / median['SDF']:.0f} times as fast as {peer}.")
+    print(f"Refinement takes {median['SDF, refined'] / median['SDF']:.2f} times as long as SDF alone.")
+
+    rate, pairs = multiply_add_rate(), 85 * 24**2 * 17**2
+    floor = pairs / rate * 1e6
+    print(f"One core does {rate / 1e9:.0f} G int16 multiply-adds/s, so a full search needs at least {floor:.0f} µs.")
+    print(f"Pure noise, which needs a full search, runs at {floor / median['SDF, pure noise']:.0%} of that rate.")
+    pruned = 85 * (320 * 36 + 9 * 24**2) / rate * 1e6
+    print(
+        f"The bounds and the 3×3 need {pruned:.1f} µs at that rate: {pruned / median['SDF']:.0%} of the time for SDF."
+    )
+
+
+if __name__ == "__main__":
+    main()

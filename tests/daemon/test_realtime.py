@@ -1,0 +1,64 @@
+import os
+import resource
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.scenes import random_sky
+from tests.tools import require_program
+from wfs_server import Config
+
+FRAME = random_sky().frame(Config(), noise=0.005)
+CORES = sorted(os.sched_getaffinity(0))
+
+
+@pytest.mark.skipif(len(CORES) < 2, reason="needs two cores")
+def test_the_loop_gets_its_core_and_polls_while_the_other_threads_keep_off(rig, camera):
+    rig.configure(realtime={"cpus": [CORES[-1]], "busy_poll": True}, sensor={"threads": 2, "backend": "cpu"})
+    daemon = rig.start("serve")
+    assert not camera.until(FRAME).flags.any()
+    pid = daemon.process.pid
+    others = [int(path.name) for path in Path(f"/proc/{pid}/task").iterdir() if int(path.name) != pid]
+    assert os.sched_getaffinity(pid) == {CORES[-1]}
+    assert all(CORES[-1] not in os.sched_getaffinity(thread) for thread in others)
+    assert "WARNING" not in daemon.log
+    assert daemon.stop() == 0
+
+
+def test_priority_and_locked_memory_take_effect_where_permitted(rig):
+    rig.configure(realtime={"priority": 10, "lock_memory": True})
+    daemon = rig.start("serve")
+    if "not permitted" in daemon.log:
+        pytest.skip("this user may not use SCHED_FIFO or lock memory")
+    assert os.sched_getparam(daemon.process.pid).sched_priority == 10
+    assert int(Path(f"/proc/{daemon.process.pid}/status").read_text().split("VmLck:")[1].split()[0]) > 10_000
+
+
+def test_what_is_not_permitted_gets_a_warning_and_the_daemon_runs(rig):
+    rig.configure(realtime={"cpus": [4000], "priority": 10, "lock_memory": True})
+    unprivileged = [require_program("setpriv", "util-linux"), "--bounding-set=-all"] * (os.geteuid() == 0)
+
+    def limit():
+        resource.setrlimit(resource.RLIMIT_RTPRIO, (0, 0))
+        resource.setrlimit(resource.RLIMIT_MEMLOCK, (0, 0))
+
+    command = [*unprivileged, sys.executable, "-m", "wfs_server", "serve", rig.path]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=limit) as daemon:
+        log = ""
+        while "ready" not in log and (line := daemon.stderr.readline()):
+            log += line
+        daemon.terminate()
+    assert daemon.returncode == 0
+    for words in ("cpus = [4000]", "priority = 10", "lock_memory = true"):
+        assert f"WARNING realtime.{words} is not permitted" in log
+
+
+def test_busy_polling_on_one_core_is_declined(rig):
+    rig.configure(realtime={"busy_poll": True})
+    os.sched_setaffinity(0, CORES[:1])
+    try:
+        assert "busy_poll = true is not permitted" in rig.start("serve").log
+    finally:
+        os.sched_setaffinity(0, CORES)

@@ -1,0 +1,90 @@
+"""How long each backend takes on this host, for `wfs-server bench`."""
+
+import itertools
+import time
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import zmq
+
+from wfs_server.backends.selection import NAMES
+from wfs_server.config import Config
+from wfs_server.config.reader import with_changes
+from wfs_server.errors import BackendError
+from wfs_server.protocol import sockets
+from wfs_server.protocol.frames import Frame, decode_frame, encode_header
+from wfs_server.protocol.slopes import TRACKING, SlopesEncoder
+from wfs_server.sensor.sensor import Sensor
+from wfs_server.simulator.simulator import Exposure, Simulator
+
+_FOOTAGE_BYTES = 16 << 20
+_MIN_FRAMES = 3
+
+
+def _time_stages(sensor: Sensor, exposures: list[Exposure], seconds: float) -> dict[str, np.ndarray]:
+    meter, encoder, clock = sensor.setup.meter, SlopesEncoder("bench"), time.perf_counter_ns
+    messages = itertools.cycle([(encode_header(Frame(0, 0, e.pixels)), e.pixels.tobytes()) for e in exposures])
+    stamps: list[tuple[int, ...]] = []
+    (endpoint,), deadline = sockets.free_endpoints(1), clock() + seconds * 1e9
+    with (
+        sockets.bind(zmq.PUB, endpoint, "endpoints.slopes") as slopes,
+        sockets.connect(zmq.SUB, endpoint, conflate=True),
+    ):
+        while len(stamps) < _MIN_FRAMES or clock() < deadline:
+            # A measurement is one call, so its search is timed apart, on another frame.
+            other, message = decode_frame(next(messages)).pixels, next(messages)
+            before = clock()
+            meter.search(other)
+            start = clock()
+            frame = decode_frame(message)
+            decoded = clock()
+            measurement = meter.measure(frame.pixels)
+            measured = clock()
+            slopes.send(encoder.encode(measurement, 0, 0, 0, TRACKING, (1, 1)))
+            stamps.append((before, start, decoded, measured, clock()))
+    search, decode, measure, publish = np.diff(stamps, axis=1).T / 1000
+    return {
+        "decode": decode,
+        "measure": measure,
+        "search alone": search,
+        "publish": publish,
+        "total": decode + measure + publish,
+    }
+
+
+def _time_backend(config: Config, exposures: list[Exposure], seconds: float) -> dict[str, Any]:
+    sensor = Sensor(config)
+    sensor.set_reference(exposures[0].pixels)
+    result = sensor.process(exposures[1].pixels)
+    errors = result.tilts - exposures[1].true_tilts + exposures[0].true_tilts.mean(axis=1, keepdims=True)
+    stages = _time_stages(sensor, exposures, seconds)
+    return {
+        "backend": sensor.setup.choice.backend.description,
+        "stages_us": {
+            stage: dict(zip(("p50", "p99", "max"), np.percentile(times, [50, 99, 100]).tolist(), strict=True))
+            for stage, times in stages.items()
+        },
+        "rate_hz": 1e6 / float(np.percentile(stages["total"], 99)),
+        "frames": len(stages["total"]),
+        "valid": float(result.valid.mean()),
+        "error_px": float(np.sqrt(np.sum((errors * result.valid) ** 2) / max(2 * result.valid_count, 1)))
+        / config.sensor.plate_scale,
+    }
+
+
+def time_backends(config: Config, seconds: float, progress: Callable[[range], Iterable[int]] = iter) -> dict[str, Any]:
+    """By backend: its figures, or under `unavailable` why there are none. A backend that the config names must run."""
+    simulator = Simulator(config)
+    # An odd count, so that each frame has its turn in both timings.
+    count = max(_FOOTAGE_BYTES // (2 * config.camera.shape[0] * config.camera.shape[1]), 2) | 1
+    exposures = [simulator.expose(0.137 * number) for number in progress(range(min(count, 63)))]
+    results = {}
+    for name in NAMES:
+        try:
+            results[name] = _time_backend(with_changes(config, {"sensor": {"backend": name}}), exposures, seconds)
+        except BackendError as error:
+            if name == config.sensor.backend:
+                raise
+            results[name] = {"unavailable": str(error).partition(": ")[2].rstrip(".")}
+    return results

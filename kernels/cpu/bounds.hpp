@@ -60,7 +60,7 @@ WFS_INLINE void bound_absolutes(const Plan& plan, Window* w, Ints* lowest) {
     int32_t own[kBatch];
     for (int b = 0; b < kBatch; ++b) {
         Ints sum{};
-        for (int i = 0; i < plan.blocks; i += kWordLanes) sum = add_term<false>(sum, load<Words>(w[b].sums + i));
+        for (int i = 0; i < plan.blocks; i += kWordLanes) sum = dot(sum, load<Words>(w[b].sums + i), Words{} + 1);
         own[b] = total(sum);
     }
     for (int k = 0; k < plan.shifts; k += 2 * kLanes) {
@@ -101,7 +101,7 @@ template <bool kSquares>
 WFS_INLINE int32_t bound_limit(const Plan& plan, const Window& w, int32_t limit) {
     if constexpr (!kSquares) return ((limit >> plan.block_shift) + plan.blocks + 1) << kIndexBits | kIndexMask;
     Ints squares{};
-    for (int i = 0; i < plan.blocks; i += kWordLanes) squares = add_term<true>(squares, load<Words>(w.sums + i));
+    for (int i = 0; i < plan.blocks; i += kWordLanes) squares = dot(squares, load<Words>(w.sums + i), load<Words>(w.sums + i));
     const float distance = __builtin_sqrtf(float(limit)) + float(plan.window / kBlock + 1);
     return int32_t(0.5f * (distance * distance - float(total(squares)))) + 2 * kIndexMask;
 }

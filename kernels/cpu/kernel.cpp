@@ -35,7 +35,7 @@ void search_batch(const Job& job, const Scratch& scratch, Window* w, int members
     for (int b = 0; b < members; ++b) {
         ahead(b, 1);
         if (light_flags(job, w[b].number, found[b].mean, found[b].saturated)) continue;
-        found[b].variance = quantise<kSquares>(plan, w[b], scratch.exact);
+        found[b].variance = quantise(plan, w[b], scratch.exact);
         w[b].searchable = found[b].variance > 0;
     }
     for (int b = 0; b < members; ++b) {
@@ -93,11 +93,12 @@ void run(const Job& job, const Scratch& scratch, int first, int last) {
     for (int b = 0; b < kBatch; ++b) {
         w[b].raw = scratch.raw + b * stride * sizeof(Pixel);
         w[b].floats = scratch.floats + b * stride;
-        w[b].words = scratch.words + b * stride;
+        w[b].words = scratch.words + kPad + b * (stride + kPad);
         w[b].sums = scratch.sums + b * (plan.padded_blocks + 2 * kPad);
         w[b].bounds = scratch.bounds + b * plan.padded_shifts;
         w[b].costs = scratch.costs + b * plan.padded_shifts;
     }
+    for (int b = 0; !job.searched && b < smaller(kBatch, last - first); ++b) prefetch_rows<Pixel>(job, first + b, 0, plan.window);
     for (; first < last; first += kBatch) {
         const int members = smaller(kBatch, last - first);
         for (int b = 0; b < kBatch; ++b) w[b].number = first + b, w[b].searchable = false;

@@ -98,7 +98,7 @@ Meter::Meter(const Settings& settings, const Tables& tables, const std::string& 
     const int stride = p.padded_pixels + kPad;
     for (int thread = 0; thread < (workers_ ? workers_->size() : 1); ++thread) {
         scratch_.push_back({allocate<char>(kBatch * stride * sizeof(float)), allocate<float>(kBatch * stride),
-                            allocate<int16_t>(kBatch * stride), allocate<int16_t>(kBatch * (p.padded_blocks + 2 * kPad)),
+                            allocate<int16_t>(kPad + kBatch * (stride + kPad)), allocate<int16_t>(kBatch * (p.padded_blocks + 2 * kPad)),
                             allocate<int32_t>(kBatch * p.padded_shifts), allocate<int32_t>(kBatch * p.padded_shifts),
                             allocate<double>(p.pixels)});
     }
@@ -146,18 +146,57 @@ void Meter::build_templates() {
     p.matchings = matchings;
     p.quantum = float(kNorm / std::sqrt(greatest));
 
-    int16_t* templates = allocate<int16_t>(size_t(p.shifts) * p.padded_pixels);
-    int32_t* terms = allocate<int32_t>(p.shifts);
+    Template* templates = allocate<Template>(p.shifts);
+    if (!lay_out_strips(templates)) lay_out_windows(templates);
     for (int k = 0; k < p.shifts; ++k) {
-        apply_matching(p, matchings[k], reference_window(p, k), p.side, window.data());
-        int16_t* words = templates + size_t(k) * p.padded_pixels;
-        int32_t term = 0;
-        for (int i = 0; i < p.pixels; ++i) words[i] = to_word(window[i] * p.quantum);
-        for (int i = 0; i < p.pixels; ++i) term += p.mismatch == kSdf ? words[i] * words[i] : words[i];
-        terms[k] = term;
+        Template& t = templates[k];
+        int64_t sum = 0, squares = 0;
+        for (const int16_t *word = p.words + t.offset, *end = word + p.pixels; word < end; ++word) sum += *word, squares += *word * *word;
+        t.term = p.mismatch == kSdf ? (squares - t.mean * (2 * sum - t.mean * p.pixels)) * t.scale * t.scale : sum;
+        t.interior = std::clamp(k / p.span, 1, p.span - 2) * p.span + std::clamp(k % p.span, 1, p.span - 2);
+        p.coarseness = std::max(p.coarseness, float(t.scale));
     }
     p.templates = templates;
-    p.template_terms = terms;
+}
+
+// A product can be matched after it is summed, so for SDF all shifts in one column share one strip of the reference.
+// That is a tenth of the memory, which then stays in the nearest cache, and its steps are up to four times finer.
+bool Meter::lay_out_strips(Template* templates) {
+    Plan& p = plan_;
+    if (p.mismatch != kSdf || !p.normalize || p.subtract_plane) return false;
+    const auto [low, high] = std::minmax_element(p.reference, p.reference + p.side * p.side);
+    const auto by_gain = [](const Matching& a, const Matching& b) { return a.gain < b.gain; };
+    const auto [widest, faintest] = std::minmax_element(p.matchings, p.matchings + p.shifts, by_gain);
+    // Steps per count. A word fits int16, and a product with a live window of norm kNorm fits int32.
+    const double middle = (*low + *high) / 2, steps = std::min(65000 / (*high - *low), 3.9 * p.quantum * widest->gain);
+    if (!(widest->gain > 0 && p.quantum * faintest->gain <= steps)) return false;
+
+    const int strip = round_up(p.side * p.window, kPad);
+    int16_t* words = allocate<int16_t>(p.span * strip + 2 * kPad);
+    for (int column = 0; column < p.span; ++column)
+        for (int y = 0; y < p.side; ++y)
+            for (int x = 0; x < p.window; ++x)
+                words[column * strip + y * p.window + x] = to_word((p.reference[y * p.side + column + x] - middle) * steps);
+    for (int k = 0; k < p.shifts; ++k) {
+        templates[k].offset = k % p.span * strip + k / p.span * p.window;
+        templates[k].scale = p.quantum * p.matchings[k].gain / steps;
+        templates[k].mean = (p.matchings[k].level - middle) * steps;
+    }
+    p.words = words;
+    return true;
+}
+
+void Meter::lay_out_windows(Template* templates) {
+    Plan& p = plan_;
+    std::vector<double> window(p.pixels + kDoubleLanes);
+    int16_t* words = allocate<int16_t>(size_t(p.shifts) * p.padded_pixels);
+    for (int k = 0; k < p.shifts; ++k) {
+        templates[k].offset = k * p.padded_pixels;
+        templates[k].scale = 1;
+        apply_matching(p, p.matchings[k], reference_window(p, k), p.side, window.data());
+        for (int i = 0; i < p.pixels; ++i) words[k * p.padded_pixels + i] = to_word(window[i] * p.quantum);
+    }
+    p.words = words;
 }
 
 void Meter::build_coarse() {
@@ -171,12 +210,13 @@ void Meter::build_coarse() {
     int32_t* terms = allocate<int32_t>(p.padded_shifts);
     std::fill_n(terms, p.padded_shifts, INT32_MAX);
     for (int k = 0; k < p.shifts; ++k) {
+        const Template& t = p.templates[k];
         int32_t term = 0;
         for (int block = 0; block < p.blocks; ++block) {
-            const int16_t* corner = p.templates + size_t(k) * p.padded_pixels + (block / across * p.window + block % across) * kBlock;
+            const int16_t* corner = p.words + t.offset + (block / across * p.window + block % across) * kBlock;
             int32_t sum = 0;
             for (int i = 0; i < kBlock * kBlock; ++i) sum += corner[i / kBlock * p.window + i % kBlock];
-            sum >>= p.block_shift;
+            sum = int32_t(std::floor((sum - kBlock * kBlock * t.mean) * t.scale / (1 << p.block_shift)));
             const int pair = k / kPad * (p.padded_blocks / 2) + block / 2;
             coarse[(pair * kPad + k % kPad) * 2 + block % 2] = int16_t(squares ? -sum : sum);
             term += squares ? sum * sum : -sum;

@@ -53,6 +53,8 @@ private:
     const T* keep(std::span<const T>, size_t expected, const char* name);
     void keep_calibration(const Tables&);
     void build_templates();
+    bool lay_out_strips(Template*);
+    void lay_out_windows(Template*);
     void build_coarse();
     void run(Job);
     Summary summarise(Output) const;

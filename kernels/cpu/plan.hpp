@@ -51,6 +51,14 @@ struct Matching {
     double level, slope_x, slope_y, gain;
 };
 
+// The matched reference window at one shift is (words - mean) scale, in the steps of a live window's words.
+struct Template {
+    int32_t offset;    // into Plan::words
+    int32_t interior;  // the nearest shift that has all eight neighbours
+    double term;       // the sum of its squares for SDF, its sum for ADF
+    double scale, mean;
+};
+
 // A bad pixel takes the mean of four good ones. All are indices into the window.
 struct Repair {
     int32_t subaperture, pixel, from[4];
@@ -63,6 +71,7 @@ struct Plan : Settings {
     int blocks, padded_blocks;   // block sums per window; the same, rounded up to even
     int block_shift;             // block sums are divided by 2^block_shift
     float quantum;               // int16 steps per unit of the mismatch
+    float coarseness;            // the greatest scale of a template, at most 1
 
     const int32_t* origins;      // [count][2]
     const float* offsets;        // [2][count], subtracted from the shifts
@@ -74,8 +83,8 @@ struct Plan : Settings {
     const double* reference;     // [side][side]
     const Matching* matchings;   // [shifts]
     const uint8_t* one_way;      // [shifts]: the reference there has structure in one direction only
-    const int16_t* templates;    // [shifts][padded_pixels]: the matched reference windows
-    const int32_t* template_terms;  // [shifts]: sum of squares for SDF, sum for ADF
+    const Template* templates;   // [shifts]
+    const int16_t* words;
     const int16_t* coarse;       // block sums of the templates, in the order that bounds.hpp reads them
     const int32_t* coarse_terms; // [padded_shifts]
 
@@ -111,7 +120,7 @@ struct Output {
 struct Scratch {
     char* raw;        // [kBatch][padded_pixels + kPad] pixels of any type
     float* floats;    // [kBatch][padded_pixels + kPad]
-    int16_t* words;   // [kBatch][padded_pixels + kPad]
+    int16_t* words;   // kPad zeros, then [kBatch][padded_pixels + 2 kPad zeros]
     int16_t* sums;    // [kBatch][padded_blocks + 2 kPad]
     int32_t* bounds;  // [kBatch][padded_shifts]
     int32_t* costs;   // [kBatch][padded_shifts]

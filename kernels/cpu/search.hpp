@@ -15,10 +15,17 @@ struct Tried {
     int count;
     int64_t best;  // cost << 32 | shift
 
-    WFS_INLINE void clear(const Plan& plan) {
+    // With the 3x3 shifts around `centre`.
+    WFS_INLINE void start(const Plan& plan, int centre) {
         if (plan.shifts <= 320) __builtin_memset(set, 0, 5 * sizeof *set);
         else __builtin_memset(set, 0, sizeof set);
-        count = 0;
+        for (int row = 0; row < 3; ++row) {
+            const int first = centre + (row - 1) * plan.span - 1;
+            set[first >> 6] |= uint64_t(7) << (first & 63);
+            if ((first & 63) > 61) set[(first >> 6) + 1] |= 7 >> (64 - (first & 63));
+            for (int i = 0; i < 3; ++i) list[3 * row + i] = int16_t(first + i);
+        }
+        count = 9;
         best = INT64_MAX;
     }
     WFS_INLINE bool has(int shift) const { return set[shift >> 6] >> (shift & 63) & 1; }
@@ -38,8 +45,24 @@ WFS_INLINE Ints accumulate(Ints sum, Words live, Words reference) {
 
 template <bool kSquares>
 WFS_INLINE int32_t cost_of(const Plan& plan, const Window& w, int shift, int32_t accumulated) {
-    const int32_t rest = (w.term - accumulated) + (plan.template_terms[shift] - accumulated);
-    return kSquares ? rest : -rest;
+    const Template& t = plan.templates[shift];
+    if constexpr (!kSquares) return 2 * accumulated - w.sum - int32_t(t.term);
+    // Half a step up, so that a perfect match is never rounded to less than zero.
+    return int32_t((w.squares + 0.5 + t.term) - 2 * t.scale * (accumulated - t.mean * w.sum));
+}
+
+template <bool kSquares, int kCount>
+WFS_INLINE void record(const Plan& plan, Window& w, const int16_t* shifts, const Ints* sum, int64_t& best) {
+    int32_t sums[kCount];
+    for (int c = 0; c + 4 <= kCount; c += 4) totals(sum + c, sums + c);
+    for (int c = kCount / 4 * 4; c < kCount; ++c) sums[c] = total(sum[c]);
+    int64_t least = best;
+    for (int c = 0; c < kCount; ++c) {
+        const int32_t cost = cost_of<kSquares>(plan, w, shifts[c], sums[c]);
+        w.costs[shifts[c]] = cost;
+        least = smaller(least, int64_t(cost) << 32 | shifts[c]);
+    }
+    best = least;
 }
 
 // Computes the cost at kCount shifts in one pass over the window.
@@ -48,21 +71,14 @@ WFS_INLINE void evaluate(const Plan& plan, Window& w, const int16_t* shifts, int
     const int16_t* templates[kCount];
     Ints sum[kCount];
     for (int c = 0; c < kCount; ++c) {
-        templates[c] = plan.templates + shifts[c] * plan.padded_pixels;
+        templates[c] = plan.words + plan.templates[shifts[c]].offset;
         sum[c] = Ints{};
     }
     for (ptrdiff_t i = 0, end = plan.pixels; i < end; i += kWordLanes) {
         const Words live = load<Words>(w.words + i);
         for (int c = 0; c < kCount; ++c) sum[c] = accumulate<kSquares>(sum[c], live, load<Words>(templates[c] + i));
     }
-    int32_t sums[kCount];
-    for (int c = 0; c + 4 <= kCount; c += 4) totals(sum + c, sums + c);
-    for (int c = kCount / 4 * 4; c < kCount; ++c) sums[c] = total(sum[c]);
-    for (int c = 0; c < kCount; ++c) {
-        const int32_t cost = cost_of<kSquares>(plan, w, shifts[c], sums[c]);
-        w.costs[shifts[c]] = cost;
-        best = smaller(best, int64_t(cost) << 32 | shifts[c]);
-    }
+    record<kSquares, kCount>(plan, w, shifts, sum, best);
 }
 
 // Computes the cost of every shift added since the list had `first` entries.
@@ -74,23 +90,36 @@ WFS_INLINE void evaluate_from(const Plan& plan, Window& w, Tried& tried, int fir
     for (; first < tried.count; first += 4) evaluate<kSquares, 4>(plan, w, tried.list + first, tried.best);
 }
 
-// The nearest shift that has all eight neighbours.
-WFS_INLINE int interior(const Plan& plan, int shift) {
-    const unsigned row = unsigned(shift) / unsigned(plan.span), column = shift - row * plan.span;
-    const unsigned last = plan.span - 2;
-    return smaller(larger(row, 1u), last) * plan.span + smaller(larger(column, 1u), last);
-}
+WFS_INLINE int interior(const Plan& plan, int shift) { return plan.templates[shift].interior; }
 
 WFS_INLINE int neighbour(const Plan& plan, int shift, int which) {
     return shift + (which / 3 - 1) * plan.span + (which % 3 - 1);
 }
 
+// Computes the cost at the 3x3 shifts around `guess`. A load across two cache lines takes twice as long, and the three
+// templates in a row are equally far off a line. So they are read from the line's start, and the live window, which has
+// zeros on either side, is read that much earlier. ADF's templates all start on a line.
 template <bool kSquares>
 WFS_INLINE void try_first_guess(const Plan& plan, Window& w, Tried& tried, int guess) {
-    tried.clear(plan);
-    const int centre = interior(plan, guess);
-    for (int i = 0; i < 9; ++i) tried.add(neighbour(plan, centre, i));
-    evaluate<kSquares, 9>(plan, w, tried.list, tried.best);
+    tried.start(plan, interior(plan, guess));
+    const int16_t *live[3], *templates[3];
+    // The same length for any lead, so that the end of the loop is predicted.
+    const int end = plan.pixels + (kSquares ? kWordLanes - 1 : 0);
+    for (int row = 0; row < 3; ++row) {
+        const int offset = plan.templates[tried.list[3 * row]].offset, lead = offset & (kWordLanes - 1);
+        templates[row] = plan.words + offset - lead;
+        live[row] = w.words - lead;
+    }
+    const ptrdiff_t across = plan.templates[1].offset;
+    Ints sum[9] = {};
+    for (ptrdiff_t i = 0; i < end; i += kWordLanes) {
+        for (int row = 0; row < 3; ++row) {
+            const Words pixels = load<Words>(live[row] + i);
+            for (int c = 0; c < 3; ++c)
+                sum[3 * row + c] = accumulate<kSquares>(sum[3 * row + c], pixels, load<Words>(templates[row] + c * across + i));
+        }
+    }
+    record<kSquares, 9>(plan, w, tried.list, sum, tried.best);
 }
 
 // Lists every shift that its bound does not rule out. Their costs are still to be computed.
@@ -113,11 +142,12 @@ void evaluate_all(const Plan& plan, Window* w, Tried* tried) {
     constexpr int kWide = kBytes == 64 ? 4 : 2;
     for (int k = 0; k < plan.shifts; k += kWide) {
         const int first = smaller(k, plan.shifts - kWide);
-        const int16_t* templates = plan.templates + first * plan.padded_pixels;
+        const int16_t* templates[kWide];
+        for (int c = 0; c < kWide; ++c) templates[c] = plan.words + plan.templates[first + c].offset;
         Ints sum[kWide][kBatch] = {};
-        for (ptrdiff_t i = 0, end = plan.pixels, stride = plan.padded_pixels; i < end; i += kWordLanes) {
+        for (ptrdiff_t i = 0, end = plan.pixels; i < end; i += kWordLanes) {
             Words reference[kWide];
-            for (int c = 0; c < kWide; ++c) reference[c] = load<Words>(templates + c * stride + i);
+            for (int c = 0; c < kWide; ++c) reference[c] = load<Words>(templates[c] + i);
             for (int b = 0; b < kBatch; ++b) {
                 const Words live = load<Words>(w[b].words + i);
                 for (int c = 0; c < kWide; ++c) sum[c][b] = accumulate<kSquares>(sum[c][b], live, reference[c]);
@@ -168,7 +198,7 @@ void search_exactly(const Plan& plan, const Window& w, Tried& tried, double* exa
     exact_neighbourhood<kSquares>(plan, exact, found);
 }
 
-// Whether rounding to int16 could move the interpolated minimum by more than about 1e-4 px.
+// Whether rounding to int16 could move the interpolated minimum by more than 1.5e-4 px rms.
 template <bool kSquares>
 WFS_INLINE bool too_shallow(const Plan& plan, const float* values) {
     float s[9];
@@ -176,10 +206,11 @@ WFS_INLINE bool too_shallow(const Plan& plan, const float* values) {
     const float a3 = 0.5f * (s[3] + s[5]) - s[4], a5 = 0.5f * (s[1] + s[7]) - s[4];
     const float half_a6 = 0.125f * (s[0] + s[8] - s[2] - s[6]);
     const float trace = a3 + a5, determinant = a3 * a5 - half_a6 * half_a6;
-    // The rounding error of a value is about sqrt(value) / kNorm, and the least curvature is determinant / trace.
-    constexpr float kLimit = 2e-4f * kNorm;
-    return (s[4] + trace) * trace * trace > kLimit * kLimit * 4 * determinant * determinant && determinant > 0 &&
-           s[4] < (kSquares ? 2 : 1.3f) * (1 - plan.min_correlation) + 0.5f * trace;
+    if (!(determinant > 0 && s[4] < (kSquares ? 2 : 1.3f) * (1 - plan.min_correlation) + 0.5f * trace)) return false;
+    // The variance of the position from rounding the live window, and the templates, by 1/12 of a step squared.
+    const float flatness = trace / determinant, step = kSquares ? plan.coarseness : 1.6f;
+    constexpr float kLimit = 1.5e-4f * kNorm;
+    return flatness * (2 + step * step * (s[4] + trace) * flatness) > 24 * kLimit * kLimit;
 }
 
 template <bool kSquares>

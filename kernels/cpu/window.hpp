@@ -16,7 +16,7 @@ struct Window {
     int16_t* sums;
     int32_t *bounds, *costs;
     float mean, variance;  // of `floats`
-    int32_t term;          // of `words`: the sum of squares for SDF, the sum for ADF
+    int32_t sum, squares;  // of `words`
     bool searchable, fits_words;
 };
 
@@ -136,13 +136,13 @@ inline double match_exactly(const Plan& plan, const Window& w, double* exact) {
     return variance;
 }
 
-template <bool kSquares>
-WFS_INLINE Ints add_term(Ints term, Words words) {
-    return dot(term, words, kSquares ? words : Words{} + 1);
-}
+struct WordSums {
+    Ints sum{}, squares{};
 
-// Fills `words` and `term`, and returns the variance in the units of the mismatch.
-template <bool kSquares>
+    WFS_INLINE void add(Words words) { sum = dot(sum, words, Words{} + 1), squares = dot(squares, words, words); }
+};
+
+// Fills `words` and their sums, and returns the variance in the units of the mismatch.
 WFS_INLINE float quantise(const Plan& plan, Window& w, double* exact) {
     int16_t* words = w.words;
     const int pixels = plan.pixels;
@@ -156,9 +156,9 @@ WFS_INLINE float quantise(const Plan& plan, Window& w, double* exact) {
         const double quantum = plan.quantum;
         for (int i = 0; i < pixels; ++i) words[i] = to_word(exact[i] * quantum);
         store(words + pixels, Words{});
-        Ints term{};
-        for (int i = 0; i < pixels; i += kWordLanes) term = add_term<kSquares>(term, load<Words>(words + i));
-        w.term = total(term);
+        WordSums sums;
+        for (int i = 0; i < pixels; i += kWordLanes) sums.add(load<Words>(words + i));
+        w.sum = total(sums.sum), w.squares = total(sums.squares);
         return float(variance);
     }
     const float gain = plan.quantum / __builtin_sqrtf(w.variance), bias = -w.mean * gain;
@@ -166,22 +166,22 @@ WFS_INLINE float quantise(const Plan& plan, Window& w, double* exact) {
     const auto convert = [&](int at) {
         return to_words(load<Floats>(floats + at) * gain + bias, load<Floats>(floats + at + kLanes) * gain + bias);
     };
-    Ints term[2] = {};
+    WordSums sums[2];
     int i = 0;
     for (; i + 2 * kWordLanes <= pixels; i += 2 * kWordLanes) {
         for (int h = 0; h < 2; ++h) {
             const Words value = convert(i + h * kWordLanes);
             store(words + i + h * kWordLanes, value);
-            term[h] = add_term<kSquares>(term[h], value);
+            sums[h].add(value);
         }
     }
     for (; i < pixels; i += kWordLanes) {
         const Words numbers = (Words)(lane_numbers() * 0x20002 + 0x10000);
         const Words value = convert(i) & (numbers < int16_t(pixels - i));
         store(words + i, value);
-        term[0] = add_term<kSquares>(term[0], value);
+        sums[0].add(value);
     }
-    w.term = total(term[0] + term[1]);
+    w.sum = total(sums[0].sum + sums[1].sum), w.squares = total(sums[0].squares + sums[1].squares);
     return 1;
 }
 

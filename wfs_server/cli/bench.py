@@ -37,6 +37,4 @@ def bench(
             table.add_row(stage, *(f"{value:,.1f}" for value in figures.values()))
         Console().print(table)
         print(f"  It can hold {result['rate_hz']:,.0f} frames/s with 99% in time, not counting the camera's link.")
-        print(
-            f"  {result['frames']:,} frames, {result['valid']:.1%} valid, {result['error_px']:.3f} px rms from the truth.\n"
-        )
+        print("  {frames:,} frames, {valid:.1%} valid, {error_px:.3f} px rms from the truth.\n".format(**result))

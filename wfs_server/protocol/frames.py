@@ -41,23 +41,38 @@ def encode_header(frame: Frame, true_tilts: np.ndarray | None = None, **extra: A
 
 def decode_frame(parts: Sequence[Any]) -> Frame:
     """The frame in a message whose parts are bytes-like. Its pixels are not copied."""
+    # One expression and no calls, because this is on every frame's time. Only a bad frame pays for an explanation.
+    try:
+        data, pixels = parts
+        header = msgpack.unpackb(data) if len(data) <= MAX_HEADER_BYTES else {}
+        version, number, t_ns = header["v"], header["frame"], header["t_ns"]
+        (rows, columns), dtype = header["shape"], _DTYPES[header["dtype"]]
+        if (
+            type(version) is type(number) is type(t_ns) is type(rows) is type(columns) is int
+            and version == VERSION
+            and not (number | t_ns) >> 63
+            and rows > 0 < columns
+            and len(pixels) == rows * columns * dtype.itemsize
+        ):
+            return Frame(number, t_ns, np.ndarray((rows, columns), dtype, pixels))
+    except (KeyError, TypeError, ValueError, msgpack.UnpackException):
+        pass
+    raise ProtocolError(_fault(parts))
+
+
+def _fault(parts: Sequence[Any]) -> str:
     if len(parts) != 2:
-        raise ProtocolError(f"a frame has 2 parts, not {len(parts)}")
+        return f"a frame has 2 parts, not {len(parts)}"
     if len(parts[0]) > MAX_HEADER_BYTES:
-        raise ProtocolError(f"{_HEADER} has {len(parts[0])} bytes, over the limit of {MAX_HEADER_BYTES}")
+        return f"{_HEADER} has {len(parts[0])} bytes, over the limit of {MAX_HEADER_BYTES}"
     header = unpack_versioned(parts[0], _HEADER)
     number, t_ns = field(header, "frame", int, _HEADER), field(header, "t_ns", int, _HEADER)
-    if not (0 <= number < 1 << 63 and 0 <= t_ns < 1 << 63):
-        raise ProtocolError(f"{_HEADER} has frame {number} and t_ns {t_ns}; both must be from 0 to 2^63 - 1")
-    dtype = _DTYPES.get(field(header, "dtype", str, _HEADER))
-    if dtype is None:
-        raise ProtocolError(f"{_HEADER} has dtype {header['dtype']!r:.40}, not '|u1' or '<u2'")
-    shape = field(header, "shape", list, _HEADER)
-    if len(shape) != 2 or type(shape[0]) is not int or type(shape[1]) is not int or min(shape) < 1:
-        raise ProtocolError(f"{_HEADER} has shape {shape!r:.40}, not [rows, columns]")
-    if len(parts[1]) != shape[0] * shape[1] * dtype.itemsize:
-        raise ProtocolError(f"the frame has {len(parts[1])} bytes, which is not {dtype.str} of shape {shape}")
-    return Frame(number, t_ns, np.ndarray(shape, dtype, parts[1]))
+    dtype, shape = field(header, "dtype", str, _HEADER), field(header, "shape", list, _HEADER)
+    if (number | t_ns) >> 63:
+        return f"{_HEADER} has frame {number} and t_ns {t_ns}; both must be from 0 to 2^63 - 1"
+    if dtype not in _DTYPES:
+        return f"{_HEADER} has dtype {dtype!r:.40}, not '|u1' or '<u2'"
+    return f"the frame has {len(parts[1])} bytes, which is not {dtype} of shape [rows, columns] = {shape!r:.40}"
 
 
 def decode_truth(data: bytes) -> Truth:

@@ -62,28 +62,17 @@ class SlopesEncoder:
         self.count = 0
         self.t_published_ns = 0
         self._pack = msgpack.Packer().pack
+        self._message: dict[str, Any] = {"v": VERSION, "run": run}
 
     def encode(
         self, m: "Measurement", frame: int, t_camera_ns: int, t_received_ns: int, state: str, counts: tuple[int, int]
     ) -> bytes:
         """`counts` are those of the reference and of the zero point."""
-        tilts, sigma, intensity = m.wire_arrays()
-        message = {
-            "v": VERSION,
-            "run": self.run,
-            "seq": self.count,
-            "frame": frame,
-            "t_camera_ns": t_camera_ns,
-            "t_received_ns": t_received_ns,
-            "state": state,
-            "reference": counts[0],
-            "zero_point": counts[1],
-            "tilts": tilts,
-            "sigma": sigma,
-            "flags": m.flags.tobytes(),
-            "intensity": intensity,
-            "tip_tilt": m.tip_tilt,
-        }
+        message = self._message
+        message["seq"], message["frame"], message["state"] = self.count, frame, state
+        message["t_camera_ns"], message["t_received_ns"] = t_camera_ns, t_received_ns
+        message["reference"], message["zero_point"] = counts
+        message["tilts"], message["sigma"], message["intensity"], message["flags"], message["tip_tilt"] = m.for_wire()
         self.count += 1
         self.t_published_ns = message["t_published_ns"] = time_ns()
         return self._pack(message)

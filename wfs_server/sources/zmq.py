@@ -15,7 +15,7 @@ MAX_PART_BYTES = 16 << 20
 """The size limit of a part, unless the config's frames are larger."""
 _QUEUE = 8
 _MAX_DRAIN = 256
-_EVENTS, _POLLIN, _NOBLOCK = int(zmq.EVENTS), int(zmq.POLLIN), int(zmq.NOBLOCK)
+_EVENTS, _POLLIN = int(zmq.EVENTS), int(zmq.POLLIN)
 
 
 class ZmqSource(Source):
@@ -52,32 +52,31 @@ class ZmqSource(Source):
         while self._events.poll(0):
             self._dropped = recv_monitor_message(self._events)["event"] == zmq.EVENT_DISCONNECTED
 
-    def _decode(self, parts: list[zmq.Frame]) -> Frame | None:
-        try:
-            frame = decode_frame(parts)
-        except ProtocolError as error:
-            self.reject(str(error))
-            return None
-        if frame.pixels.shape != self._shape:
-            self.reject(f"it has the shape {list(frame.pixels.shape)}, but camera.shape = {list(self._shape)}")
-            return None
-        return frame
-
     def receive(self, wait: bool = True) -> Frame | None:
         socket, newest = self._socket, None
-        for _ in range(_MAX_DRAIN):
-            if (newest or not wait) and not socket.get(_EVENTS) & _POLLIN:  # type: ignore[operator]
-                break
+        waiting = wait or socket.get(_EVENTS) & _POLLIN  # type: ignore[operator]
+        for _ in range(_MAX_DRAIN if waiting else 0):
             try:
                 parts = [socket.recv(0, False)]
             except zmq.Again:
                 break
             while parts[-1].more:
-                parts.append(socket.recv(_NOBLOCK, False))
-            received, wait = time.time_ns(), False
-            if frame := self._decode(parts):
+                parts.append(socket.recv(0, False))
+            waiting = socket.get(_EVENTS) & _POLLIN  # type: ignore[operator]
+            received = time.time_ns()
+            try:
+                frame = decode_frame(parts)
+                if frame.pixels.shape != self._shape:
+                    raise ProtocolError(
+                        f"its shape is {list(frame.pixels.shape)}, but camera.shape = {list(self._shape)}"
+                    )
+            except ProtocolError as error:
+                self.reject(str(error))
+            else:
                 self.superseded += newest is not None
                 newest, self.t_received_ns = frame, received
+            if not waiting:
+                break
         if newest is None and time.monotonic() >= self._next_check:
             self._check_connection()
         return newest

@@ -86,7 +86,7 @@ class PyRtc(Contestant):
         return cells.reshape(across, across, side, side).swapaxes(1, 2).reshape(across * side, -1)
 
     def arrange(self, frame: np.ndarray) -> np.ndarray:
-        return self._on_grid(self.geometry.cells(frame))
+        return self._on_grid(self.geometry.cut(frame, self.geometry.cell))
 
     def __call__(self, image: np.ndarray) -> np.ndarray:
         self._kernel(image, *self._arguments)

@@ -14,13 +14,25 @@ if TYPE_CHECKING:
     from wfs_server.errors import WfsError
     from wfs_server.flags import Flag
     from wfs_server.protocol.client import TiltSubscriber
+    from wfs_server.sensor.calibration import Calibration
     from wfs_server.sensor.images import measure_shifts
     from wfs_server.sensor.sensor import Sensor
 
-__all__ = ["Config", "Flag", "Measurement", "Sensor", "TiltSubscriber", "WfsError", "load_config", "measure_shifts"]
+__all__ = [
+    "Calibration",
+    "Config",
+    "Flag",
+    "Measurement",
+    "Sensor",
+    "TiltSubscriber",
+    "WfsError",
+    "load_config",
+    "measure_shifts",
+]
 
 # Imported on first use, so that a client does not load the sensor.
 _MODULES = {
+    "Calibration": "sensor.calibration",
     "Config": "config",
     "Flag": "flags",
     "Measurement": "backends.measurement",

@@ -14,6 +14,7 @@ from wfs_server.config import Config, dump_config
 from wfs_server.config.reader import with_changes
 from wfs_server.errors import WfsError
 from wfs_server.protocol.client import Subscriber, TiltSubscriber
+from wfs_server.protocol.control import ControlClient
 from wfs_server.protocol.frames import Truth, decode_truth
 from wfs_server.protocol.sockets import free_endpoints
 from wfs_server.protocol.status import Status, StatusSubscriber
@@ -123,6 +124,10 @@ class Rig:
     def truths(self, newest: bool = False) -> Subscriber[Truth]:
         assert self.config.simulator.truth_endpoint
         return self._keep(Subscriber(self.config.simulator.truth_endpoint, decode_truth, newest, timeout=30))
+
+    def ask(self, command: str, **arguments: Any) -> dict[str, Any]:
+        """Send a control request, and return the reply."""
+        return ControlClient(self.config.endpoints.control, self.config.control.keys).request(command, **arguments)
 
     def check(self) -> None:
         """Raise WfsError if a child has ended that was not asked to."""

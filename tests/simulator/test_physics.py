@@ -93,7 +93,7 @@ def test_a_scene_takes_its_scale_from_the_header_of_an_extension(tmp_path):
         (np.eye(100) + 1, 0.05, "too small"),
         (np.full((500, 500), np.nan), 0.05, "NaN"),
         (np.ones((500, 500)), 0.05, "blank"),
-        (b"not FITS", 0.05, "not FITS"),
+        (b"not FITS", 0.05, "not a FITS"),
     ],
 )
 def test_a_bad_scene_file_is_named_with_its_fault(tmp_path, data, scale, words):

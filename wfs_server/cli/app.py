@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from wfs_server import __version__
-from wfs_server.cli import bench, check, demo, evaluate, serve, simulate, watch
+from wfs_server.cli import bench, calibrate, check, ctl, demo, evaluate, serve, simulate, watch
 
 app = typer.Typer(
     help="A real-time Shack–Hartmann wavefront sensor for solar adaptive optics.",
@@ -30,5 +30,16 @@ def _options(
     pass
 
 
-for command in (demo.demo, serve.serve, simulate.simulate, watch.watch, check.check, evaluate.evaluate, bench.bench):
+for command in (
+    demo.demo,
+    serve.serve,
+    simulate.simulate,
+    watch.watch,
+    check.check,
+    evaluate.evaluate,
+    bench.bench,
+    ctl.keys,
+):
     app.command()(command)
+app.add_typer(ctl.app, name="ctl")
+app.add_typer(calibrate.app, name="calibrate")

@@ -2,7 +2,7 @@ from typing import Annotated
 
 import typer
 
-from wfs_server.cli.common import AsJson, ConfigPath, with_progress
+from wfs_server.cli.common import AsJson, ConfigPath, read_config, with_progress
 
 
 def bench(
@@ -17,10 +17,9 @@ def bench(
     from rich.console import Console
     from rich.table import Table
 
-    from wfs_server.config import load_config
     from wfs_server.evaluation.timing import time_backends
 
-    results = time_backends(load_config(config), seconds, lambda items: with_progress(items, "Rendering frames"))
+    results = time_backends(read_config(config), seconds, lambda items: with_progress(items, "Rendering frames"))
     if as_json:
         print(json.dumps(results))
         return

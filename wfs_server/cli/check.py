@@ -1,13 +1,13 @@
-from wfs_server.cli.common import ConfigPath
+from wfs_server.cli.common import ConfigPath, read_config
 
 
 def check(config: ConfigPath = None) -> None:
     """Validate a config, test its backend on known frames, and say what would run. It opens no socket."""
-    from wfs_server.config import load_config
+    from wfs_server.files.calibrations import CalibrationFolder
     from wfs_server.sensor.sensor import Sensor
 
-    settings = load_config(config)
-    setup = Sensor(settings).setup
+    settings = read_config(config)
+    setup = Sensor(settings, CalibrationFolder(settings).latest()).setup
     sensor, camera = settings.sensor, settings.camera
     steps = [sensor.mismatch.upper().replace("ADF2", "ADF²"), sensor.subpixel.upper()]
     steps += ["plane subtraction"] * sensor.subtract_plane + ["refinement"] * sensor.refine
@@ -20,6 +20,7 @@ def check(config: ConfigPath = None) -> None:
         "backend": setup.choice.backend.description,
         "why": setup.choice.reason,
         "camera": f"{camera.description}, {camera.shape[0]} rows × {camera.shape[1]} columns, {camera.bits} bits",
+        "calibration": f"{setup.calibration.name or 'none'} in {settings.calibration.folder}",
         **dict(settings.endpoints),
     }
     print(f"{config or 'The default config'} is valid.")

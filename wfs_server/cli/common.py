@@ -4,9 +4,12 @@ import signal
 import time
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Annotated, TypeVar
+from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
+
+if TYPE_CHECKING:
+    from wfs_server.config import Config
 
 T = TypeVar("T")
 
@@ -14,12 +17,22 @@ ConfigPath = Annotated[
     Path | None,
     typer.Argument(metavar="[CONFIG]", help="A TOML config. The default is sst85.toml.", show_default=False),
 ]
+ConfigOption = Annotated[
+    Path | None, typer.Option("--config", "-c", help="The daemon's config. The default is sst85.toml.")
+]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output if it exists.")]
 Seconds = Annotated[float | None, typer.Option(min=0, help="Stop after this long. The default is to run until Ctrl-C.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else, on standard output.")]
 SceneFile = Annotated[
     Path | None, typer.Option(metavar="FITS", help="An image to use in place of generated granulation.")
 ]
 SceneScale = Annotated[float | None, typer.Option(metavar="ARCSEC", help="Arcseconds per pixel of that image.")]
+
+
+def read_config(path: Path | None) -> "Config":
+    from wfs_server.config.reader import anchor_paths, load_config
+
+    return anchor_paths(load_config(path), path)
 
 
 def on_stop_signal(stop: Callable[[], object]) -> None:

@@ -17,13 +17,18 @@ from wfs_server.protocol.status import Status
 def daemon_figures(status: Status, slopes: Slopes | None) -> dict[str, str]:
     counters, latency = status.counters, status.latency_us
     figures = {"state": f"{status.state} ({status.camera_note})" if status.camera_note else status.state}
-    if slopes is not None and status.state != NO_CAMERA:
-        reasons = Counter(describe_flags(flags) for flags in slopes.flags.tolist() if flags)
-        flagged = "".join(f"; {count} {reason}" for reason, count in reasons.most_common(3))
-        figures["tilts"] = f"{slopes.valid.sum()} of {len(slopes.flags)} valid{flagged}"
-        figures["tip-tilt"] = "{:+.3f}, {:+.3f} arcsec".format(*slopes.tip_tilt)
+    if status.state != NO_CAMERA:
+        figures["tilts"] = f"{status.valid} of {status.geometry.count} valid"
+        if slopes is not None:
+            reasons = Counter(describe_flags(flags) for flags in slopes.flags.tolist() if flags)
+            flagged = "".join(f"; {count} {reason}" for reason, count in reasons.most_common(3))
+            figures["tilts"] = f"{slopes.valid.sum()} of {len(slopes.flags)} valid{flagged}"
+            figures["tip-tilt"] = "{:+.3f}, {:+.3f} arcsec".format(*slopes.tip_tilt)
+        figures["r0"] = "not known yet" if status.r0 is None else f"{100 * status.r0:.1f} cm"
         figures["rate"] = f"{status.rate_hz:,.0f} frames/s"
         figures["latency"] = f"{latency.p50:.0f} µs median, {latency.p99:.0f} µs p99, from frame received to published"
+    if status.calibration.file:
+        figures["calibration"] = f"{status.calibration.file} ({', '.join(status.calibration.parts) or 'empty'})"
     figures["frames"] = (
         f"{counters.published:,} published, {counters.skipped:,} skipped, {counters.rejected:,} rejected"
     )

@@ -2,20 +2,23 @@ from typing import Annotated
 
 import typer
 
-from wfs_server.cli.common import ConfigPath, on_stop_signal
+from wfs_server.cli.common import ConfigPath, on_stop_signal, read_config
 
 
 def serve(
     config: ConfigPath = None,
     verbose: Annotated[bool, typer.Option("--verbose", "-v", help="Also log each renewal of the reference.")] = False,
+    uncalibrated: Annotated[bool, typer.Option("--uncalibrated", help="Start without the saved calibration.")] = False,
 ) -> None:
     """Run the daemon: measure the camera's frames and publish their tilts."""
     import logging
 
-    from wfs_server.config import load_config
     from wfs_server.daemon.server import Daemon
     from wfs_server.logs import background_logging
 
-    with background_logging(logging.DEBUG if verbose else logging.INFO), Daemon(load_config(config)) as daemon:
+    with (
+        background_logging(logging.DEBUG if verbose else logging.INFO),
+        Daemon(read_config(config), not uncalibrated) as daemon,
+    ):
         on_stop_signal(daemon.stop)
         daemon.run()

@@ -2,7 +2,7 @@ from typing import Annotated
 
 import typer
 
-from wfs_server.cli.common import ConfigPath, SceneFile, SceneScale, on_stop_signal, with_progress
+from wfs_server.cli.common import ConfigPath, SceneFile, SceneScale, on_stop_signal, read_config, with_progress
 
 
 def simulate(
@@ -15,13 +15,12 @@ def simulate(
     frames: Annotated[int | None, typer.Option(min=0, help="Stop after this many frames.")] = None,
 ) -> None:
     """Run the simulated camera. The options override the config's [simulator] table."""
-    from wfs_server.config import load_config
     from wfs_server.config.reader import with_changes
     from wfs_server.logs import background_logging
 
     given = {"scene": scene and str(scene), "scene_scale": scene_scale, "r0": r0, "frame_rate": rate, "seed": seed}
     changes = {key: value for key, value in given.items() if value is not None}
-    settings = with_changes(load_config(config), {"simulator": changes}, "the command line")
+    settings = with_changes(read_config(config), {"simulator": changes}, "the command line")
 
     from wfs_server.simulator.camera import SimulatedCamera
 

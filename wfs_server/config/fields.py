@@ -1,5 +1,6 @@
 """The base class and the value types that all sections share."""
 
+import ipaddress
 import re
 import unicodedata
 from typing import Annotated, Any
@@ -26,6 +27,15 @@ def check_endpoint(endpoint: str) -> str:
     if (tcp and 0 < int(tcp[1]) < 65536) or re.fullmatch(r"ipc://.+", endpoint):
         return endpoint
     raise ValueError('is not an endpoint. Write "tcp://HOST:PORT" or "ipc://PATH"')
+
+
+def is_local(endpoint: str) -> bool:
+    """Whether only this host can reach it."""
+    host = endpoint.removeprefix("tcp://").rpartition(":")[0].strip("[]")
+    try:
+        return endpoint.startswith("ipc://") or host == "localhost" or ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return False
 
 
 # Strict, so that `true` or "24" is not taken for a number.

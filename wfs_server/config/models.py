@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from wfs_server.config.fields import Endpoint, Folded, Integer, Number, Point, Section, Switch
+from wfs_server.config.fields import Endpoint, Folded, Integer, Number, Point, Section, Switch, is_local
 from wfs_server.config.layout import check_cells, lattice_centres
 from wfs_server.config.simulator import SimulatorConfig
 
@@ -61,6 +61,11 @@ class CameraConfig(Section):
     bits: Integer = Field(default=12, ge=8, le=16)
     timeout_s: Number = Field(default=1.0, gt=0)
 
+    offset: tuple[Annotated[Integer, Field(ge=0)], Annotated[Integer, Field(ge=0)]] = (0, 0)
+    pixel_format: Literal["Mono8", "Mono10", "Mono12", "Mono16", "Mono12p", "Mono12Packed"] | None = None
+    exposure_us: Number | None = Field(default=None, gt=0)
+    gain: Number | None = None
+
     @property
     def description(self) -> str:
         return f"zmq {self.endpoint}"
@@ -92,6 +97,18 @@ class RealtimeConfig(Section):
     busy_poll: Switch = False
 
 
+class CalibrationConfig(Section):
+    folder: str = Field(default="calibration", min_length=1)
+
+
+class SeeingConfig(Section):
+    subaperture: Number = Field(default=0.0955, gt=0)
+
+
+class ControlConfig(Section):
+    keys: str | None = Field(default=None, min_length=1)
+
+
 class EndpointsConfig(Section):
     slopes: Endpoint = "tcp://127.0.0.1:5556"
     status: Endpoint = "tcp://127.0.0.1:5557"
@@ -105,6 +122,9 @@ class Config(Section):
     camera: CameraConfig = CameraConfig()
     flags: FlagsConfig = FlagsConfig()
     reference: ReferenceConfig = ReferenceConfig()
+    calibration: CalibrationConfig = CalibrationConfig()
+    seeing: SeeingConfig = SeeingConfig()
+    control: ControlConfig = ControlConfig()
     realtime: RealtimeConfig = RealtimeConfig()
     endpoints: EndpointsConfig = EndpointsConfig()
     simulator: SimulatorConfig = SimulatorConfig()
@@ -122,4 +142,13 @@ class Config(Section):
             if endpoint in used:
                 raise ValueError(f"endpoints.{name} and {used[endpoint]} are both {endpoint}. Give each its own")
             used[endpoint] = f"endpoints.{name}"
+        return self
+
+    @model_validator(mode="after")
+    def _remote_control_needs_keys(self) -> Self:
+        if not (self.control.keys or is_local(self.endpoints.control)):
+            raise ValueError(
+                f"endpoints.control = {self.endpoints.control} is not on loopback, so it needs CURVE keys. "
+                "Make them with `wfs-server keys FOLDER`, and set control.keys to that folder"
+            )
         return self

@@ -4,6 +4,7 @@ import codecs
 import difflib
 import json
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -18,6 +19,8 @@ from wfs_server.resources import shipped
 
 Model = TypeVar("Model", bound=BaseModel)
 
+_PATHS = [("calibration", "folder"), ("control", "keys"), ("simulator", "scene")]
+
 # UTF-32 first: its little-endian mark starts with UTF-16's.
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -31,7 +34,7 @@ def load_config(path: str | os.PathLike[str] | None = None) -> Config:
     """Read a TOML config. With no path, or with the bare name of one that ships with the package, read that."""
     file = shipped("config") / "sst85.toml" if path is None else _locate(Path(path))
     try:
-        data = tomllib.loads(_decode(file.read_bytes()))
+        data = tomllib.loads(decode_text(file.read_bytes()))
     except OSError as error:
         raise ConfigError(f"{file}: cannot read the config: {error.strerror}. Check the path.") from None
     except UnicodeDecodeError as error:
@@ -40,6 +43,17 @@ def load_config(path: str | os.PathLike[str] | None = None) -> Config:
     except tomllib.TOMLDecodeError as error:
         raise ConfigError(f"{file}: not valid TOML: {error}. Correct that line.") from None
     return parse_config(data, str(file))
+
+
+def anchor_paths(config: Config, path: str | os.PathLike[str] | None) -> Config:
+    """`config` with its relative paths taken from its file's folder; for a shipped one, the working folder."""
+    folder = Path.cwd() if path is None else _locate(Path(path)).resolve().parent
+    folder = Path.cwd() if folder == shipped("config").resolve() else folder
+    changes: dict[str, dict[str, str]] = {}
+    for table, key in _PATHS:
+        if value := getattr(getattr(config, table), key):
+            changes.setdefault(table, {})[key] = str(folder / Path(value).expanduser())
+    return with_changes(config, changes)
 
 
 def parse_config(data: Mapping[str, Any], origin: str = "config") -> Config:
@@ -64,7 +78,8 @@ def with_changes(config: Config, changes: Mapping[str, Mapping[str, Any]], origi
 
 def dump_config(config: Config) -> str:
     """TOML that reads back as `config`: its version and every key that differs from the default."""
-    return tomli_w.dumps({"version": config.version} | config.model_dump(mode="json", exclude_defaults=True))
+    text = tomli_w.dumps({"version": config.version} | config.model_dump(mode="json", exclude_defaults=True))
+    return re.sub(r"\[\n\s*(\S+),\n\s*(\S+),\n\s*\]", r"[\1, \2]", text)
 
 
 def _locate(path: Path) -> Path:
@@ -72,7 +87,8 @@ def _locate(path: Path) -> Path:
     return example if str(path.parent) in (".", "config") and not path.exists() and example.is_file() else path
 
 
-def _decode(raw: bytes) -> str:
+def decode_text(raw: bytes) -> str:
+    """Text as any editor saves it in Unicode, with plain line ends."""
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"

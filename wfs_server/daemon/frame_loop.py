@@ -3,6 +3,7 @@
 import select
 import time
 from array import array
+from collections import deque
 from collections.abc import Callable
 
 from wfs_server.backends.measurement import Measurement
@@ -16,6 +17,7 @@ from wfs_server.sources.interface import Source
 HISTORY = 2048
 """Frames whose latency is kept."""
 _MIN_LIT = 0.25
+_SAMPLE_S = 0.015
 
 
 def state_of(setup: Setup, measurement: Measurement) -> str:
@@ -38,6 +40,9 @@ class FrameLoop:
         """Grows as long as the loop is alive, with frames or without."""
         self.latest: tuple[Setup, Measurement, str] | None = None
         self.latencies_ns, self.camera_latencies_ns = array("q", bytes(8 * HISTORY)), array("q", bytes(8 * HISTORY))
+        self.recent: deque[Measurement] = deque(maxlen=32)
+        """A measurement every `_SAMPLE_S`, for whoever takes them."""
+        self._next_sample = 0.0
         self._missed = self._accounted = 0
         self._expected: int | None = None
         self._frame_time = -float("inf")
@@ -85,5 +90,8 @@ class FrameLoop:
             self.camera_latencies_ns[slot] = encoder.t_published_ns - t_camera
             self.latest, self._frame_time = (setup, measurement, state), time.monotonic()
             self._count_missed(number)
+            if self._frame_time >= self._next_sample:
+                self._next_sample = self._frame_time + _SAMPLE_S
+                self.recent.append(measurement)
             if tap.requests:
                 tap.serve(Sample(pixels, number, measurement, state))

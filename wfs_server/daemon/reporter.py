@@ -12,7 +12,8 @@ import zmq
 from wfs_server.daemon.frame_loop import HISTORY, FrameLoop
 from wfs_server.daemon.keeper import ReferenceKeeper
 from wfs_server.protocol.slopes import NO_CAMERA
-from wfs_server.protocol.status import LATENCY_EDGES_US, GeometryStatus, Latency, Status
+from wfs_server.protocol.status import LATENCY_EDGES_US, CalibrationStatus, GeometryStatus, Latency, Status
+from wfs_server.sensor.seeing import SeeingEstimator
 from wfs_server.sensor.setup import Setup
 
 log = logging.getLogger(__name__)
@@ -35,6 +36,8 @@ class Reporter:
         self._started = time.monotonic()
         self._progress = deque([(self._started, 0)], maxlen=6)
         self._state, self._rejected = "", 0
+        self._seeing, self._zero_point = SeeingEstimator(loop.sensor.config), 0
+        self._r0: float | None = None
         self._described: tuple[object, GeometryStatus, dict] | None = None
 
     def _description(self, setup: Setup) -> tuple[GeometryStatus, dict]:
@@ -75,11 +78,27 @@ class Reporter:
             latency_us=_latency(loop.latencies_ns, count),
             camera_latency_us=_latency(loop.camera_latencies_ns, count),
             reference=self._keeper.status(),
+            calibration=CalibrationStatus(
+                file=setup.calibration.name, parts=setup.calibration.kinds, bad_pixels=setup.corrections.bad_count
+            ),
+            masked=setup.masked,
+            lock_point=setup.lock_point,
+            r0=self._r0,
             valid=measurement.valid_count if measurement else 0,
             correlation=measurement.mean_correlation if measurement else 0,
         )
 
+    def _update_seeing(self) -> None:
+        recent, zero_point = self._loop.recent, self._loop.sensor.setup.zero_point_count
+        measurements = [recent.popleft() for _ in range(len(recent))]
+        if zero_point == self._zero_point:
+            self._seeing.add(measurements)
+        else:
+            self._seeing.reset()
+        self._zero_point, self._r0 = zero_point, self._seeing.r0
+
     def tick(self) -> None:
+        self._update_seeing()
         status = self.status()
         self._socket.send(msgpack.packb(status.model_dump()))
         self._progress.append((time.monotonic(), status.counters.published))

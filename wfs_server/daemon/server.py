@@ -13,8 +13,12 @@ import zmq
 
 from wfs_server.config import Config
 from wfs_server.daemon import realtime, reporter
+from wfs_server.daemon.commands import Commands
+from wfs_server.daemon.control_server import ControlServer
 from wfs_server.daemon.frame_loop import FrameLoop
 from wfs_server.daemon.keeper import ReferenceKeeper
+from wfs_server.daemon.notify import Watchdog, notify
+from wfs_server.files.calibrations import CalibrationFolder
 from wfs_server.protocol import sockets
 from wfs_server.sensor.sensor import Sensor
 from wfs_server.sources import open_source
@@ -23,12 +27,13 @@ log = logging.getLogger(__name__)
 
 _JOIN_S = 0.4
 _COLLECT_S = 5.0
+_WATCHDOG_S = 0.5
 
 
 class Daemon:
     """Binds its endpoints when made. `run` measures frames until `stop`."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, calibrated: bool = True) -> None:
         self._config = config
         self._stopped = threading.Event()
         self._failure: BaseException | None = None
@@ -36,10 +41,13 @@ class Daemon:
         with ExitStack() as stack:
             slopes = stack.enter_context(sockets.bind(zmq.PUB, config.endpoints.slopes, "endpoints.slopes"))
             status = stack.enter_context(sockets.bind(zmq.PUB, config.endpoints.status, "endpoints.status", sndhwm=4))
-            sensor = Sensor(config)
+            self._control = stack.enter_context(closing(ControlServer(config)))
+            folder = CalibrationFolder(config)
+            sensor = Sensor(config, folder.latest() if calibrated else None)
             source = stack.enter_context(closing(open_source(config)))
             self.loop = FrameLoop(sensor, source, uuid.uuid4().hex[:12], slopes.send)
             self._keeper = ReferenceKeeper(self.loop)
+            self._commands = Commands(self.loop, self._keeper, folder)
             self._reporter = reporter.Reporter(self.loop, self._keeper, status)
             self._resources = stack.pop_all()
 
@@ -59,14 +67,22 @@ class Daemon:
         self._threads.append(threading.Thread(target=repeat, name=name, daemon=True))
         self._threads[-1].start()
 
+    def _tend_setup(self) -> None:
+        """One thread makes every change of the setup, so that none is lost to another."""
+        self._control.work(self._commands)
+        self._keeper.tick()
+
     def run(self) -> None:
         setup = self.loop.sensor.setup
         log.info("backend %s: %s", setup.choice.backend.description, setup.choice.reason)
-        self._beside("reference", self._keeper.tick)
+        log.info("calibration: %s in %s", setup.calibration.name or "none", self._config.calibration.folder)
+        self._beside("setup", self._tend_setup)
+        self._beside("control", lambda: self._control.serve(self._reporter.status))
+        self._beside("watchdog", Watchdog(self.loop).tick, _WATCHDOG_S)
         self._beside("status", self._reporter.tick, reporter.INTERVAL_S)
         realtime.quiet_the_interpreter()
-        # All that was there at the start is frozen, so a collection has only a few objects to look at.
-        self._beside("garbage", gc.collect, _COLLECT_S)
+        # The youngest objects alone: a full collection would hold the GIL for many frames.
+        self._beside("garbage", lambda: gc.collect(0), _COLLECT_S)
         busy_poll = realtime.apply(self._config.realtime)
         log.info(
             "ready: %d subapertures from %s, slopes on %s",
@@ -74,7 +90,9 @@ class Daemon:
             self.loop.source.description,
             self._config.endpoints.slopes,
         )
+        notify("READY=1")
         self.loop.run(busy_poll)
+        notify("STOPPING=1")
         if self._failure:
             raise self._failure
         log.info(

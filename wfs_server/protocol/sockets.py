@@ -9,8 +9,8 @@ import zmq
 from wfs_server.errors import EndpointError
 
 
-def _socket(kind: int, options: dict[str, Any]) -> zmq.Socket:
-    socket: zmq.Socket = zmq.Context.instance().socket(kind)
+def _socket(kind: int, options: dict[str, Any], context: zmq.Context | None = None) -> zmq.Socket:
+    socket: zmq.Socket = (context or zmq.Context.instance()).socket(kind)
     # Without this, closing waits for a stalled peer to take what is queued.
     socket.linger = 0
     for name, value in options.items():
@@ -29,9 +29,9 @@ def _ipc_is_live(endpoint: str) -> bool:
     return True
 
 
-def bind(kind: int, endpoint: str, key: str, **options: Any) -> zmq.Socket:
+def bind(kind: int, endpoint: str, key: str, context: zmq.Context | None = None, **options: Any) -> zmq.Socket:
     """Bind a new socket. `key` is the config key that holds `endpoint`; `options` are pyzmq's socket attributes."""
-    socket = _socket(kind, options | ({"ipv6": True} if "[" in endpoint else {}))
+    socket = _socket(kind, options | ({"ipv6": True} if "[" in endpoint else {}), context)
     try:
         if endpoint.startswith("ipc://") and _ipc_is_live(endpoint):
             raise zmq.ZMQError(zmq.EADDRINUSE)

@@ -51,6 +51,12 @@ class ReferenceStatus(BaseModel):
     """Why the latest candidate was refused, if it was."""
 
 
+class CalibrationStatus(BaseModel):
+    file: str
+    parts: list[str]
+    bad_pixels: int
+
+
 class Status(BaseModel):
     v: int = VERSION
     run: str
@@ -71,6 +77,11 @@ class Status(BaseModel):
     camera_latency_us: Latency
     """From the camera's time stamp to tilts published."""
     reference: ReferenceStatus
+    calibration: CalibrationStatus
+    masked: list[int]
+    lock_point: tuple[float, float]
+    r0: float | None
+    """Metres at 500 nm."""
     valid: int
     correlation: float
 

@@ -38,7 +38,7 @@ class Geometry:
         """(2, n): how far each centre lies from the middle of its window, px. A flat wavefront shows this shift."""
         return (self.centres - self.origins - (self.window - 1) / 2).T
 
-    def cells(self, frame: np.ndarray) -> np.ndarray:
-        """(n, cell, cell): a copy of every window with its search margin."""
-        views = np.lib.stride_tricks.sliding_window_view(frame, (self.cell, self.cell))
-        return views[self.origins[:, 1] - self.search, self.origins[:, 0] - self.search]
+    def cut(self, frame: np.ndarray, side: int) -> np.ndarray:
+        """(n, side, side): a copy of every window, or with `side = cell` of every cell."""
+        corners = self.origins - (side - self.window) // 2
+        return np.lib.stride_tricks.sliding_window_view(frame, (side, side))[corners[:, 1], corners[:, 0]]

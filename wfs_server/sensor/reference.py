@@ -8,7 +8,8 @@ import numpy as np
 from wfs_server.algorithms.search import Method
 from wfs_server.algorithms.spline import resample
 from wfs_server.backends.cpu import CpuBackend
-from wfs_server.backends.interface import Meter, Plan
+from wfs_server.backends.interface import Meter, Plan, WindowCalibration
+from wfs_server.backends.numpy import calibrated_windows
 from wfs_server.errors import UnusableFrameError
 from wfs_server.flags import Flag, describe_flags
 from wfs_server.sensor.coadd import CoAddition
@@ -37,28 +38,35 @@ def _on_16_bit_grid(image: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, kw_only=True)
 class ReferenceBuilder:
-    """Builds references from `frames`, which are calibrated. It registers with refined SDF whatever the sensor uses."""
+    """Builds references from `frames`. It registers with refined SDF whatever the sensor uses."""
 
     plan: Plan
     geometry: Geometry
+    cells: WindowCalibration | None
     frames: Sequence[np.ndarray]
-    raw_frames: Sequence[np.ndarray]
+
+    def _cells_of(self, frame: np.ndarray) -> np.ndarray:
+        geometry = self.geometry
+        plan = replace(
+            self.plan, window=geometry.cell, origins=geometry.origins - geometry.search, calibration=self.cells
+        )
+        return calibrated_windows(plan, frame)[0].astype(float)
 
     def _meter(self, image: np.ndarray | None, refine: bool = True) -> Meter:
         method = Method(refine=refine, subtract_plane=self.plan.method.subtract_plane)
         limits = replace(self.plan.limits, min_lock=0)
         return CpuBackend().meter(replace(self.plan, method=method, reference=image, offsets=None, limits=limits))
 
-    def _register(self, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def register(self, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each cell's shift from `image`, (frames, 2, n), and whether it matched, (frames, n)."""
         meter = self._meter(image)
-        results = [meter.measure(frame) for frame in self.raw_frames]
+        results = [meter.measure(frame) for frame in self.frames]
         return np.array([m.shifts for m in results], float), np.array([m.valid for m in results])
 
     def _usable(self) -> np.ndarray:
         """(frames, n): the cells with light that is neither too low nor too high."""
         meter = self._meter(None, refine=False)
-        flags = np.array([meter.measure(frame).flags for frame in self.raw_frames]) ^ Flag.NO_REFERENCE.value
+        flags = np.array([meter.measure(frame).flags for frame in self.frames]) ^ Flag.NO_REFERENCE.value
         if flags.all():
             reasons = describe_flags(int(np.bitwise_or.reduce(flags, axis=None)))
             raise UnusableFrameError(f"no subaperture is usable ({reasons}). Check the light and the exposure.")
@@ -67,7 +75,7 @@ class ReferenceBuilder:
     def _co_add(self, guide: np.ndarray, shifts: np.ndarray, matched: np.ndarray) -> np.ndarray:
         total = CoAddition(guide)
         for frame, frame_shifts, valid in zip(self.frames, shifts, matched, strict=True):
-            cells = self.geometry.cells(frame)[valid].astype(float)
+            cells = self._cells_of(frame)[valid]
             finite = np.isfinite(cells).all(axis=(1, 2))
             if finite.any():
                 total.add(cells[finite], frame_shifts[:, valid][:, finite])
@@ -78,13 +86,13 @@ class ReferenceBuilder:
     def _seed(self, usable: np.ndarray) -> np.ndarray:
         """The cell, of a few, that most others match."""
         best = int(usable.sum(axis=1).argmax())
-        cells = self.geometry.cells(self.frames[best])[usable[best]].astype(float)
+        cells = self._cells_of(self.frames[best])[usable[best]]
         cells = cells[np.isfinite(cells).all(axis=(1, 2))]
         if not len(cells):
             raise UnusableFrameError("every cell holds pixels that are not finite. Mark them as bad, or remove them.")
         seed, most = cells[0], 0
         for index in np.unique(((np.arange(_SEEDS) + 0.5) * len(cells) / _SEEDS).astype(int)):
-            matches = self._meter(cells[index], refine=False).measure(self.raw_frames[best]).valid_count
+            matches = self._meter(cells[index], refine=False).measure(self.frames[best]).valid_count
             if matches > most:
                 seed, most = cells[index], matches
             if most >= 0.9 * len(cells):
@@ -98,15 +106,15 @@ class ReferenceBuilder:
         """A reference centred on the mean position of the scene."""
         usable = self._usable()
         image = self._seed(usable)
-        shifts, matched = self._register(image)
-        for _ in range(3):
+        shifts, matched = self.register(image)
+        for turn in range(3):
             if not matched.any():
                 break
             centre = np.moveaxis(shifts - self.geometry.remainders, 1, 0)[:, matched].mean(axis=1)
             image = self._co_add(resample(image, *-centre), shifts - centre[:, None], matched)
             before = matched.sum()
-            shifts, matched = self._register(image)
-            if _ and matched.sum() <= before:
+            shifts, matched = self.register(image)
+            if turn and matched.sum() <= before:
                 break
         lit = usable[matched.any(axis=1)].sum() or usable.sum()
         if matched.sum() < MIN_MATCHED * lit:
@@ -118,7 +126,7 @@ class ReferenceBuilder:
     def renewed(self, old: np.ndarray, force: bool) -> tuple[np.ndarray, np.ndarray]:
         """A reference on the grid of `old`, and how much more, (2,) px, the same frames measure against it."""
         usable = self._usable()
-        old_shifts, locked = self._register(old)
+        old_shifts, locked = self.register(old)
         if locked.sum() < MIN_MATCHED * usable.sum():
             raise UnusableFrameError(
                 f"no lock: {locked.sum()} of {usable.sum()} lit subapertures match the present reference. "
@@ -126,7 +134,7 @@ class ReferenceBuilder:
             )
         # An aged reference registers the cells less well than their own first sum does.
         image = self._co_add(old, old_shifts, locked)
-        image = self._co_add(image, *self._register(image))
+        image = self._co_add(image, *self.register(image))
         light, contrast = image.mean() / old.mean(), gradient_contrast(image) / gradient_contrast(old)
         if light < CLOUD and not force:
             raise UnusableFrameError(
@@ -136,7 +144,7 @@ class ReferenceBuilder:
             raise UnusableFrameError(
                 f"blur: the detail is {contrast:.0%} of the present reference's. Wait for better seeing."
             )
-        shifts, matched = self._register(image)
+        shifts, matched = self.register(image)
         both = matched & locked
         if not both.any():
             raise UnusableFrameError("no lock: no subaperture matches both references. Wait, or set a new reference.")

@@ -9,6 +9,7 @@ from wfs_server.backends.interface import PIXEL_TYPES
 from wfs_server.backends.measurement import Measurement
 from wfs_server.config import Config
 from wfs_server.errors import InputError, UnusableFrameError
+from wfs_server.sensor.calibration import Calibration
 from wfs_server.sensor.geometry import Geometry
 from wfs_server.sensor.images import real_array
 from wfs_server.sensor.setup import Setup
@@ -20,10 +21,10 @@ class Sensor:
     With no reference set, the first usable frame that is processed gives one. That frame is flagged `NO_REFERENCE`.
     """
 
-    def __init__(self, config: Config | None = None) -> None:
+    def __init__(self, config: Config | None = None, calibration: Calibration | None = None) -> None:
         if not isinstance(config, Config | None):
             raise InputError(f"Sensor takes a Config, not {type(config).__name__}. Use Sensor(load_config(path)).")
-        self.install(Setup.from_config(config or Config()))
+        self.install(Setup.from_config(config or Config()).with_calibration(calibration or Calibration()))
         self._shape = self.config.camera.shape
 
     def install(self, setup: Setup) -> None:

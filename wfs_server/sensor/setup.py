@@ -2,9 +2,9 @@
 
 import functools
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,10 +13,15 @@ from wfs_server.backends.cpu import CpuBackend
 from wfs_server.backends.interface import Limits, Meter, Plan
 from wfs_server.backends.selection import Choice, choose_backend
 from wfs_server.config import Config
-from wfs_server.errors import UnusableFrameError
+from wfs_server.config.reader import with_changes
+from wfs_server.errors import InputError, UnusableFrameError
+from wfs_server.sensor.calibration import Calibration, Corrections
 from wfs_server.sensor.geometry import Geometry
 from wfs_server.sensor.images import method_of
 from wfs_server.sensor.reference import ReferenceBuilder
+
+CHANGEABLE = (*Method.__dataclass_fields__, "backend", "simd")
+"""The `[sensor]` keys that leave the reference and the zero point as they are."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -57,6 +62,11 @@ class Setup:
     config: Config
     geometry: Geometry
     choice: Choice
+    calibration: Calibration = field(default_factory=Calibration)
+    corrections: Corrections = field(default_factory=Corrections)
+    mask: tuple[int, ...] = ()
+    lock_point: tuple[float, float] = (0.0, 0.0)
+    """Arcsec from the zero point: the tip-tilt that reads as zero."""
     reference: Reference | None = None
     reference_count: int = 0
     zero_point_count: int = 0
@@ -72,15 +82,23 @@ class Setup:
         return self.reference_count, self.zero_point_count
 
     @functools.cached_property
+    def masked(self) -> list[int]:
+        return sorted({*self.mask, *self.corrections.hopeless})
+
+    @functools.cached_property
     def active_count(self) -> int:
-        return self.geometry.count
+        return self.geometry.count - len(self.masked)
 
     @functools.cached_property
     def plan(self) -> Plan:
-        plan = _bare_plan(self.config, self.geometry)
+        masked = np.isin(np.arange(self.geometry.count), self.masked)
+        plan = replace(_bare_plan(self.config, self.geometry), masked=masked, calibration=self.corrections.windows)
         if self.reference is None:
             return plan
-        offsets = self.geometry.remainders + self.reference.zero_point[:, None]
+        tilts = np.reshape(self.lock_point, (2, 1)) + (
+            0 if self.calibration.offsets is None else self.calibration.offsets
+        )
+        offsets = self.geometry.remainders + self.reference.zero_point[:, None] + tilts / plan.plate_scale
         return replace(plan, reference=self.reference.image, offsets=offsets)
 
     @functools.cached_property
@@ -89,8 +107,10 @@ class Setup:
             return CpuBackend().meter(replace(self.plan, method=Method()))
         return self.choice.backend.meter(self.plan)
 
-    def _builder(self, frames: Sequence[np.ndarray]) -> ReferenceBuilder:
-        return ReferenceBuilder(plan=self.plan, geometry=self.geometry, frames=frames, raw_frames=frames)
+    def _builder(self, frames: Sequence[np.ndarray], plan: Plan | None = None) -> ReferenceBuilder:
+        return ReferenceBuilder(
+            plan=plan or self.plan, geometry=self.geometry, cells=self.corrections.cells, frames=frames
+        )
 
     def _reference(self, image: np.ndarray, zero_point: np.ndarray) -> Reference:
         inner = slice(self.geometry.search, -self.geometry.search)
@@ -99,14 +119,14 @@ class Setup:
     def with_new_reference(self, frames: Sequence[np.ndarray]) -> Self:
         """A reference from `frames`, whose mean shift then reads zero."""
         reference = self._reference(self._builder(frames).first(), np.zeros(2))
-        meter = replace(self, reference=reference).meter
-        shifts = np.hstack([m.shifts[:, m.valid] for m in map(meter.measure, frames)])
+        trial = replace(self, reference=reference, lock_point=(0.0, 0.0))
+        shifts = np.hstack([m.shifts[:, m.valid] for m in map(trial.meter.measure, frames)])
         if not shifts.size:
             raise UnusableFrameError(
                 "the frames do not match their own reference. Check sensor.normalize and the light."
             )
         return replace(
-            self,
+            trial,
             reference=replace(reference, zero_point=shifts.mean(axis=1, dtype=float)),
             reference_count=self.reference_count + 1,
             zero_point_count=self.zero_point_count + 1,
@@ -119,3 +139,43 @@ class Setup:
         image, step = self._builder(frames).renewed(self.reference.image, force)
         reference = self._reference(image, self.reference.zero_point + step)
         return replace(self, reference=reference, reference_count=self.reference_count + 1)
+
+    def measure_offsets(self, frame: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The tilts about their mean, (2, n) arcsec, in a frame of a flat wavefront, and which ones it gave."""
+        # A pinhole leaves most of its window dark.
+        builder = self._builder([frame], replace(self.plan, limits=replace(self.plan.limits, dark_level=0)))
+        (shifts,), (valid,) = builder.register(builder.first())
+        shifts -= self.geometry.remainders
+        return (shifts - shifts[:, valid].mean(axis=1, keepdims=True)) * valid * self.plan.plate_scale, valid
+
+    def with_calibration(self, calibration: Calibration) -> Self:
+        calibration.check(self.config)
+        return replace(
+            self,
+            calibration=calibration,
+            corrections=calibration.corrections(self.geometry, self.config.camera.full_scale),
+            zero_point_count=self.zero_point_count + (calibration.offsets is not self.calibration.offsets),
+        )
+
+    def with_mask(self, subapertures: Iterable[int]) -> Self:
+        mask, count = tuple(sorted(set(subapertures))), self.geometry.count
+        if outside := [number for number in mask if not 0 <= number < count]:
+            raise InputError(f"there is no subaperture {outside[0]}. They are numbered from 0 to {count - 1}.")
+        return replace(self, mask=mask)
+
+    def with_lock_point(self, x: float, y: float) -> Self:
+        reach = max(self.geometry.search - 1.5, 0) * self.config.sensor.plate_scale
+        if not (abs(x) <= reach and abs(y) <= reach):
+            raise InputError(
+                f"the lock point ({x:g}, {y:g}) leaves the search range. Keep it within ±{reach:.2f} arcsec."
+            )
+        if self.reference is None:
+            raise InputError("there is no reference yet, and so no lock point to move.")
+        return replace(self, lock_point=(x, y), zero_point_count=self.zero_point_count + 1)
+
+    def with_settings(self, settings: Mapping[str, Any]) -> Self:
+        """Other algorithms or another backend, which must pass its self-test."""
+        if fixed := [key for key in settings if key not in CHANGEABLE]:
+            raise InputError(f"{fixed[0]!r:.60} cannot change while running. These can: {', '.join(CHANGEABLE)}.")
+        config = with_changes(self.config, {"sensor": settings}, "the request")
+        return replace(self, config=config, choice=_choose(config, self.geometry))

@@ -1,6 +1,5 @@
 """The Sun above the atmosphere: generated granulation, a sunspot, the limb, or a FITS image."""
 
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,6 +7,7 @@ import numpy as np
 from scipy import fft, ndimage, spatial
 
 from wfs_server.errors import InputError
+from wfs_server.files.frames import FitsFrames
 
 GRANULE_SPACING = 1.6
 """Arcsec."""
@@ -91,19 +91,8 @@ def _header_scale(header: dict) -> float | None:
 
 def load_scene(path: Path, scale: float | None, crop: int = 0) -> Scene:
     """The first image of a FITS file. `scale`, arcsec/px, overrides the header's CDELT1 or PIXSCALE."""
-    from astropy.io import fits
-
-    try:
-        with warnings.catch_warnings(action="ignore"), fits.open(path, memmap=False) as file:
-            hdu = next((hdu for hdu in file if hdu.is_image and len(hdu.shape) >= 2 and all(hdu.shape)), None)
-            if hdu is not None:
-                image, header = np.array(hdu.data, float), dict(file[0].header) | dict(hdu.header)
-    except (OSError, TypeError, ValueError, EOFError) as error:
-        cause = getattr(error, "strerror", None) or "it is not FITS, or is cut short"
-        raise InputError(f"{path}: cannot read the scene: {cause}.") from None
-    if hdu is None:
-        raise InputError(f"{path}: the file holds no image. Give a FITS file with a two-dimensional image.")
-    image = image.reshape(-1, *image.shape[-2:])[0, crop : -crop or None, crop : -crop or None]
+    frames = FitsFrames([path], first_only=True)
+    image, header = next(iter(frames)).astype(float)[crop : -crop or None, crop : -crop or None], frames.header
     if not image.size:
         raise InputError(f"{path}: the scene is too small to crop {crop} px from each edge.")
     scale = _header_scale(header) if scale is None else scale

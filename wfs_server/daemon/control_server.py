@@ -1,0 +1,98 @@
+"""The control socket. A request for the status is answered at once, even while a long command runs."""
+
+import logging
+import queue
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any
+
+import msgpack
+import zmq
+
+from wfs_server.config import Config
+from wfs_server.daemon.commands import Commands
+from wfs_server.errors import ProtocolError, WfsError
+from wfs_server.logs import RateLimitedLog
+from wfs_server.protocol import sockets
+from wfs_server.protocol.control import MAX_REQUEST_BYTES, Request, decode_request
+from wfs_server.protocol.status import Status
+
+log = logging.getLogger(__name__)
+
+_MAX_WAITING = 16
+
+
+class ControlServer:
+    """One thread calls `serve`, and another calls `work`."""
+
+    def __init__(self, config: Config) -> None:
+        self._waiting: queue.Queue[tuple[list[bytes], str, Request]] = queue.Queue(_MAX_WAITING)
+        self._done: queue.SimpleQueue[tuple[list[bytes], dict[str, Any]]] = queue.SimpleQueue()
+        self._unanswered = 0
+        self._complaints = RateLimitedLog(log)
+        with ExitStack() as stack:
+            # A context of its own, so that its traffic and its encryption stay out of the frames' I/O thread.
+            context = stack.enter_context(zmq.Context())
+            options: dict[str, Any] = {"maxmsgsize": 4 * MAX_REQUEST_BYTES, "rcvhwm": 4, "sndhwm": 16}
+            if config.control.keys:
+                options |= self._require_keys(config.control.keys, context, stack)
+            self._socket = stack.enter_context(
+                sockets.bind(zmq.ROUTER, config.endpoints.control, "endpoints.control", context, **options)
+            )
+            self.close = stack.pop_all().close
+
+    @staticmethod
+    def _require_keys(folder: str, context: zmq.Context, stack: ExitStack) -> dict[str, object]:
+        from zmq.auth.thread import ThreadAuthenticator
+
+        from wfs_server.protocol import keys
+
+        options, authenticator = keys.server_options(folder), ThreadAuthenticator(context)
+        authenticator.start()
+        stack.callback(authenticator.stop)
+        authenticator.configure_curve("control", f"{folder}/{keys.AUTHORISED}")
+        return options
+
+    def _reply(self, envelope: list[bytes], reply: dict[str, Any]) -> None:
+        self._socket.send_multipart([*envelope, msgpack.packb(reply)])
+
+    def serve(self, status: Callable[[], Status]) -> None:
+        """Send the replies that are ready, and take one request if one comes soon."""
+        while not self._done.empty():
+            self._reply(*self._done.get())
+            self._unanswered -= 1
+        if not self._socket.poll(5 if self._unanswered else 100):
+            return
+        parts = self._socket.recv_multipart()
+        body = parts.index(b"") + 1 if b"" in parts else 1
+        try:
+            command, request = decode_request(parts[body:])
+            if command == "status":
+                self._reply(parts[:body], {"ok": True, **status().model_dump()})
+            else:
+                self._waiting.put_nowait((parts[:body], command, request))
+                self._unanswered += 1
+        except queue.Full:
+            self._reply(
+                parts[:body], {"ok": False, "error": f"{_MAX_WAITING} requests are already waiting. Try again."}
+            )
+        except ProtocolError as error:
+            self._complaints.warning(f"refused a control request: {error}")
+            self._reply(parts[:body], {"ok": False, "error": f"{error}."})
+
+    def work(self, commands: Commands) -> None:
+        """Carry out one request, if one is waiting."""
+        if self._waiting.empty():
+            return
+        envelope, command, request = self._waiting.get()
+        try:
+            reply = {"ok": True, **getattr(commands, command)(request)}
+            log.info("control: %s %.200s", command, request)
+        except WfsError as error:
+            reply = {"ok": False, "error": str(error)}
+            self._complaints.warning(f"control: {command} refused: {error}")
+        except Exception:
+            # The setup in use is untouched, and a closed loop needs its tilts more than this request.
+            log.exception("control: %s failed", command)
+            reply = {"ok": False, "error": f"{command} failed inside the daemon. See its log."}
+        self._done.put((envelope, reply))

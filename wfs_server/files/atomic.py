@@ -1,0 +1,55 @@
+"""Files that appear whole or not at all."""
+
+import contextlib
+import os
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+
+from wfs_server.errors import InputError
+
+
+def refuse_existing(path: Path, overwrite: bool) -> None:
+    """Raise InputError before any work is done if `path` could not, or should not, be written."""
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Give the name of a file.")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists. Choose another name, or pass --overwrite.")
+    if not path.parent.is_dir():
+        raise InputError(f"{path}: the folder {path.parent} does not exist.")
+
+
+def publish(draft: Path, path: Path, overwrite: bool = False) -> None:
+    """Give a finished file its name, durably. Raises FileExistsError in place of replacing one unasked."""
+    with draft.open("rb") as file:
+        os.fsync(file.fileno())
+    if overwrite:
+        draft.replace(path)
+    else:
+        try:
+            os.link(draft, path)
+            draft.unlink()
+        except OSError:
+            # Not every file system has links.
+            if path.exists():
+                raise FileExistsError(17, "it exists") from None
+            draft.rename(path)
+    folder = os.open(path.parent, os.O_RDONLY)
+    try:
+        os.fsync(folder)
+    finally:
+        os.close(folder)
+
+
+@contextlib.contextmanager
+def drafting(path: Path, overwrite: bool = False) -> Iterator[Path]:
+    """A hidden file to write, which becomes `path` if the block ends well."""
+    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.draft")
+    try:
+        yield draft
+        publish(draft, path, overwrite)
+    except OSError as error:
+        raise InputError(f"{path}: cannot write it: {error.strerror or error}.") from None
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()

@@ -1,0 +1,124 @@
+"""Calibrations as numbered FITS files. A change is a new file, so no earlier one is ever touched."""
+
+import io
+import re
+import warnings
+from dataclasses import replace
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from wfs_server.config import Config
+from wfs_server.errors import InputError
+from wfs_server.files.atomic import drafting
+from wfs_server.sensor.calibration import KINDS, Calibration
+
+FORMAT_VERSION = 1
+_NAME = re.compile(r"calibration-([0-9]+)\.fits")
+_CARDS = {
+    "shape": "SHAPE",
+    "bits": "BITS",
+    "offset": "OFFSET",
+    "pixel_format": "PIXFMT",
+    "exposure_us": "EXPOSURE",
+    "gain": "GAIN",
+}
+
+
+def _camera_settings(config: Config) -> dict[str, str]:
+    values = config.camera.model_dump(mode="json")
+    return {key: "unset" if values[key] is None else str(values[key]) for key in _CARDS}
+
+
+def _read_fits(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    from astropy.io import fits
+
+    try:
+        # A bad checksum or a short file is only a warning to astropy.
+        with warnings.catch_warnings(action="error"), fits.open(io.BytesIO(path.read_bytes()), checksum=True) as file:
+            header, parts = dict(file[0].header), {hdu.name.lower(): np.array(hdu.data) for hdu in file[1:]}
+    except (OSError, ValueError, TypeError, Warning) as error:
+        cause = getattr(error, "strerror", None) or "it is damaged, or is not FITS"
+        raise InputError(f"{path}: cannot read the calibration: {cause}. Remove it to use the one before.") from None
+    if header.get("WFSCAL") != FORMAT_VERSION:
+        raise InputError(f"{path}: its calibration format is {header.get('WFSCAL', 'missing')}, not {FORMAT_VERSION}.")
+    if header.get("NEXTEND") != len(parts):
+        raise InputError(f"{path}: cannot read the calibration: it is cut short. Remove it to use the one before.")
+    return header, parts
+
+
+def read_calibration(path: Path, config: Config) -> Calibration:
+    """Raises InputError, with the key's name, if it was taken with other camera settings or another geometry."""
+    header, parts = _read_fits(Path(path))
+    remedy = "Restore that, or start with --uncalibrated and calibrate again."
+    for key, value in _camera_settings(config).items():
+        if header.get(_CARDS[key]) != value:
+            raise InputError(f"{path} was taken with camera.{key} = {header.get(_CARDS[key])}, not {value}. {remedy}")
+    if "offsets" in parts:
+        centres = np.array(config.geometry.points())
+        if parts["centres"].shape != centres.shape or np.abs(parts["centres"] - centres).max() > 1e-3:
+            raise InputError(f"{path} has offsets for another [geometry]. {remedy}")
+        if header["PLATESCL"] != config.sensor.plate_scale:
+            raise InputError(f"{path} has offsets for sensor.plate_scale = {header['PLATESCL']}. {remedy}")
+    found = {kind: parts[kind].astype(bool if kind == "bad_pixels" else np.float32) for kind in KINDS if kind in parts}
+    return Calibration(**found, name=Path(path).name)
+
+
+def write_calibration(path: Path, calibration: Calibration, config: Config) -> None:
+    from astropy.io import fits
+
+    parts = {
+        kind: np.asarray(getattr(calibration, kind), "u1" if kind == "bad_pixels" else "f4")
+        for kind in calibration.kinds
+    }
+    parts["centres"] = np.array(config.geometry.points())
+    cards = {"WFSCAL": FORMAT_VERSION, "NEXTEND": len(parts), "PLATESCL": config.sensor.plate_scale}
+    primary = fits.PrimaryHDU()
+    primary.header.update(cards | {_CARDS[key]: value for key, value in _camera_settings(config).items()})
+    primary.header["DATE"] = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S")
+    content = io.BytesIO()
+    fits.HDUList([primary, *(fits.ImageHDU(data, name=name) for name, data in parts.items())]).writeto(
+        content, checksum=True
+    )
+    with drafting(Path(path)) as draft:
+        draft.write_bytes(content.getbuffer())
+
+
+class CalibrationFolder:
+    """The files in `calibration.folder`. The one with the highest number is in force."""
+
+    def __init__(self, config: Config) -> None:
+        self.path, self._config = Path(config.calibration.folder), config
+
+    def _numbered(self) -> dict[int, Path]:
+        try:
+            return {int(match[1]): path for path in self.path.iterdir() if (match := _NAME.fullmatch(path.name))}
+        except FileNotFoundError:
+            return {}
+        except OSError as error:
+            raise InputError(f"calibration.folder = {self.path} cannot be read: {error.strerror}.") from None
+
+    def latest(self) -> Calibration:
+        files = self._numbered()
+        return read_calibration(files[max(files)], self._config) if files else Calibration()
+
+    def load(self, name: str) -> Calibration:
+        """The file of that bare name. A path, or a link that leads out of the folder, is refused."""
+        plain = re.fullmatch(r"\w[\w.+-]{0,200}", name)
+        if not plain or (self.path / name).resolve().parent != self.path.resolve():
+            raise InputError(f"{name!r:.80} is not the name of a file in calibration.folder.")
+        if not (self.path / name).is_file():
+            raise InputError(f"there is no {name} in calibration.folder.")
+        return read_calibration(self.path / name, self._config)
+
+    def save(self, calibration: Calibration) -> Calibration:
+        """Write it under the next number, and return it with that name."""
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"calibration.folder = {self.path} cannot be made: {error.strerror}.") from None
+        name = f"calibration-{max(self._numbered(), default=0) + 1:04d}.fits"
+        write_calibration(self.path / name, calibration, self._config)
+        return replace(calibration, name=name)

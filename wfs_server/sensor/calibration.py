@@ -1,0 +1,124 @@
+"""What is known about the detector and the lenslets, and the corrections that follow from it."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from wfs_server.backends.interface import WindowCalibration
+from wfs_server.config import Config
+from wfs_server.errors import InputError
+from wfs_server.sensor.geometry import Geometry
+
+KINDS = ("dark", "flat", "bad_pixels", "offsets")
+HOT = 0.02
+"""A pixel is hot if its dark level exceeds the median by this part of full scale, and by 8σ of the dark pattern."""
+RESPONSE = (0.3, 1.7)
+"""A pixel whose flat response lies outside this range of its lenslet's is bad."""
+MAX_BAD = 0.1
+"""A subaperture with more than this part of its window bad is masked."""
+_NEIGHBOURS = np.array(
+    sorted(((y, x) for y in range(-3, 4) for x in range(-3, 4)), key=lambda step: np.hypot(*step))[1:]
+)
+
+
+class Corrections(NamedTuple):
+    windows: WindowCalibration | None = None
+    cells: WindowCalibration | None = None
+    """The same over the whole cells, for the reference."""
+    hopeless: tuple[int, ...] = ()
+    """Subapertures with too many bad pixels."""
+    bad_count: int = 0
+    """Bad pixels in the windows."""
+
+
+def _repairs(bad: np.ndarray) -> np.ndarray:
+    """Rows of `WindowCalibration.repairs`: the four nearest good pixels of each bad one."""
+    side = bad.shape[-1]
+    cell, y, x = np.nonzero(bad)
+    rows, columns = y[:, None] + _NEIGHBOURS[:, 0], x[:, None] + _NEIGHBOURS[:, 1]
+    good = np.pad(~bad, ((0, 0), (3, 3), (3, 3)))[cell[:, None], rows + 3, columns + 3]
+    found = good.sum(axis=1, keepdims=True)
+    nearest = np.take_along_axis(np.argsort(~good, axis=1, kind="stable"), np.arange(4) % np.maximum(found, 1), axis=1)
+    sources = np.take_along_axis(rows * side + columns, nearest, axis=1)
+    any_good = (~bad).reshape(len(bad), -1).argmax(axis=1)[cell, None]
+    return np.column_stack([cell, y * side + x, np.where(found, sources, any_good)]).astype(np.int32)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Calibration:
+    """Each part is optional. The images are as the camera gave them, so they may be taken in any order."""
+
+    dark: np.ndarray | None = None
+    """(rows, columns): the mean frame with no light, counts."""
+    flat: np.ndarray | None = None
+    """(rows, columns): the mean frame of a featureless field, counts, with the dark still in it."""
+    bad_pixels: np.ndarray | None = None
+    """(rows, columns) bool: bad pixels besides those that the dark and the flat show."""
+    offsets: np.ndarray | None = None
+    """(2, n) arcsec: the tilts of a flat wavefront, which are subtracted."""
+    name: str = ""
+    """The file that holds it."""
+
+    @property
+    def kinds(self) -> list[str]:
+        return [kind for kind in KINDS if getattr(self, kind) is not None]
+
+    def check(self, config: Config) -> None:
+        """Raise InputError if a part has the wrong shape or is not finite."""
+        for kind in self.kinds:
+            values = getattr(self, kind)
+            shape = (2, len(config.geometry.points())) if kind == "offsets" else config.camera.shape
+            if np.shape(values) != shape:
+                raise InputError(
+                    f"the calibration's {kind} has the shape {np.shape(values)}, where this sensor needs {shape}."
+                )
+            if not np.isfinite(values).all():
+                raise InputError(f"the calibration's {kind} holds values that are not finite.")
+        reach = config.sensor.search * config.sensor.plate_scale
+        if self.offsets is not None and np.abs(self.offsets).max() > reach:
+            raise InputError(
+                f"an offset is beyond the search range of {reach:.2f} arcsec. Calibrate the geometry first."
+            )
+
+    def with_image(self, kind: str, image: np.ndarray, config: Config) -> Self:
+        """With a new dark or flat, or InputError if `image` is plainly not one."""
+        changed = replace(self, **{kind: np.asarray(image, np.float32)})  # type: ignore[arg-type]
+        changed.check(config)
+        geometry, full_scale = Geometry.from_config(config), config.camera.full_scale
+        windows = geometry.cut(image, geometry.window)
+        level = np.median(windows) / full_scale
+        if kind == "dark" and level > 0.25:
+            raise InputError(f"the dark is at {level:.0%} of full scale. Block the light, and take it again.")
+        if kind == "flat" and (level < 0.1 or np.mean(windows >= 0.99 * full_scale) > 0.02):
+            raise InputError(
+                f"the flat is at {level:.0%} of full scale. Expose it to between 10% and 90%, and take it again."
+            )
+        return changed
+
+    def corrections(self, geometry: Geometry, full_scale: float) -> Corrections:
+        if self.dark is None and self.flat is None and self.bad_pixels is None:
+            return Corrections()
+        shape = geometry.count, geometry.cell, geometry.cell
+        inner = np.s_[:, geometry.search : -geometry.search, geometry.search : -geometry.search]
+        dark = np.zeros(shape, np.float32) if self.dark is None else geometry.cut(self.dark, geometry.cell).astype("f4")
+        excess = dark - np.median(dark)
+        bad = excess > max(HOT * full_scale, 8 * 1.48 * np.median(np.abs(excess)))
+        if self.bad_pixels is not None:
+            bad |= geometry.cut(self.bad_pixels, geometry.cell) != 0
+        gain = np.ones(shape, np.float32)
+        if self.flat is not None:
+            light = geometry.cut(self.flat, geometry.cell) - dark
+            # Each lenslet keeps its own level, so `intensity` still shows vignetting, and a dead one stays dark.
+            level = np.median(light[inner], axis=(1, 2), keepdims=True)
+            lit = level > max(0.05 * np.median(level), 0)
+            response = np.where(lit, light / np.where(lit, level, 1), 1)
+            bad |= (response < RESPONSE[0]) | (response > RESPONSE[1])
+            gain = (1 / np.where(bad, 1, response)).astype(np.float32)
+        hopeless = bad[inner].mean(axis=(1, 2)) > MAX_BAD
+        bad[hopeless] = False
+        windows, cells = (
+            WindowCalibration(dark=dark[part].copy(), gain=gain[part].copy(), repairs=_repairs(bad[part]))
+            for part in (inner, np.s_[:, :, :])
+        )
+        return Corrections(windows, cells, tuple(np.flatnonzero(hopeless).tolist()), len(windows.repairs))

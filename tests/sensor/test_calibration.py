@@ -118,9 +118,12 @@ def test_the_lattice_and_each_centre_are_found_to_a_tenth_of_a_pixel(illuminatio
     print(f"{illumination}: worst centre {worst:.3f} px")
     assert worst < 0.1
     assert np.flatnonzero(~lattice.seen).tolist() == tables.get("dead", [])
-    assert lattice.centre == pytest.approx(np.add((239.5, 231.5), tables.get("lattice_offset", 0)), abs=0.1)
-    assert lattice.pitch == pytest.approx(48 * tables.get("lattice_scale", 1), abs=0.1 / 4.6)
-    assert lattice.rotation == pytest.approx(tables["lattice_rotation"], abs=np.degrees(0.1 / 220))
+    # The lenslets' own scatter moves the lattice that fits them, so that one is the truth.
+    drawn = (np.array(Config().geometry.points()) - (239.5, 231.5)) @ [1, 1j] / 48
+    true = simulator.lenslets.centres @ [1, 1j]
+    step, centre = np.linalg.lstsq(np.stack([drawn, drawn**0], axis=1)[lattice.seen], true[lattice.seen])[0]
+    found = complex(*lattice.centre) + lattice.pitch * np.exp(1j * np.radians(lattice.rotation)) * drawn
+    assert np.abs(found - (centre + step * drawn)).max() < 0.1
 
 
 @pytest.mark.parametrize("illumination", ["flat", "pinhole"])

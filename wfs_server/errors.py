@@ -27,3 +27,7 @@ class EndpointError(WfsError):
 
 class BackendError(WfsError):
     """A backend that is missing, fails its self-test or breaks while running."""
+
+
+class CameraError(WfsError):
+    """A camera that cannot be opened, controlled or set as the config asks."""

@@ -41,8 +41,16 @@ def test_each_change_is_a_new_file_and_the_latest_is_in_force(tmp_path):
 
 
 def test_format_1_as_the_docs_describe_it_still_opens(tmp_path):
-    cards = {"WFSCAL": 1, "NEXTEND": 2, "SHAPE": "[464, 480]", "BITS": "12", "OFFSET": "[0, 0]", "PLATESCL": 0.41}
-    primary = fits.PrimaryHDU(header=fits.Header(cards | dict.fromkeys(["PIXFMT", "EXPOSURE", "GAIN"], "unset")))
+    cards = {
+        "WFSCAL": 1,
+        "NEXTEND": 2,
+        "SHAPE": "[464, 480]",
+        "BITS": "12",
+        "OFFSET": "[0, 0]",
+        "PLATESCL": 0.41,
+        "PIXFMT": "Mono8",
+    }
+    primary = fits.PrimaryHDU(header=fits.Header(cards | dict.fromkeys(["EXPOSURE", "GAIN"], "unset")))
     parts = [fits.ImageHDU(WHOLE.dark, name="DARK"), fits.ImageHDU(np.zeros((85, 2)), name="CENTRES")]
     fits.HDUList([primary, *parts]).writeto(tmp_path / "calibration-0001.fits")
     np.testing.assert_array_equal(folder_at(tmp_path).latest().dark, WHOLE.dark)

@@ -14,6 +14,13 @@ MINIMUM = np.dtype([("values", "f4", (3, 3)), ("mean", "f4"), ("variance", "f4")
 PIXEL_TYPES = (np.dtype("u2"), np.dtype("u1"), np.dtype("f4"))
 
 
+def as_pixels(frame: np.ndarray) -> np.ndarray:
+    """A real `frame` in one of `PIXEL_TYPES`, with contiguous rows."""
+    native = frame.dtype.newbyteorder("=")
+    with np.errstate(over="ignore"):
+        return np.ascontiguousarray(frame, native if native in PIXEL_TYPES else np.float32)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Limits:
     """Where the flags begin. `full_scale = 0` turns off dark and saturated, and `min_correlation = 0` the match."""

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from wfs_server import __version__
-from wfs_server.cli import bench, calibrate, check, ctl, demo, evaluate, serve, simulate, watch
+from wfs_server.cli import bench, calibrate, check, ctl, demo, evaluate, process, record, serve, simulate, watch
 
 app = typer.Typer(
     help="A real-time Shack–Hartmann wavefront sensor for solar adaptive optics.",
@@ -36,6 +36,8 @@ for command in (
     simulate.simulate,
     watch.watch,
     check.check,
+    process.process,
+    record.record,
     evaluate.evaluate,
     bench.bench,
     ctl.keys,

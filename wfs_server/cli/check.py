@@ -4,14 +4,18 @@ from wfs_server.cli.common import ConfigPath, read_config
 def check(config: ConfigPath = None) -> None:
     """Validate a config, test its backend on known frames, and say what would run. It opens no socket."""
     from wfs_server.files.calibrations import CalibrationFolder
+    from wfs_server.protocol.aravis import load_aravis
     from wfs_server.sensor.sensor import Sensor
 
     settings = read_config(config)
+    if settings.camera.source == "gige":
+        load_aravis()
     setup = Sensor(settings, CalibrationFolder(settings).latest()).setup
     sensor, camera = settings.sensor, settings.camera
     steps = [sensor.mismatch.upper().replace("ADF2", "ADF²"), sensor.subpixel.upper()]
     steps += ["plane subtraction"] * sensor.subtract_plane + ["refinement"] * sensor.refine
     steps += ["no intensity matching"] * (not sensor.normalize)
+    bits = camera.full_scale.bit_length()
     reach = (sensor.search - 0.5) * sensor.plate_scale
     lines = {
         "subapertures": f"{setup.geometry.count}, {settings.geometry.layout} layout, cells of {sensor.cell} px",
@@ -19,7 +23,7 @@ def check(config: ConfigPath = None) -> None:
         "range": f"{sensor.window} px window, ±{sensor.search} px search, tilts up to ±{reach:.2f} arcsec",
         "backend": setup.choice.backend.description,
         "why": setup.choice.reason,
-        "camera": f"{camera.description}, {camera.shape[0]} rows × {camera.shape[1]} columns, {camera.bits} bits",
+        "camera": f"{camera.description}, {camera.shape[0]} rows × {camera.shape[1]} columns, {bits} bits",
         "calibration": f"{setup.calibration.name or 'none'} in {settings.calibration.folder}",
         **dict(settings.endpoints),
     }

@@ -5,7 +5,6 @@ from typing import Annotated
 import typer
 
 from wfs_server.cli.common import SceneFile, SceneScale, with_progress
-from wfs_server.errors import InputError
 
 
 class Experiment(StrEnum):
@@ -29,7 +28,6 @@ def evaluate(
 ) -> None:
     """Repeat the experiments of Löfdahl (2010), and print our figures beside the paper's."""
     import functools
-    import os
     import sys
 
     from rich.console import Console
@@ -38,16 +36,12 @@ def evaluate(
     from wfs_server.evaluation.known_shifts import run_known_shifts
     from wfs_server.evaluation.refinement import run_refinement
     from wfs_server.evaluation.seeing import run_seeing
+    from wfs_server.files.atomic import make_folder
     from wfs_server.simulator.scene import generate_granulation, load_scene
 
     image = load_scene(scene, scene_scale, crop) if scene else generate_granulation(82, seed)
     image.require(imaging.SMALLEST_SCENE, "the evaluation")
-    try:
-        output.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{output}: cannot make the folder: {error.strerror}. Choose another --output.") from None
-    if not os.access(output, os.W_OK):
-        raise InputError(f"{output}: the folder is not writable. Choose another --output.")
+    make_folder(output)
 
     console = Console(width=None if sys.stdout.isatty() else 160)
     for experiment in [only] if only else Experiment:

@@ -29,6 +29,19 @@ def check_endpoint(endpoint: str) -> str:
     raise ValueError('is not an endpoint. Write "tcp://HOST:PORT" or "ipc://PATH"')
 
 
+def check_address(address: str) -> str:
+    try:
+        return str(ipaddress.IPv4Address(address.strip()))
+    except ValueError:
+        raise ValueError("is not an IPv4 address. Write one, or use camera.serial") from None
+
+
+def check_stream_name(name: str) -> str:
+    if not re.fullmatch(r"\w[\w.-]{0,69}", name, re.ASCII) or name.endswith(".im.shm"):
+        raise ValueError("is not a milk stream's name. Give it without the folder and without .im.shm")
+    return name
+
+
 def is_local(endpoint: str) -> bool:
     """Whether only this host can reach it."""
     host = endpoint.removeprefix("tcp://").rpartition(":")[0].strip("[]")
@@ -44,4 +57,6 @@ Number = Annotated[float, Strict()]
 Switch = Annotated[bool, Strict()]
 Point = tuple[Number, Number]
 Endpoint = Annotated[str, AfterValidator(check_endpoint)]
+Address = Annotated[str, AfterValidator(check_address)]
+StreamName = Annotated[str, AfterValidator(check_stream_name)]
 Folded = BeforeValidator(fold_name)

@@ -1,14 +1,31 @@
 """Every key of the config, with its default and its range."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, Self, get_args
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
-from wfs_server.config.fields import Endpoint, Folded, Integer, Number, Point, Section, Switch, is_local
+from wfs_server.config.fields import (
+    Address,
+    Endpoint,
+    Folded,
+    Integer,
+    Number,
+    Point,
+    Section,
+    StreamName,
+    Switch,
+    fold_name,
+    is_local,
+)
 from wfs_server.config.layout import check_cells, lattice_centres
 from wfs_server.config.simulator import SimulatorConfig
 
+PixelFormat = Literal["Mono8", "Mono10", "Mono12", "Mono16", "Mono12p", "Mono12Packed"]
 Side = Annotated[Integer, Field(ge=10, le=16384)]
+
+
+def _pixel_format(value: object) -> object:
+    return next((name for name in get_args(PixelFormat) if name.lower() == fold_name(value)), value)
 
 
 class SensorConfig(Section):
@@ -55,24 +72,48 @@ class GeometryConfig(Section):
 
 
 class CameraConfig(Section):
-    source: Annotated[Literal["zmq"], Folded] = "zmq"
-    endpoint: Endpoint = "tcp://127.0.0.1:5555"
+    source: Annotated[Literal["zmq", "gige", "milk", "fits"], Folded] = "zmq"
     shape: tuple[Side, Side] = (464, 480)
     bits: Integer = Field(default=12, ge=8, le=16)
     timeout_s: Number = Field(default=1.0, gt=0)
-
+    endpoint: Endpoint = "tcp://127.0.0.1:5555"
+    address: Address = "127.0.0.1"
+    serial: str | None = Field(default=None, min_length=1)
     offset: tuple[Annotated[Integer, Field(ge=0)], Annotated[Integer, Field(ge=0)]] = (0, 0)
-    pixel_format: Literal["Mono8", "Mono10", "Mono12", "Mono16", "Mono12p", "Mono12Packed"] | None = None
+    pixel_format: Annotated[PixelFormat, BeforeValidator(_pixel_format)] = "Mono8"
+    frame_rate: Number = Field(default=100.0, gt=0)
     exposure_us: Number | None = Field(default=None, gt=0)
-    gain: Number | None = None
+    gain: Number | None = Field(default=None, ge=0)
+    packet_size: Integer | None = Field(default=None, ge=220, le=16384)
+    stream: StreamName = "wfs_frames"
+    path: str | None = Field(default=None, min_length=1)
+    repeat: Switch = False
+
+    @model_validator(mode="after")
+    def _the_source_has_what_it_needs(self) -> Self:
+        if self.source == "fits" and self.path is None:
+            raise ValueError('camera.source = "fits" needs camera.path: a file, a folder or a pattern')
+        if self.source == "gige" and self.pixel_format in ("Mono12p", "Mono12Packed") and self.shape[1] % 2:
+            raise ValueError(
+                f"camera.pixel_format = {self.pixel_format} needs an even number of columns in camera.shape"
+            )
+        return self
 
     @property
     def description(self) -> str:
-        return f"zmq {self.endpoint}"
+        camera = f"serial {self.serial}" if self.serial else self.address
+        place = {"zmq": self.endpoint, "gige": camera, "milk": self.stream, "fits": self.path}
+        return f"{self.source} {place[self.source]}"
 
     @property
     def full_scale(self) -> int:
-        return (1 << self.bits) - 1
+        """A GigE pixel format with fewer bits than `bits` sets it."""
+        depth = int(self.pixel_format[4:6]) if self.source == "gige" else 16
+        return (1 << min(self.bits, depth)) - 1
+
+
+class MilkConfig(Section):
+    tilts: StreamName | None = None
 
 
 class FlagsConfig(Section):
@@ -125,6 +166,7 @@ class Config(Section):
     calibration: CalibrationConfig = CalibrationConfig()
     seeing: SeeingConfig = SeeingConfig()
     control: ControlConfig = ControlConfig()
+    milk: MilkConfig = MilkConfig()
     realtime: RealtimeConfig = RealtimeConfig()
     endpoints: EndpointsConfig = EndpointsConfig()
     simulator: SimulatorConfig = SimulatorConfig()
@@ -142,6 +184,8 @@ class Config(Section):
             if endpoint in used:
                 raise ValueError(f"endpoints.{name} and {used[endpoint]} are both {endpoint}. Give each its own")
             used[endpoint] = f"endpoints.{name}"
+        if self.camera.source == "milk" and self.milk.tilts == self.camera.stream:
+            raise ValueError(f"milk.tilts and camera.stream are both {self.milk.tilts}. Give each its own name")
         return self
 
     @model_validator(mode="after")

@@ -19,7 +19,7 @@ from wfs_server.resources import shipped
 
 Model = TypeVar("Model", bound=BaseModel)
 
-_PATHS = [("calibration", "folder"), ("control", "keys"), ("simulator", "scene")]
+_PATHS = [("calibration", "folder"), ("camera", "path"), ("control", "keys"), ("simulator", "scene")]
 
 # UTF-32 first: its little-endian mark starts with UTF-16's.
 _MARKS = [

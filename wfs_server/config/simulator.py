@@ -12,6 +12,7 @@ class SimulatorConfig(Section):
     frame_rate: Number = Field(default=2000.0, gt=0, le=100_000)
     replay_frames: Integer = Field(default=200, ge=0, le=100_000)
     truth_endpoint: Endpoint | None = None
+    packet_loss: Number = Field(default=0.0, ge=0, le=1)
 
     scene: str | None = None
     scene_scale: Number | None = Field(default=None, gt=0)

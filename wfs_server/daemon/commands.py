@@ -7,12 +7,14 @@ import numpy as np
 
 from wfs_server.daemon.frame_loop import FrameLoop
 from wfs_server.daemon.keeper import ReferenceKeeper
+from wfs_server.daemon.tap import Burst
 from wfs_server.errors import InputError
 from wfs_server.files.calibrations import CalibrationFolder
 from wfs_server.protocol import control
 from wfs_server.sensor.calibration import Calibration
 from wfs_server.sensor.setup import CHANGEABLE
 
+MAX_BURST_BYTES = 1 << 30
 Reply = dict[str, Any]
 
 
@@ -27,7 +29,7 @@ class Commands:
         sample = None if self._loop.stopping else self._loop.tap.take(patience)
         if sample is None:
             raise InputError(f"no frame came from the camera in {patience:g} s.")
-        return sample.pixels
+        return sample.frame.pixels
 
     def _mean_frame(self, count: int) -> np.ndarray:
         total = np.zeros(self._sensor.config.camera.shape)
@@ -65,7 +67,28 @@ class Commands:
 
     def mean_frame(self, request: control.MeanFrame) -> Reply:
         frame = self._mean_frame(request.frames)
-        return {"shape": frame.shape, "pixels": frame.astype("<f4").tobytes()}
+        return {"shape": frame.shape, "pixels": frame.astype("<f4")}
+
+    def burst(self, request: control.TakeBurst) -> Reply:
+        like = self._frame()
+        if request.frames * like.nbytes > MAX_BURST_BYTES:
+            raise InputError(
+                f"a burst is held in memory, and may have up to {MAX_BURST_BYTES // like.nbytes} of these frames."
+            )
+        self._loop.tap.requests.append(burst := Burst(request.frames, like))
+        try:
+            while not burst.full.wait(0.1):
+                self._frame()
+        finally:
+            burst.cancelled = True
+        numbers, times = zip(*burst.stamps, strict=True)
+        return {
+            "shape": burst.pixels.shape,
+            "dtype": like.dtype.str,
+            "frames": numbers,
+            "t_ns": times,
+            "pixels": burst.pixels,
+        }
 
     def _adopt(self, calibration: Calibration) -> Reply:
         """Check it, then save it, and only then use it: what is in use is always on disk."""

@@ -54,7 +54,9 @@ class ControlServer:
         return options
 
     def _reply(self, envelope: list[bytes], reply: dict[str, Any]) -> None:
-        self._socket.send_multipart([*envelope, msgpack.packb(reply)])
+        # Pixels go as a part of their own, because packing them would hold the GIL for many frames.
+        pixels = [reply.pop("pixels").data] if "pixels" in reply else []
+        self._socket.send_multipart([*envelope, msgpack.packb(reply), *pixels], copy=False)
 
     def serve(self, status: Callable[[], Status]) -> None:
         """Send the replies that are ready, and take one request if one comes soon."""

@@ -8,24 +8,16 @@ from collections.abc import Callable
 
 from wfs_server.backends.measurement import Measurement
 from wfs_server.daemon.tap import FrameTap, Sample
-from wfs_server.protocol.slopes import ACQUIRING, LOST, NO_CAMERA, NO_LIGHT, TRACKING, SlopesEncoder
+from wfs_server.protocol.slopes import NO_CAMERA, SlopesEncoder
 from wfs_server.protocol.status import Counters
 from wfs_server.sensor.sensor import Sensor
 from wfs_server.sensor.setup import Setup
+from wfs_server.sensor.state import state_of
 from wfs_server.sources.interface import Source
 
 HISTORY = 2048
 """Frames whose latency is kept."""
-_MIN_LIT = 0.25
 _SAMPLE_S = 0.015
-
-
-def state_of(setup: Setup, measurement: Measurement) -> str:
-    if measurement.valid_count:
-        return TRACKING
-    if measurement.lit_count < max(_MIN_LIT * setup.active_count, 1):
-        return NO_LIGHT
-    return ACQUIRING if setup.reference is None else LOST
 
 
 class FrameLoop:
@@ -34,6 +26,8 @@ class FrameLoop:
     def __init__(self, sensor: Sensor, source: Source, run: str, send: Callable[[bytes], object]) -> None:
         self.sensor, self.source, self._send = sensor, source, send
         self.encoder = SlopesEncoder(run)
+        self.also_publish: Callable[[Measurement, int, int], None] | None = None
+        """Takes each measurement, with its frame's number and time, before ZeroMQ does."""
         self.tap = FrameTap()
         self.stopping = False
         self.turns = 0
@@ -43,7 +37,7 @@ class FrameLoop:
         self.recent: deque[Measurement] = deque(maxlen=32)
         """A measurement every `_SAMPLE_S`, for whoever takes them."""
         self._next_sample = 0.0
-        self._missed = self._accounted = 0
+        self._missed = self._accounted = self._ahead = 0
         self._expected: int | None = None
         self._frame_time = -float("inf")
 
@@ -63,12 +57,15 @@ class FrameLoop:
     def _count_missed(self, number: int) -> None:
         """Numbers that the camera has used and the source has not seen. A camera that starts again misses none."""
         accounted = self.source.superseded + self.source.rejected
-        if self._expected is not None:
-            self._missed += max(number - self._expected - (accounted - self._accounted), 0)
-        self._expected, self._accounted = number + 1, accounted
+        gap = 0 if self._expected is None else max(number - self._expected, 0)
+        explained = accounted - self._accounted
+        self._missed += max(gap - explained - self._ahead, 0)
+        # A bad frame that came right after this one is counted already, and will show in the next gap.
+        self._expected, self._accounted, self._ahead = number + 1, accounted, max(explained - gap, 0)
 
     def run(self, busy_poll: bool = False) -> None:
         source, sensor, encoder, tap, send = self.source, self.sensor, self.encoder, self.tap, self._send
+        also_publish = self.also_publish
         while not self.stopping:
             self.turns += 1
             frame = source.receive(not busy_poll)
@@ -80,8 +77,8 @@ class FrameLoop:
             number, t_camera, pixels = frame
             setup, t_received = sensor.setup, source.t_received_ns
             measurement = setup.meter.measure(pixels)
-            if not source.intact():
-                continue
+            if also_publish:
+                also_publish(measurement, number, t_camera)
             state = state_of(setup, measurement)
             slot = encoder.count % HISTORY
             send(encoder.encode(measurement, number, t_camera, t_received, state, setup.counts))
@@ -94,4 +91,4 @@ class FrameLoop:
                 self._next_sample = self._frame_time + _SAMPLE_S
                 self.recent.append(measurement)
             if tap.requests:
-                tap.serve(Sample(pixels, number, measurement, state))
+                tap.serve(Sample(frame, measurement, state))

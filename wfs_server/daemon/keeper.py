@@ -95,11 +95,13 @@ class ReferenceKeeper:
         try:
             if sample.state == TRACKING:
                 # Haze or poor seeing that lasts is the new normal, and the reference must still follow the Sun.
-                changed = setup.with_refreshed_reference([sample.pixels], force=now - self._refused_since > patience)
+                changed = setup.with_refreshed_reference(
+                    [sample.frame.pixels], force=now - self._refused_since > patience
+                )
             else:
                 if setup.reference and now - self._lost_since < patience:
                     self._refuse_under_cloud(setup.reference, sample)
-                changed = setup.with_new_reference([sample.pixels])
+                changed = setup.with_new_reference([sample.frame.pixels])
         except UnusableFrameError as error:
             self._refused, self._note = self._refused + 1, str(error)
             self._refused_since, self._not_before = min(self._refused_since, now), time.monotonic() + _RETRY_S

@@ -46,6 +46,11 @@ class Daemon:
             sensor = Sensor(config, folder.latest() if calibrated else None)
             source = stack.enter_context(closing(open_source(config)))
             self.loop = FrameLoop(sensor, source, uuid.uuid4().hex[:12], slopes.send)
+            if config.milk.tilts:
+                from wfs_server.daemon.milk_tilts import MilkTilts
+
+                milk = stack.enter_context(closing(MilkTilts(config.milk.tilts, sensor.geometry.count)))
+                self.loop.also_publish = milk.write
             self._keeper = ReferenceKeeper(self.loop)
             self._commands = Commands(self.loop, self._keeper, folder)
             self._reporter = reporter.Reporter(self.loop, self._keeper, status)

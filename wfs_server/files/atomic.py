@@ -19,6 +19,15 @@ def refuse_existing(path: Path, overwrite: bool) -> None:
         raise InputError(f"{path}: the folder {path.parent} does not exist.")
 
 
+def make_folder(path: Path) -> None:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{path}: cannot make the folder: {error.strerror}. Choose another.") from None
+    if not os.access(path, os.W_OK):
+        raise InputError(f"{path}: the folder is not writable. Choose another.")
+
+
 def publish(draft: Path, path: Path, overwrite: bool = False) -> None:
     """Give a finished file its name, durably. Raises FileExistsError in place of replacing one unasked."""
     with draft.open("rb") as file:

@@ -12,7 +12,7 @@ import numpy as np
 
 from wfs_server.config import Config
 from wfs_server.errors import InputError
-from wfs_server.files.atomic import drafting
+from wfs_server.files.atomic import drafting, make_folder
 from wfs_server.sensor.calibration import KINDS, Calibration
 
 FORMAT_VERSION = 1
@@ -115,10 +115,7 @@ class CalibrationFolder:
 
     def save(self, calibration: Calibration) -> Calibration:
         """Write it under the next number, and return it with that name."""
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"calibration.folder = {self.path} cannot be made: {error.strerror}.") from None
+        make_folder(self.path)
         name = f"calibration-{max(self._numbered(), default=0) + 1:04d}.fits"
         write_calibration(self.path / name, calibration, self._config)
         return replace(calibration, name=name)

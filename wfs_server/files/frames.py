@@ -9,6 +9,7 @@ import re
 import warnings
 import zlib
 from collections.abc import Iterator, Sequence
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -30,6 +31,8 @@ class _Image(NamedTuple):
     """Where the pixels begin in the file, or None if they are tile-compressed."""
     encoding: tuple[int, float, float, int | None]
     """BITPIX, BSCALE, BZERO and BLANK."""
+    date: float | None
+    """Unix seconds."""
 
 
 def expand(names: Sequence[Path | str]) -> list[Path]:
@@ -64,6 +67,14 @@ def _reading(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: cannot read it: {getattr(error, 'strerror', None) or 'it is damaged'}.") from None
 
 
+def _date(header: fits.Header) -> float | None:
+    try:
+        date = datetime.fromisoformat(str(header.get("DATE-BEG") or header.get("DATE-OBS")))
+        return (date if date.tzinfo else date.replace(tzinfo=UTC)).timestamp()
+    except ValueError:
+        return None
+
+
 def _scan(path: Path) -> tuple[list[_Image], dict[str, Any]]:
     """The file's images, and the header cards of the first."""
     images: list[_Image] = []
@@ -87,7 +98,8 @@ def _scan(path: Path) -> tuple[list[_Image], dict[str, Any]]:
                     raise EOFError
                 if (packed or hdu.is_image) and len(shape) >= 2 and all(shape):
                     encoding = header["BITPIX"], header.get("BSCALE", 1), header.get("BZERO", 0), header.get("BLANK")
-                    images.append(_Image(path, index, shape, None if packed else place["datLoc"], encoding))
+                    date = _date(header) or _date(hdus[0].header)
+                    images.append(_Image(path, index, shape, None if packed else place["datLoc"], encoding, date))
                     cards = cards or dict(hdus[0].header) | dict(header)
             end = place["datLoc"] + place["datSpan"]
         with _open_bytes(path) as rest:
@@ -151,6 +163,27 @@ class FitsFrames:
                     "Use the config of the camera that took them."
                 )
             self._files.append(images)
+
+    @property
+    def paths(self) -> list[Path]:
+        return [images[0].path for images in self._files]
+
+    def times(self, rate: float) -> tuple[Iterator[float], str]:
+        """Each frame's Unix time, and where the times come from. `rate` stands in for a missing CADENCE card."""
+        images, cadence = [image for images in self._files for image in images], self.header.get("CADENCE")
+        stated = isinstance(cadence, int | float) and cadence > 0
+        step = float(cadence or 0) if stated else 1 / rate
+
+        def each() -> Iterator[float]:
+            start, index = -math.inf, 0
+            for image in images:
+                if start == -math.inf or (image.date or start) > start + (index - 1) * step:
+                    start, index = image.date or 0.0, 0
+                for _ in range(math.prod(image.shape[:-2])):
+                    yield start + index * step
+                    index += 1
+
+        return each(), f"{'DATE-OBS' if images[0].date else 'no date'}, {'CADENCE' if stated else 'camera.frame_rate'}"
 
     def __len__(self) -> int:
         return sum(math.prod(image.shape[:-2]) for images in self._files for image in images)

@@ -49,6 +49,10 @@ class MeanFrame(Request):
     frames: FrameCount = 1
 
 
+class TakeBurst(Request):
+    frames: FrameCount
+
+
 class Calibrate(Request):
     kind: Literal["dark", "flat", "offsets"]
     frames: FrameCount = 100
@@ -78,6 +82,7 @@ COMMANDS: dict[str, type[Request]] = {
     "mask": SetMask,
     "configure": Configure,
     "mean_frame": MeanFrame,
+    "burst": TakeBurst,
     "calibrate": Calibrate,
     "set_offsets": SetOffsets,
     "set_bad_pixels": SetBadPixels,
@@ -124,7 +129,8 @@ class ControlClient:
                     keys = " with these keys" if self._options else ""
                     raise EndpointError(f"no daemon answers at {self._endpoint}{keys}. Is wfs-server serve running?")
                 self.request("status")
-            return unpack_map(socket.recv(), "the reply")
+            reply, *pixels = socket.recv_multipart(copy=False)
+            return unpack_map(reply, "the reply") | ({"pixels": pixels[0].buffer} if pixels else {})
 
     def request(self, command: str, **arguments: Any) -> dict[str, Any]:
         """The reply, however long the work takes. Raises EndpointError if no daemon answers within a second."""

@@ -5,7 +5,7 @@ import contextlib
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wfs_server.backends.interface import PIXEL_TYPES
+from wfs_server.backends.interface import PIXEL_TYPES, as_pixels
 from wfs_server.backends.measurement import Measurement
 from wfs_server.config import Config
 from wfs_server.errors import InputError, UnusableFrameError
@@ -81,9 +81,7 @@ class Sensor:
             raise InputError(f"the frame has the shape {pixels.shape}, but camera.shape = {list(self._shape)}.")
         if pixels is frame and pixels.dtype in PIXEL_TYPES and pixels.strides[1] == pixels.itemsize:
             return pixels
-        native = pixels.dtype.newbyteorder("=")
-        with np.errstate(over="ignore"):
-            return np.ascontiguousarray(pixels, native if native in PIXEL_TYPES else np.float32)
+        return as_pixels(pixels)
 
     def _as_stack(self, frames: ArrayLike) -> list[np.ndarray]:
         stack = real_array(frames, "frames")

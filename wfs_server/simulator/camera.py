@@ -59,15 +59,18 @@ class SimulatedCamera:
     def run(self, frames: int | None = None, progress: Progress = iter) -> int:
         """Send `frames` frames, or with None go on for ever. Returns how many were sent."""
         exposures = self._exposures(progress)
-        log.info("ready: up to %g frames/s on %s", self._settings.frame_rate, self._output.description)
+        rate = f"up to {self._settings.frame_rate:g} frames/s" if self._output.paced else "the client's rate"
+        log.info("ready: %s on %s", rate, self._output.description)
         pacer, sent = Pacer(self._settings.frame_rate), 0
         for exposure in itertools.islice(exposures, frames):
-            pacer.wait(lambda: self._stopping)
+            if self._output.paced:
+                pacer.wait(lambda: self._stopping)
+            frame = Frame(self._output.first_number + sent, time.time_ns(), exposure.pixels)
+            header = encode_header(frame, exposure.true_tilts)
+            while not (self._stopping or self._output.send(frame, header)):
+                continue
             if self._stopping:
                 break
-            frame = Frame(sent, time.time_ns(), exposure.pixels)
-            header = encode_header(frame, exposure.true_tilts)
-            self._output.send(frame, header)
             if self._truth:
                 self._truth.send(header)
             sent += 1

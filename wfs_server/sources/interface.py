@@ -30,14 +30,13 @@ class Source(ABC):
     def receive(self, wait: bool = True) -> Frame | None:
         """The newest good frame not yet returned, or None. Its pixels stay readable until the next call."""
 
-    def intact(self) -> bool:
-        """Whether the camera has left the latest frame's pixels alone since `receive`. If not, it is rejected."""
-        return True
-
     @abstractmethod
     def close(self) -> None: ...
 
+    def complain(self, note: str) -> None:
+        self.note = note
+        self._complaints.warning(note)
+
     def reject(self, reason: str) -> None:
         self.rejected += 1
-        self.note = f"rejected a frame: {reason}"
-        self._complaints.warning(self.note)
+        self.complain(f"rejected a frame: {reason}")

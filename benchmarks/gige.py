@@ -1,0 +1,60 @@
+"""The highest rate held from the simulator's GigE camera, and the time to stream again from the stock one."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from benchmarks.common import print_table
+from tests.isolation import isolated, only_loopback
+from wfs_server.rig import Rig
+
+SECONDS = 5
+
+
+def published_rate(folder: Path, pixel_format: str, rate: float) -> float:
+    camera = {"source": "gige", "pixel_format": pixel_format, "frame_rate": rate, "packet_size": 8192}
+    with Rig(folder, camera=camera, simulator={"replay_frames": 20, "truth_endpoint": None}) as rig:
+        rig.start("simulate")
+        rig.start("serve")
+        before = rig.wait_for_status(lambda status: status.state == "tracking")
+        time.sleep(SECONDS)
+        after = rig.wait_for_status()
+    return (after.counters.published - before.counters.published) / (after.uptime_s - before.uptime_s)
+
+
+def seconds_to_stream(folder: Path) -> list[float]:
+    """From the camera's start: first with the daemon waiting, then after each of several kills."""
+    took = []
+    with Rig(folder, camera={"source": "gige"}) as rig:
+        rig.start("serve")
+        for pause in (1, 0, 1, 2, 4):
+            time.sleep(pause)
+            start, published = time.monotonic(), rig.ask("status")["counters"]["published"]
+            with subprocess.Popen(["arv-fake-gv-camera-0.8", "-i", "127.0.0.1"]) as camera:
+                try:
+                    rig.wait_for_status(lambda status: status.counters.published > published + 5)  # noqa: B023
+                    took.append(time.monotonic() - start)
+                finally:
+                    camera.kill()
+    return took
+
+
+def main() -> None:
+    if not only_loopback():
+        command = isolated(sys.executable, "-m", "benchmarks.gige")
+        os.execvp(command[0], command)
+    rates = (500.0, 1000.0, 1500.0, 2000.0, 2500.0)
+    with tempfile.TemporaryDirectory() as folder:
+        rows = [
+            [name, *(f"{published_rate(Path(folder), name, rate) / rate:.1%}" for rate in rates)]
+            for name in ("Mono8", "Mono12")
+        ]
+        print_table(["Published, of the rate asked for", *(f"{rate:,.0f}" for rate in rates)], rows)
+        print(f"Streaming at worst {max(seconds_to_stream(Path(folder))):.1f} s after the camera starts.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,142 @@
+import multiprocessing
+import struct
+
+import numpy as np
+import pytest
+
+from tests.scenes import random_sky, rms
+from tests.stand_ins import assert_clear_error, config_of, run_command
+from wfs_server import Config
+from wfs_server.errors import InputError
+from wfs_server.protocol.milk import StreamReader, StreamWriter, stream_path
+from wfs_server.sources import open_source
+
+SHAPE, CONFIG = (464, 480), config_of(camera={"source": "milk"})
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("MILK_SHM_DIR", str(tmp_path))
+
+
+def camera_stream(dtype="u2", shape=SHAPE):
+    return StreamWriter(stream_path("wfs_frames"), shape, np.dtype(dtype))
+
+
+def next_frame(source):
+    return next(frame for frame in (source.receive() for _ in range(100)) if frame)
+
+
+def test_a_stream_has_the_offsets_and_the_size_that_milks_own_header_compiles_to(tmp_path):
+    writer = StreamWriter(stream_path("cam"), (3, 5), np.dtype("u2"))
+    writer.write(np.arange(15, dtype="u2").reshape(3, 5), 7, 0)
+    content = (tmp_path / "cam.im.shm").read_bytes()
+    fields = {
+        112: ("B", 2),
+        116: ("I", 5),
+        120: ("I", 3),
+        128: ("Q", 15),
+        136: ("B", 3),
+        240: ("b", -1),
+        258: ("H", 10),
+        264: ("Q", 1),
+        288: ("B", 0),
+        312: ("Q", 30),
+    }
+    assert {at: (code, struct.unpack_from(code, content, at)[0]) for at, (code, _) in fields.items()} == fields
+    assert (content[:5], content[32:36], content[384:414]) == (b"2.00\0", b"cam\0", np.arange(15, dtype="u2").tobytes())
+    assert len(content) == 384 + 32 + 11 * 32 + 4 * 40 + 10 * 64
+
+
+def test_the_simulator_the_daemon_and_a_reader_of_tilts_meet_through_shared_memory(rig):
+    rig.configure(
+        camera={"source": "milk"}, milk={"tilts": "wfs_tilts"}, simulator={"frame_rate": 50.0, "replay_frames": 5}
+    )
+    rig.start("serve")
+    assert "no milk stream" in rig.wait_for_status().camera_note
+    tilts, truths, camera = rig.tilts(newest=False), rig.truths(), rig.start("simulate")
+    message = rig.wait_for(tilts, lambda message: message.state == "tracking")
+    errors = message.tilts - rig.wait_for(truths, lambda truth: truth.frame == message.frame).tilts
+    assert rms(errors - errors.mean(axis=1, keepdims=True)) < 0.025
+    camera.stop()
+    while later := tilts.poll(0.3):
+        message = later
+    stream, flags = StreamReader(stream_path("wfs_tilts")), StreamReader(stream_path("wfs_tilts_flags"))
+    values = np.zeros((2, 85), "f4")
+    assert stream.read_into(values) == (message.seq + 1, message.t_camera_ns)
+    np.testing.assert_array_equal(values, message.tilts)
+    assert (stream.header.cnt2, flags.slices.shape, flags.slices.any()) == (message.frame, (1, 1, 85), False)
+    rig.start("simulate")
+    assert tilts.receive().frame > message.frame
+
+
+def scribble(stop):
+    writer = camera_stream()
+    frames = [np.full(SHAPE, value, "u2") for value in (100, 200)]
+    while not stop.is_set():
+        # Bursts with no pause, so that many writes begin in the middle of a read.
+        for _ in range(3):
+            writer.write(frames[(writer.header.cnt0 + 1) % 2], 0, 1)
+        stop.wait(0.0002)
+
+
+def test_a_frame_that_is_overwritten_while_it_is_read_is_never_handed_on():
+    context = multiprocessing.get_context("fork")
+    stop, source = context.Event(), open_source(CONFIG)
+    writer = context.Process(target=scribble, args=(stop,))
+    writer.start()
+    try:
+        for _ in range(1000):
+            while (frame := source.receive()) is None:
+                pass
+            assert frame.pixels.min() == frame.pixels.max() == 100 * (1 + frame.number % 2)
+    finally:
+        stop.set()
+        writer.join()
+
+
+@pytest.mark.parametrize("meanwhile", ["write", "cnt0"])
+def test_a_write_that_begins_or_ends_during_the_copy_is_noticed(monkeypatch, meanwhile):
+    writer, copy = camera_stream(), np.copyto
+    reader = StreamReader(writer.path)
+    assert reader.read_into(np.zeros(SHAPE, "u2")) is not None
+    monkeypatch.setattr(np, "copyto", lambda *a, **k: (copy(*a, **k), setattr(writer.header, meanwhile, 1)))
+    assert reader.read_into(np.zeros(SHAPE, "u2")) is None
+
+
+def test_a_stream_that_is_made_anew_in_another_type_is_followed_and_an_old_frame_is_not_measured():
+    frame, first = random_sky().frame(Config()), camera_stream()
+    first.write(frame, 0, 1)
+    source = open_source(CONFIG)
+    assert source.receive() is None
+    first.path.unlink()
+    second = camera_stream("i2")
+    while not (second.readers > 0).any():
+        source.receive()
+    second.write(frame.astype("i2"), 0, 1)
+    np.testing.assert_array_equal(next_frame(source).pixels, frame)
+
+
+def test_an_unknown_struct_version_is_refused_by_name(rig):
+    camera_stream().header.version = b"1.04"
+    rig.configure(camera={"source": "milk"})
+    assert_clear_error(run_command("serve", rig.path), "wfs_frames.im.shm", "version '1.04'", "2.00")
+
+
+def test_a_stream_of_another_shape_or_size_is_refused():
+    writer = camera_stream(shape=(480, 464))
+    with pytest.raises(InputError, match=r"\[480, 464\], but camera.shape"):
+        open_source(CONFIG)
+    writer.header.keywords = 50
+    with pytest.raises(InputError, match="size does not fit"):
+        open_source(CONFIG)
+
+
+def test_a_stream_has_one_writer():
+    first = camera_stream()
+    for options in ({}, {"dtype": "f4"}):
+        with pytest.raises(InputError, match="another name"):
+            camera_stream(**options)
+    first.close()
+    assert not camera_stream().replaced
+    assert not first.replaced

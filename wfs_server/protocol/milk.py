@@ -1,0 +1,266 @@
+"""milk's ImageStreamIO shared memory, struct version 2.00, on 64-bit Linux."""
+
+import ctypes
+import fcntl
+import math
+import mmap
+import os
+import time
+from pathlib import Path
+
+import numpy as np
+
+from wfs_server.errors import InputError
+
+STRUCT_VERSION = "2.00"
+_TYPES = dict(enumerate(["u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8"], start=1))
+_SEMAPHORES, _SEMAPHORE_MAX, _TRACES = 10, 10, 10
+_KEYWORD_BYTES, _TRACE_BYTES, _HISTORY_BYTES = 128, 64, 48
+_SEMAPHORE_BYTES = 32
+_MATH_DATA, _KIND_MASK, _TEMPORAL_RING = 0x2, 0xF000F, 0x20001
+_IN_HOST_MEMORY = -1
+
+_libc = ctypes.CDLL(None)
+_quick_libc = ctypes.PyDLL(None)
+"""For calls that never block, and so need not give up the GIL."""
+
+
+class _Time(ctypes.Structure):
+    _fields_ = (("seconds", ctypes.c_int64), ("nanoseconds", ctypes.c_int64))
+
+
+class _Header(ctypes.Structure):
+    _fields_ = (
+        ("version", ctypes.c_char * 32),
+        ("name", ctypes.c_char * 80),
+        ("axes", ctypes.c_uint8),
+        ("size", ctypes.c_uint32 * 3),
+        ("elements", ctypes.c_uint64),
+        ("type", ctypes.c_uint8),
+        ("kind", ctypes.c_uint64),
+        *((name, _Time) for name in ("created", "accessed", "acquired", "written")),
+        ("creator", ctypes.c_int32),
+        ("owner", ctypes.c_int32),
+        ("shared", ctypes.c_uint8),
+        ("inode", ctypes.c_uint64),
+        ("location", ctypes.c_int8),
+        ("status", ctypes.c_uint8),
+        ("flag", ctypes.c_uint64),
+        ("log_flag", ctypes.c_uint8),
+        ("semaphores", ctypes.c_uint16),
+        ("traces", ctypes.c_uint16),
+        *((name, ctypes.c_uint64) for name in ("cnt0", "cnt1", "cnt2")),
+        ("write", ctypes.c_uint8),
+        ("keywords", ctypes.c_uint16),
+        ("history", ctypes.c_uint32),
+        ("history_index", ctypes.c_uint32),
+        ("history_cycle", ctypes.c_uint64),
+        ("data_bytes", ctypes.c_uint64),
+        ("gpu_handle", ctypes.c_char * 64),
+    )
+
+
+def stream_path(name: str) -> Path:
+    """In the first of $MILK_SHM_DIR, /milk/shm and /tmp that exists, as milk itself looks."""
+    folders = (os.environ.get("MILK_SHM_DIR"), "/milk/shm", "/tmp")
+    return Path(next(folder for folder in folders if folder and Path(folder).is_dir())) / f"{name}.im.shm"
+
+
+def _layout(header: _Header) -> dict[str, int]:
+    """Where each part of the file starts. Every part is padded to 8 bytes."""
+    count, slices = header.semaphores, header.size[2] * (header.kind & _KIND_MASK == _TEMPORAL_RING)
+    sizes = {
+        "header": ctypes.sizeof(_Header),
+        "data": header.data_bytes,
+        "keywords": _KEYWORD_BYTES * header.keywords,
+        "semaphores": _SEMAPHORE_BYTES * (count + 1),  # the last is the logger's
+        **dict.fromkeys(("readers", "writers", "controls", "states"), 4 * count),
+        "traces": _TRACE_BYTES * header.traces,
+        "slice times": (16 + 16 + 8) * slices,
+        "history": (_HISTORY_BYTES + header.data_bytes) * header.history,
+        "end": 0,
+    }
+    starts = np.cumsum([0, *(-(-size // 8) * 8 for size in sizes.values())], dtype=object)
+    return dict(zip(sizes, starts, strict=False))
+
+
+def _is_alive(pid: int) -> bool:
+    return pid > 0 and Path(f"/proc/{pid}").exists()
+
+
+def _tai_offset_ns() -> int:
+    """milk stamps frames in TAI, which leads Unix time by whole seconds on a host that knows of them."""
+    return round(time.clock_gettime(time.CLOCK_TAI) - time.time()) * 10**9
+
+
+class NotReadyError(InputError):
+    """A stream that is not there, or is still being made."""
+
+
+class Stream:
+    """An open stream. `slices` is (slices, rows, columns): milk's `size[0]` counts columns."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        try:
+            with path.open("r+b") as file:
+                self._inode = os.fstat(file.fileno()).st_ino
+                self._check_version(file.read(32))
+                memory = mmap.mmap(file.fileno(), 0)
+        except FileNotFoundError:
+            raise NotReadyError(f"there is no milk stream {path}") from None
+        except OSError as error:
+            raise InputError(
+                f"{path}: cannot open the milk stream for reading and writing: {error.strerror}."
+            ) from None
+        if len(memory) < ctypes.sizeof(_Header):
+            raise InputError(f"{path}: the milk stream is cut short.")
+        self.header = header = _Header.from_buffer(memory)
+        if header.location != _IN_HOST_MEMORY or header.type not in _TYPES or not 1 <= header.axes <= 3:
+            raise InputError(f"{path}: the milk stream is on a GPU, or is not an image of real numbers.")
+        layout, dtype = _layout(header), np.dtype(_TYPES[header.type])
+        shape = [header.size[axis] if axis < header.axes else 1 for axis in (2, 1, 0)]
+        if layout["end"] != len(memory) or not 0 < math.prod(shape) * dtype.itemsize == header.data_bytes:
+            raise InputError(
+                f"{path}: the milk stream's size does not fit its header. Was milk built with other options?"
+            )
+        self.slices = np.ndarray(shape, dtype, memory, layout["data"])
+        self.readers, self.writers = (
+            np.ndarray(header.semaphores, "i4", memory, layout[part]) for part in ("readers", "writers")
+        )
+        first = ctypes.addressof(header) + layout["semaphores"]
+        self.semaphores = [ctypes.c_void_p(first + _SEMAPHORE_BYTES * k) for k in range(header.semaphores + 1)]
+        self.tai_offset_ns = _tai_offset_ns()
+
+    def _check_version(self, field: bytes) -> None:
+        version = field.partition(b"\0")[0].decode("ascii", "replace")
+        if not version:
+            raise NotReadyError(f"the milk stream {self.path} is still being made")
+        if version != STRUCT_VERSION:
+            raise InputError(
+                f"{self.path}: milk struct version {version!r} is not supported. Only {STRUCT_VERSION} is."
+            )
+
+    @property
+    def replaced(self) -> bool:
+        """Whether its writer has removed it, or made another of its name."""
+        try:
+            return self.path.stat().st_ino != self._inode
+        except OSError:
+            return True
+
+
+class StreamReader(Stream):
+    """Takes one of the semaphores. If all are taken it polls."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        # From the last, because milk's own tools often take a low one without claiming it.
+        self._slot = next((k for k in reversed(range(len(self.readers))) if not _is_alive(self.readers[k])), None)
+        if self._slot is not None:
+            self.readers[self._slot] = os.getpid()
+        self._deadline = _Time()
+
+    def wait(self, seconds: float) -> None:
+        """Return once a frame may have been written, or after `seconds`."""
+        if self._slot is None:
+            time.sleep(50e-6)
+            return
+        self._deadline.seconds, self._deadline.nanoseconds = divmod(time.time_ns() + int(seconds * 1e9), 10**9)
+        _libc.sem_timedwait(self.semaphores[self._slot], ctypes.byref(self._deadline))
+
+    def read_into(self, pixels: np.ndarray) -> tuple[int, int] | None:
+        """Copy the latest frame, and return its count and its Unix time. None means that the copy may be torn."""
+        header, depth = self.header, len(self.slices)
+        count = header.cnt0
+        if header.write:
+            return None
+        stamp = header.acquired if header.acquired.seconds else header.written
+        t_ns = stamp.seconds * 10**9 + stamp.nanoseconds - self.tai_offset_ns
+        np.copyto(pixels, self.slices[header.cnt1 % depth], casting="unsafe")
+        # In this order: a write that ends between the two looks has raised the count by then.
+        begun = header.write + header.cnt0 - count
+        return (count, t_ns) if 0 <= begun < depth else None
+
+    def close(self) -> None:
+        if self._slot is not None and self.readers[self._slot] == os.getpid():
+            self.readers[self._slot] = 0
+
+
+def _create(path: Path, shape: tuple[int, int], dtype: np.dtype) -> None:
+    code = next(code for code, name in _TYPES.items() if dtype == name)
+    header = _Header(
+        version=STRUCT_VERSION.encode(), name=path.name.removesuffix(".im.shm").encode(), axes=2, type=code
+    )
+    header.size[:2], header.elements, header.data_bytes = (
+        shape[::-1],
+        math.prod(shape),
+        math.prod(shape) * dtype.itemsize,
+    )
+    header.kind, header.shared, header.location, header.creator = _MATH_DATA, 1, _IN_HOST_MEMORY, os.getpid()
+    header.semaphores, header.traces = _SEMAPHORES, _TRACES
+    header.created = header.accessed = _Time(*divmod(time.time_ns() + _tai_offset_ns(), 10**9))
+    draft = path.with_name(f".{path.name}.{os.getpid()}")
+    try:
+        with draft.open("wb") as file:
+            header.inode = os.fstat(file.fileno()).st_ino
+            file.write(bytes(header).ljust(_layout(header)["end"], b"\0"))
+        # Readers write too: they take a semaphore.
+        draft.chmod(0o660)
+        stream = Stream(draft)
+        stream.readers[:] = stream.writers[:] = -1
+        for semaphore in stream.semaphores:
+            _quick_libc.sem_init(semaphore, 1, 0)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+class StreamWriter(Stream):
+    """Reuses a stream of the same shape and type, so that its readers stay attached across a restart."""
+
+    def __init__(self, path: Path, shape: tuple[int, int], dtype: np.dtype) -> None:
+        try:
+            if not self._reusable(path, shape, dtype):
+                _create(path, shape, dtype)
+            self._lock = path.open("rb")
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            self._lock.close()
+            raise InputError(
+                f"{path}: another process is writing this milk stream. Stop it, or use another name."
+            ) from None
+        except OSError as error:
+            raise InputError(f"{path}: cannot make the milk stream: {error.strerror}. Set MILK_SHM_DIR.") from None
+        super().__init__(path)
+        self.writers[:] = os.getpid()
+        self._value = ctypes.c_int()
+
+    @staticmethod
+    def _reusable(path: Path, shape: tuple[int, int], dtype: np.dtype) -> bool:
+        try:
+            old = Stream(path)
+        except NotReadyError:
+            return False
+        fits = (old.slices.shape, old.slices.dtype, old.header.history) == ((1, *shape), dtype, 0)
+        if not fits and any(map(_is_alive, [old.header.creator, *old.writers])):
+            raise InputError(f"{path}: a running process has this milk stream in another shape. Use another name.")
+        return fits
+
+    def write(self, values: np.ndarray, number: int, t_ns: int) -> None:
+        """`number` goes into `cnt2`, and `t_ns` into the acquisition time."""
+        header, value, pointer = self.header, self._value, ctypes.byref(self._value)
+        header.write = 1
+        np.copyto(self.slices[0], values)
+        header.acquired = divmod(t_ns + self.tai_offset_ns, 10**9)
+        header.written = divmod(time.time_ns() + self.tai_offset_ns, 10**9)
+        header.cnt2 = number
+        header.cnt0 += 1
+        header.write = 0
+        for semaphore in self.semaphores:
+            _quick_libc.sem_getvalue(semaphore, pointer)
+            if value.value < _SEMAPHORE_MAX:
+                _quick_libc.sem_post(semaphore)
+
+    def close(self) -> None:
+        self._lock.close()

@@ -1,0 +1,145 @@
+"""AOT files of any length in constant memory.
+
+aotpy writes a file of one frame. That is the template: the headers of its growing parts are corrected for the real
+count, and the frames are written into the room that this leaves.
+"""
+
+import io
+import json
+import os
+import struct
+import warnings
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import aotpy
+import numpy as np
+from astropy.io import fits
+from astropy.table import Table
+
+from wfs_server import __version__
+from wfs_server.telemetry.rows import table_dtype
+
+FORMAT_VERSION = 1
+_BLOCK = 2880
+_TIME_UID = "FRAMES"
+
+
+def _system(centres: np.ndarray, settings: Mapping[str, Any], cards: Mapping[str, str]) -> aotpy.AOSystem:
+    count, sensor = len(centres), settings["sensor"]
+    time = aotpy.Time(uid=_TIME_UID, timestamps=[0.0], frame_numbers=[0])
+    sun = aotpy.NaturalGuideStar(uid="SUN")
+    wavefront_sensor = aotpy.ShackHartmann(
+        uid="WFS",
+        source=sun,
+        n_valid_subapertures=count,
+        measurements=aotpy.Image("TILTS", np.zeros((1, 2, count), "f4"), unit="arcsec", time=time),
+        subaperture_intensities=aotpy.Image("INTENSITIES", np.zeros((1, count), "f4"), unit="adu", time=time),
+        subaperture_size=float(sensor["window"]),
+        centroiding_algorithm=f"{sensor['mismatch']} {sensor['subpixel']}{' refined' * sensor['refine']}".upper(),
+        detector=aotpy.Detector(uid="CAMERA", pixel_scale=np.radians(sensor["plate_scale"] / 3600)),
+    )
+    own = {"WFSREC": FORMAT_VERSION, "CREATOR": f"wfs-server {__version__}", **cards}
+    return aotpy.AOSystem(
+        ao_mode="SCAO",
+        main_telescope=aotpy.MainTelescope(uid="TELESCOPE"),
+        sources=[sun],
+        wavefront_sensors=[wavefront_sensor],
+        metadata=[aotpy.Metadatum(key, value) for key, value in own.items()],
+    )
+
+
+class Template:
+    """What does not change within a file. `settings` is the config by table; `cards` are for the primary header."""
+
+    def __init__(self, centres: np.ndarray, settings: Mapping[str, Any], cards: Mapping[str, str]) -> None:
+        with warnings.catch_warnings(action="ignore"):
+            hdus = aotpy.io.AOTFITSWriter(_system(centres, settings, cards)).get_hdulist()
+        extra = {
+            "WFS_FRAMES": np.zeros(1, table_dtype(len(centres))),
+            "WFS_GEOMETRY": Table(centres, names=["X", "Y"]),
+            "WFS_SETTINGS": Table(
+                {"TABLE": list(settings), "JSON": [json.dumps(table) for table in settings.values()]}
+            ),
+        }
+        # Tables, because aotpy cannot read a file with an image that AOT does not refer to.
+        hdus.extend([fits.BinTableHDU(data, name=name) for name, data in extra.items()])
+        hdus.writeto(written := io.BytesIO())
+        content = written.getvalue()
+        self.hdus: list[tuple[str, fits.Header, bytes]] = []
+        with fits.open(io.BytesIO(content)) as reread:
+            for hdu in reread:
+                start = hdu.fileinfo()["datLoc"]
+                self.hdus.append((hdu.name, hdu.header.copy(), content[start : start + hdu.size]))
+
+
+def _date(seconds: float) -> str:
+    """Within the years that FITS can write, whatever a camera stamps."""
+    return datetime.fromtimestamp(min(max(seconds, 0), 2e11), UTC).strftime("%Y-%m-%dT%H:%M:%S.%f")
+
+
+class AotWriter:
+    """Writes `count` frames, given to `append` as `rows.sections` makes them."""
+
+    def __init__(self, path: Path, template: Template, count: int) -> None:
+        self._path = path
+        self.count, self._done = count, 0
+        self.sections: dict[str, tuple[int, int]] = {}
+        """Where each growing part starts, and its bytes per frame."""
+        self._primary = template.hdus[0][1].copy()
+        self._date(0, 0)
+        self._template = template
+
+    def _date(self, first: float, last: float) -> None:
+        self._primary.update({"DATE-BEG": _date(first), "DATE-END": _date(last)})
+
+    def _lay_out(self) -> None:
+        count, file = self.count, self._file
+        file.write(self._primary.tostring().encode())
+        for name, original, data in self._template.hdus[1:]:
+            header, growing = original.copy(), {}
+            if name == "AOT_TIME":
+                header.update(PCOUNT=16 * count, TFORM2=f"QD({count})", TFORM3=f"QD({count})")
+                data, growing = (
+                    _TIME_UID.encode() + struct.pack(">4q", count, 0, count, 8 * count),
+                    {"times": 8, "numbers": 8},
+                )
+            elif section := {"TILTS": "tilts", "INTENSITIES": "intensities", "WFS_FRAMES": "table"}.get(name):
+                header[f"NAXIS{header['NAXIS']}"] = count
+                data, growing = b"", {section: len(data)}
+            file.write(header.tostring().encode() + data)
+            for section, size in growing.items():
+                self.sections[section] = file.tell(), size
+                file.seek(size * count, os.SEEK_CUR)
+            file.write(bytes(-file.tell() % _BLOCK))
+
+    def append(self, parts: Mapping[str, bytes]) -> None:
+        if not self.sections:
+            self._lay_out()
+        for name, (start, size) in self.sections.items():
+            self._file.seek(start + size * self._done)
+            self._file.write(parts[name])
+        self._done += len(parts["times"]) // 8
+
+    def __enter__(self) -> "AotWriter":
+        self._file = self._path.open("w+b")
+        return self
+
+    def __exit__(self, failure: object, *_: object) -> None:
+        with self._file as file:
+            if failure is None:
+                assert self._done == self.count
+                ends: list[float] = []
+                for row in (0, self.count - 1):
+                    file.seek(self.sections["times"][0] + 8 * row)
+                    ends += struct.unpack(">d", file.read(8))
+                self._date(*ends)
+                file.seek(0)
+                file.write(self._primary.tostring().encode())
+
+    def read_back(self, path: Path) -> dict[str, bytes]:
+        """The growing parts of the finished file, which is now at `path`."""
+        content = path.read_bytes()
+        return {name: content[start : start + size * self.count] for name, (start, size) in self.sections.items()}

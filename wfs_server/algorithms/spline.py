@@ -38,8 +38,9 @@ def sampling_matrix(side: int, offsets: np.ndarray | float, derivative: int = 0)
     taps = np.arange(-2, 4)
     weights = _b_spline(offsets - whole - taps, derivative)
     rows = np.clip(np.arange(side) + whole.astype(int), -1, side - 1) + _MARGIN
-    table = _prefilter(side)
-    return np.asarray(sum(weights[..., k, None, None] * table[rows + tap] for k, tap in enumerate(taps)))
+    band = np.zeros((*rows.shape, side + 2 * _MARGIN))
+    np.put_along_axis(band, rows[..., None] + taps, weights[..., None, :], axis=-1)
+    return np.asarray(band @ _prefilter(side))
 
 
 def resample(images: np.ndarray, x: np.ndarray | float, y: np.ndarray | float) -> np.ndarray:

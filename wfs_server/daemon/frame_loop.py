@@ -39,11 +39,12 @@ class FrameLoop:
         self._next_sample = 0.0
         self._missed = self._accounted = self._ahead = 0
         self._expected: int | None = None
-        self._frame_time = -float("inf")
+        self.frame_time, self.period = -float("inf"), 1.0
+        """When the latest frame was published, on the monotonic clock, and the usual seconds between two."""
 
     @property
     def state(self) -> str:
-        if self.latest is None or time.monotonic() - self._frame_time > self.sensor.config.camera.timeout_s:
+        if self.latest is None or time.monotonic() - self.frame_time > self.sensor.config.camera.timeout_s:
             return NO_CAMERA
         return self.latest[2]
 
@@ -85,10 +86,12 @@ class FrameLoop:
 
             self.latencies_ns[slot] = encoder.t_published_ns - t_received
             self.camera_latencies_ns[slot] = encoder.t_published_ns - t_camera
-            self.latest, self._frame_time = (setup, measurement, state), time.monotonic()
+            now = time.monotonic()
+            self.period += 0.05 * (min(now - self.frame_time, 2 * self.period, 1.0) - self.period)
+            self.latest, self.frame_time = (setup, measurement, state), now
             self._count_missed(number)
-            if self._frame_time >= self._next_sample:
-                self._next_sample = self._frame_time + _SAMPLE_S
+            if now >= self._next_sample:
+                self._next_sample = now + _SAMPLE_S
                 self.recent.append(measurement)
             if tap.requests:
                 tap.serve(Sample(frame, measurement, state))

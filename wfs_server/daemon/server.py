@@ -15,6 +15,7 @@ from wfs_server.config import Config
 from wfs_server.daemon import realtime, reporter
 from wfs_server.daemon.commands import Commands
 from wfs_server.daemon.control_server import ControlServer
+from wfs_server.daemon.courtesy import keep_to_the_gaps
 from wfs_server.daemon.frame_loop import FrameLoop
 from wfs_server.daemon.keeper import ReferenceKeeper
 from wfs_server.daemon.notify import Watchdog, notify
@@ -60,6 +61,7 @@ class Daemon:
         """Call `tick` over and over in a thread. If it fails the daemon ends, for its supervisor to restart."""
 
         def repeat() -> None:
+            keep_to_the_gaps(self.loop)
             try:
                 while not self._stopped.is_set():
                     tick()

@@ -10,6 +10,8 @@ BLURRED = 0.85
 """A cell with less than this part of the upper quartile's fine detail is left out."""
 UNMATCHED = 3.0
 """A cell with more than this many times the median residual power is left out."""
+_GROUP = 12
+"""Cells per NumPy call, so that each call fits between two frames of the daemon."""
 
 
 def _coverage(side: int, offsets: np.ndarray) -> np.ndarray:
@@ -26,23 +28,37 @@ def _detail(images: np.ndarray) -> np.ndarray:
     )
 
 
-def _weighted_mean(weights: np.ndarray, images: np.ndarray) -> np.ndarray:
-    return np.asarray(np.einsum("nij,nij->n", weights, images) / weights.sum(axis=(1, 2)))
+class _Group:
+    """A few cells on the guide's grid and at its brightness."""
+
+    def __init__(self, cells: np.ndarray, shifts: np.ndarray, guide: np.ndarray) -> None:
+        self.images = resample(cells, *shifts)
+        self.weights = _coverage(len(guide), shifts[1])[:, :, None] * _coverage(len(guide), shifts[0])[:, None, :]
+        self.gains = np.einsum("nij,nij->n", self.weights, self.images) / np.einsum("nij,ij->n", self.weights, guide)
+        self.images /= self.gains[:, None, None]
+
+    def sums(self, chosen: np.ndarray | slice = np.s_[:]) -> np.ndarray:
+        """(2, M, M): the weighted images, and the weights."""
+        weights = self.weights[chosen]
+        return np.array([np.einsum("nij,nij->ij", weights, self.images[chosen]), weights.sum(axis=0)])
+
+    def quality(self, consensus: np.ndarray) -> np.ndarray:
+        """(3, n): each cell's gain, sharpness and residual power."""
+        residual = np.einsum("nij,nij->n", self.weights, (self.images - consensus) ** 2) / self.weights.sum(axis=(1, 2))
+        # Noise does not correlate with the consensus, so it does not pass for detail here.
+        pattern = np.minimum(self.weights[:, :-2, :-2], self.weights[:, 2:, 2:]) * _detail(consensus)
+        power = np.maximum(np.einsum("nij,ij->n", pattern, _detail(consensus)), 1e-30)
+        return np.array([self.gains, np.einsum("nij,nij->n", pattern, _detail(self.images)) / power, residual])
 
 
-def _good_cells(images: np.ndarray, weights: np.ndarray, gains: np.ndarray) -> np.ndarray:
-    """Which of the registered, brightness-matched `images` are worth adding."""
-    consensus = np.einsum("nij,nij->ij", weights, images) / np.maximum(weights.sum(axis=0), 1e-30)
-    residual = _weighted_mean(weights, (images - consensus) ** 2)
-    # Noise does not correlate with the consensus, so it does not pass for detail here.
-    inner = np.minimum(weights[:, :-2, :-2], weights[:, 2:, 2:])
-    pattern = inner * _detail(consensus)
-    power = np.einsum("nij,ij->n", pattern, _detail(consensus))
-    sharpness = np.einsum("nij,nij->n", pattern, _detail(images)) / np.maximum(power, 1e-30)
+def _good_cells(groups: list[_Group]) -> np.ndarray:
+    total, weight = np.sum([group.sums() for group in groups], axis=0)
+    consensus = total / np.maximum(weight, 1e-30)
+    gains, sharpness, residual = np.hstack([group.quality(consensus) for group in groups])
     good = (
         (gains >= VIGNETTED * np.median(gains))
         & (sharpness >= BLURRED * np.quantile(sharpness, 0.75))
-        & (residual <= UNMATCHED * np.median(residual) + 0.01 * consensus.var())
+        & (residual <= UNMATCHED * np.median(residual) + 0.01 * consensus[weight > 0].var())
     )
     return np.asarray(good if good.any() else gains == gains.max())
 
@@ -52,7 +68,7 @@ class CoAddition:
 
     def __init__(self, guide: np.ndarray) -> None:
         self._guide = guide
-        self._sum, self._weight = np.zeros_like(guide), np.zeros_like(guide)
+        self._sums = np.zeros((2, *guide.shape))
         self._gains: list[float] = []
 
     @property
@@ -61,17 +77,14 @@ class CoAddition:
 
     def add(self, cells: np.ndarray, shifts: np.ndarray) -> None:
         """Add `cells` (n, M, M), whose content lies `shifts` (2, n) from that of the guide."""
-        side = len(self._guide)
-        images = resample(cells, *shifts)
-        weights = _coverage(side, shifts[1])[:, :, None] * _coverage(side, shifts[0])[:, None, :]
-        gains = np.einsum("nij,nij->n", weights, images) / np.einsum("nij,ij->n", weights, self._guide)
-        images /= gains[:, None, None]
-        good = _good_cells(images, weights, gains)
-        self._sum += np.einsum("nij,nij->ij", weights[good], images[good])
-        self._weight += weights[good].sum(axis=0)
-        self._gains.extend(gains[good])
+        parts = [np.s_[first : first + _GROUP] for first in range(0, len(cells), _GROUP)]
+        groups = [_Group(cells[part], shifts[:, part], self._guide) for part in parts]
+        good = _good_cells(groups)
+        for group, part in zip(groups, parts, strict=True):
+            self._sums += group.sums(good[part])
+            self._gains.extend(group.gains[good[part]])
 
     def image(self) -> np.ndarray:
         """At the brightness of the median cell."""
-        trace = 1e-7
-        return np.asarray(np.median(self._gains) * (self._sum + trace * self._guide) / (self._weight + trace))
+        (total, weight), trace = self._sums, 1e-7
+        return np.asarray(np.median(self._gains) * (total + trace * self._guide) / (weight + trace))

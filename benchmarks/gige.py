@@ -14,7 +14,8 @@ from wfs_server.rig import Rig
 SECONDS = 5
 
 
-def published_rate(folder: Path, pixel_format: str, rate: float) -> float:
+def held(folder: Path, pixel_format: str, rate: float) -> str:
+    """The fake camera leaves out a frame whenever it is late, so what it sent is counted from the block ids."""
     camera = {"source": "gige", "pixel_format": pixel_format, "frame_rate": rate, "packet_size": 8192}
     with Rig(folder, camera=camera, simulator={"replay_frames": 20, "truth_endpoint": None}) as rig:
         rig.start("simulate")
@@ -22,7 +23,9 @@ def published_rate(folder: Path, pixel_format: str, rate: float) -> float:
         before = rig.wait_for_status(lambda status: status.state == "tracking")
         time.sleep(SECONDS)
         after = rig.wait_for_status()
-    return (after.counters.published - before.counters.published) / (after.uptime_s - before.uptime_s)
+    published, skipped, rejected, _ = (count - getattr(before.counters, key) for key, count in after.counters)
+    sent = published + skipped + rejected
+    return f"{published / sent:.1%} of {sent / (after.uptime_s - before.uptime_s):,.0f}"
 
 
 def seconds_to_stream(folder: Path) -> list[float]:
@@ -46,13 +49,13 @@ def main() -> None:
     if not only_loopback():
         command = isolated(sys.executable, "-m", "benchmarks.gige")
         os.execvp(command[0], command)
-    rates = (500.0, 1000.0, 1500.0, 2000.0, 2500.0)
+    rates = (500.0, 1000.0, 2000.0, 3000.0)
     with tempfile.TemporaryDirectory() as folder:
         rows = [
-            [name, *(f"{published_rate(Path(folder), name, rate) / rate:.1%}" for rate in rates)]
+            [name, *(held(Path(folder), name, rate) for rate in rates)]
             for name in ("Mono8", "Mono12")
         ]
-        print_table(["Published, of the rate asked for", *(f"{rate:,.0f}" for rate in rates)], rows)
+        print_table(["Published of frames/s sent, at a setting of", *(f"{rate:,.0f}" for rate in rates)], rows)
         print(f"Streaming at worst {max(seconds_to_stream(Path(folder))):.1f} s after the camera starts.")
 
 

@@ -51,10 +51,7 @@ def main() -> None:
         os.execvp(command[0], command)
     rates = (500.0, 1000.0, 2000.0, 3000.0)
     with tempfile.TemporaryDirectory() as folder:
-        rows = [
-            [name, *(held(Path(folder), name, rate) for rate in rates)]
-            for name in ("Mono8", "Mono12")
-        ]
+        rows = [[name, *(held(Path(folder), name, rate) for rate in rates)] for name in ("Mono8", "Mono12")]
         print_table(["Published of frames/s sent, at a setting of", *(f"{rate:,.0f}" for rate in rates)], rows)
         print(f"Streaming at worst {max(seconds_to_stream(Path(folder))):.1f} s after the camera starts.")
 

@@ -8,6 +8,8 @@ import pytest
 from tests.stand_ins import ScriptedCamera
 from wfs_server.rig import Rig
 
+pytest_plugins = ["wfs_server.testing"]
+
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
 

@@ -16,12 +16,13 @@ from wfs_server.errors import WfsError
 from wfs_server.protocol.client import Subscriber, TiltSubscriber
 from wfs_server.protocol.control import ControlClient
 from wfs_server.protocol.frames import Truth, decode_truth
+from wfs_server.protocol.mirror import MirrorClient
 from wfs_server.protocol.sockets import free_endpoints
 from wfs_server.protocol.status import Status, StatusSubscriber
 
 PARENT_VARIABLE = "WFS_SERVER_PARENT"
 T = TypeVar("T")
-S = TypeVar("S", bound=Subscriber)
+S = TypeVar("S", bound=Subscriber | MirrorClient)
 
 
 class Child:
@@ -98,13 +99,19 @@ class Rig:
         self.config = with_changes(base or Config(), free)
         self.path = Path(folder) / "rig.toml"
         self.children: list[Child] = []
-        self._subscribers: list[Subscriber] = []
+        self._subscribers: list[Subscriber | MirrorClient] = []
         self.configure(**changes)
 
     def configure(self, **changes: Mapping[str, Any]) -> None:
         """Change the config for the processes that start from now on."""
         self.config = with_changes(self.config, changes)
         self.path.write_text(dump_config(self.config), encoding="utf-8")
+
+    def with_mirror(self) -> Self:
+        """Give the simulator its mirrors, on a free endpoint."""
+        taken = dump_config(self.config)
+        self.configure(mirror={"endpoint": next(endpoint for endpoint in free_endpoints(8) if endpoint not in taken)})
+        return self
 
     def start(self, command: str, *arguments: object, ready: str | None = "ready") -> Child:
         """Run `wfs-server COMMAND CONFIG ARGUMENTS`, and wait until it logs `ready`."""
@@ -125,9 +132,21 @@ class Rig:
         assert self.config.simulator.truth_endpoint
         return self._keep(Subscriber(self.config.simulator.truth_endpoint, decode_truth, newest, timeout=30))
 
+    def mirror(self) -> MirrorClient:
+        assert self.config.mirror.endpoint
+        return self._keep(MirrorClient(self.config.mirror.endpoint, timeout=30))
+
+    @property
+    def control(self) -> ControlClient:
+        return ControlClient(self.config.endpoints.control, self.config.control.keys)
+
+    def start_monitor(self) -> str:
+        """Returns the address of its page."""
+        return self.start("monitor", "--listen", "127.0.0.1:0").log.split("is at ")[1].split()[0]
+
     def ask(self, command: str, **arguments: Any) -> dict[str, Any]:
         """Send a control request, and return the reply."""
-        return ControlClient(self.config.endpoints.control, self.config.control.keys).request(command, **arguments)
+        return self.control.request(command, **arguments)
 
     def check(self) -> None:
         """Raise WfsError if a child has ended that was not asked to."""

@@ -47,3 +47,11 @@ def test_bench_times_each_backend_by_stage_and_checks_its_shifts():
         assert list(results[name]["stages_us"]) == ["decode", "measure", "search alone", "publish", "total"]
         assert results[name]["rate_hz"] == pytest.approx(1e6 / results[name]["stages_us"]["total"]["p99"])
         assert (results[name]["valid"], results[name]["error_px"] < 0.06) == (1, True)
+
+
+def test_the_closed_loop_demo_prints_its_strehl_ratios_as_one_object(tmp_path):
+    result = run_command("demo", "--closed-loop", "--seconds", 4, "--json", cwd=tmp_path)
+    summary = json.loads(result.stdout)
+    assert summary["strehl_closed"] >= 0.4
+    assert summary["strehl_closed"] > 5 * summary["strehl_open"]
+    assert "Monitor: http://127.0.0.1:" in result.stderr

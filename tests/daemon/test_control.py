@@ -13,8 +13,9 @@ from tests.stand_ins import assert_clear_error, config_of, run_command
 from wfs_server import Config, Flag, load_config
 from wfs_server.errors import ConfigError, EndpointError
 from wfs_server.protocol import sockets
-from wfs_server.protocol.control import ControlClient, RefusedError
+from wfs_server.protocol.control import ControlClient
 from wfs_server.protocol.keys import make_keys
+from wfs_server.protocol.requests import RefusedError
 
 HOME, MOVED = (random_sky().frame(Config(), np.full((2, 85), shift), noise=0.003) for shift in (0, 1))
 

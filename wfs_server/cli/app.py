@@ -5,7 +5,21 @@ from typing import Annotated
 import typer
 
 from wfs_server import __version__
-from wfs_server.cli import bench, calibrate, check, ctl, demo, evaluate, process, record, serve, simulate, watch
+from wfs_server.cli import (
+    bench,
+    calibrate,
+    check,
+    ctl,
+    demo,
+    evaluate,
+    loop,
+    monitor,
+    process,
+    record,
+    serve,
+    simulate,
+    watch,
+)
 
 app = typer.Typer(
     help="A real-time Shack–Hartmann wavefront sensor for solar adaptive optics.",
@@ -35,6 +49,8 @@ for command in (
     serve.serve,
     simulate.simulate,
     watch.watch,
+    monitor.monitor,
+    loop.loop,
     check.check,
     process.process,
     record.record,

@@ -25,7 +25,7 @@ def check(config: ConfigPath = None) -> None:
         "why": setup.choice.reason,
         "camera": f"{camera.description}, {camera.shape[0]} rows × {camera.shape[1]} columns, {bits} bits",
         "calibration": f"{setup.calibration.name or 'none'} in {settings.calibration.folder}",
-        **dict(settings.endpoints),
+        **settings.endpoints.model_dump(exclude_none=True),
     }
     print(f"{config or 'The default config'} is valid.")
     for name, text in lines.items():

@@ -1,13 +1,27 @@
+from typing import Annotated
+
+import typer
+
 from wfs_server.cli.common import AsJson, Countdown, Seconds
 
 
-def demo(seconds: Seconds = None, as_json: AsJson = False) -> None:
-    """Run a simulated camera and the daemon as real processes, and show their figures."""
+def demo(
+    seconds: Seconds = None,
+    closed_loop: Annotated[
+        bool, typer.Option("--closed-loop", help="Also correct the wavefront with a mirror.")
+    ] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Run a simulated camera, the daemon and the monitor as real processes, and show their figures.
+
+    The seconds count from the first tilts, or from when the loop closes. With --json they default to 10.
+    """
+    running = Countdown()
+
     import json
 
     from wfs_server.cli.demo_run import run_demo
 
-    running = Countdown()
-    summary = run_demo(running, 10 if as_json and seconds is None else seconds, quiet=as_json)
+    summary = run_demo(running, 10 if as_json and seconds is None else seconds, closed_loop, quiet=as_json)
     if as_json and summary:
         print(json.dumps(summary))

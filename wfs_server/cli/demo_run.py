@@ -11,9 +11,10 @@ from wfs_server.cli.scoring import Score
 from wfs_server.errors import WfsError
 from wfs_server.protocol.slopes import TRACKING, Slopes
 from wfs_server.protocol.status import Status
-from wfs_server.rig import Rig
+from wfs_server.rig import Child, Rig
 
-_START_S = 60
+_START_S = 120
+_SETTLE_S = 0.02
 _LOOK_S = 0.02
 
 
@@ -66,17 +67,60 @@ class Audience:
         }
 
 
-def run_demo(running: Countdown, seconds: float | None, quiet: bool) -> dict[str, Any] | None:
+class LoopAudience(Audience):
+    """Also asks the simulator how well the loop corrects, over one long exposure from when it has settled."""
+
+    def __init__(self, rig: Rig, controller: Child) -> None:
+        super().__init__(rig)
+        self._controller, self._mirror = controller, rig.mirror()
+        self._closed_s: float | None = None
+        self._exposing = False
+
+    @property
+    def ready(self) -> bool:
+        if "the loop is closed" not in self._controller.log:
+            return False
+        report = self._mirror.request("report")
+        self._closed_s = self._closed_s or report["time_s"]
+        if self._exposing:
+            return super().ready and report["strehl"] is not None
+        if report["time_s"] > self._closed_s + _SETTLE_S:
+            self._mirror.request("reset_exposure")
+            self._exposing, self._score = True, Score()
+        return False
+
+    def figures(self) -> dict[str, str]:
+        text = "{strehl:.2f} closed, {strehl_open:.3f} open, over {exposure_s:.2f} s of simulated time"
+        return super().figures() | {"Strehl": text.format(**self._mirror.request("report"))}
+
+    def summary(self) -> dict[str, Any]:
+        report = self._mirror.request("report")
+        loop = {"strehl_closed": report["strehl"]} | {
+            key: report[key] for key in ("strehl_open", "exposure_s", "residual_nm")
+        }
+        return super().summary() | loop
+
+
+def _start(rig: Rig, closed_loop: bool, display: Display) -> Audience:
+    simulator = rig.config.simulator
+    rate = f"{simulator.frame_rate:,g} frames/s" + " of simulated time, in lockstep" * closed_loop
+    display.say(f"Starting a camera (r0 = {simulator.r0 * 100:g} cm, {rate}) and the daemon. Ctrl-C stops.")
+    if closed_loop:
+        rig.with_mirror().configure(mirror={"lockstep": True})
+    rig.start("simulate", ready=None)
+    rig.start("serve", ready=None)
+    display.say(f"Monitor: {rig.start_monitor()}")
+    display.say(f"Tilts:   {rig.config.endpoints.slopes}")
+    if not closed_loop:
+        return Audience(rig)
+    display.say("The controller is measuring its interaction matrix, which takes about ten seconds.")
+    return LoopAudience(rig, rig.start("loop", ready=None))
+
+
+def run_demo(running: Countdown, seconds: float | None, closed_loop: bool, quiet: bool) -> dict[str, Any] | None:
     """Show `seconds` of tilts. Returns the last figures, or None if it was interrupted before there were any."""
     with tempfile.TemporaryDirectory() as folder, Rig(Path(folder)) as rig, Display(stderr=quiet) as display:
-        simulator = rig.config.simulator
-        display.say(
-            f"Starting a camera (r0 = {simulator.r0 * 100:g} cm, {simulator.frame_rate:,g} frames/s) and the daemon. "
-            f"Tilts will be on {rig.config.endpoints.slopes}. Ctrl-C stops."
-        )
-        rig.start("simulate", ready=None)
-        rig.start("serve", ready=None)
-        audience = Audience(rig)
+        audience = _start(rig, closed_loop, display)
         running.start(_START_S)
         while running and not audience.ready:
             audience.look()

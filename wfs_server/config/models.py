@@ -18,7 +18,7 @@ from wfs_server.config.fields import (
     is_local,
 )
 from wfs_server.config.layout import check_cells, lattice_centres
-from wfs_server.config.simulator import SimulatorConfig
+from wfs_server.config.simulator import MirrorConfig, SimulatorConfig
 
 PixelFormat = Literal["Mono8", "Mono10", "Mono12", "Mono16", "Mono12p", "Mono12Packed"]
 Side = Annotated[Integer, Field(ge=10, le=16384)]
@@ -154,6 +154,7 @@ class EndpointsConfig(Section):
     slopes: Endpoint = "tcp://127.0.0.1:5556"
     status: Endpoint = "tcp://127.0.0.1:5557"
     control: Endpoint = "tcp://127.0.0.1:5558"
+    preview: Endpoint | None = None
 
 
 class Config(Section):
@@ -170,6 +171,7 @@ class Config(Section):
     realtime: RealtimeConfig = RealtimeConfig()
     endpoints: EndpointsConfig = EndpointsConfig()
     simulator: SimulatorConfig = SimulatorConfig()
+    mirror: MirrorConfig = MirrorConfig()
 
     @model_validator(mode="after")
     def _cells_fit(self) -> Self:
@@ -181,7 +183,7 @@ class Config(Section):
     def _endpoints_differ(self) -> Self:
         used = {self.camera.endpoint: "camera.endpoint"} if self.camera.source == "zmq" else {}
         for name, endpoint in self.endpoints:
-            if endpoint in used:
+            if endpoint and endpoint in used:
                 raise ValueError(f"endpoints.{name} and {used[endpoint]} are both {endpoint}. Give each its own")
             used[endpoint] = f"endpoints.{name}"
         if self.camera.source == "milk" and self.milk.tilts == self.camera.stream:

@@ -1,10 +1,10 @@
-"""The `[simulator]` table."""
+"""The `[simulator]` and `[mirror]` tables."""
 
 from typing import Annotated, Literal
 
 from pydantic import Field
 
-from wfs_server.config.fields import Endpoint, Folded, Integer, Number, Point, Section
+from wfs_server.config.fields import Endpoint, Folded, Integer, Number, Point, Section, Switch
 
 
 class SimulatorConfig(Section):
@@ -44,3 +44,12 @@ class SimulatorConfig(Section):
     dark_current: Number = Field(default=0.0, ge=0, le=1)
     flat_error: Number = Field(default=0.0, ge=0, le=0.3)
     hot_pixels: Number = Field(default=0.0, ge=0, le=0.1)
+
+
+class MirrorConfig(Section):
+    endpoint: Endpoint | None = None
+    lockstep: Switch = False
+    delay_frames: Integer = Field(default=1, ge=0, le=1000)
+    stroke_um: Number = Field(default=3.0, gt=0, le=1000)
+    tip_tilt_stroke: Number = Field(default=5.0, gt=0, le=100)
+    coupling: Number = Field(default=0.4, ge=0.01, le=0.9)

@@ -14,7 +14,8 @@ from wfs_server.daemon.commands import Commands
 from wfs_server.errors import ProtocolError, WfsError
 from wfs_server.logs import RateLimitedLog
 from wfs_server.protocol import sockets
-from wfs_server.protocol.control import MAX_REQUEST_BYTES, Request, decode_request
+from wfs_server.protocol.control import COMMANDS
+from wfs_server.protocol.requests import MAX_REQUEST_BYTES, Request, decode_request, split_envelope
 from wfs_server.protocol.status import Status
 
 log = logging.getLogger(__name__)
@@ -65,22 +66,19 @@ class ControlServer:
             self._unanswered -= 1
         if not self._socket.poll(5 if self._unanswered else 100):
             return
-        parts = self._socket.recv_multipart()
-        body = parts.index(b"") + 1 if b"" in parts else 1
+        envelope, body = split_envelope(self._socket.recv_multipart())
         try:
-            command, request = decode_request(parts[body:])
+            command, request = decode_request(body, COMMANDS)
             if command == "status":
-                self._reply(parts[:body], {"ok": True, **status().model_dump()})
+                self._reply(envelope, {"ok": True, **status().model_dump()})
             else:
-                self._waiting.put_nowait((parts[:body], command, request))
+                self._waiting.put_nowait((envelope, command, request))
                 self._unanswered += 1
         except queue.Full:
-            self._reply(
-                parts[:body], {"ok": False, "error": f"{_MAX_WAITING} requests are already waiting. Try again."}
-            )
+            self._reply(envelope, {"ok": False, "error": f"{_MAX_WAITING} requests are already waiting. Try again."})
         except ProtocolError as error:
             self._complaints.warning(f"refused a control request: {error}")
-            self._reply(parts[:body], {"ok": False, "error": f"{error}."})
+            self._reply(envelope, {"ok": False, "error": f"{error}."})
 
     def work(self, commands: Commands) -> None:
         """Carry out one request, if one is waiting."""

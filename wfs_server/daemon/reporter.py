@@ -31,8 +31,8 @@ def _latency(history: array, count: int) -> Latency:
 
 
 class Reporter:
-    def __init__(self, loop: FrameLoop, keeper: ReferenceKeeper, socket: zmq.Socket) -> None:
-        self._loop, self._keeper, self._socket = loop, keeper, socket
+    def __init__(self, loop: FrameLoop, keeper: ReferenceKeeper, socket: zmq.Socket, preview: str) -> None:
+        self._loop, self._keeper, self._socket, self._preview = loop, keeper, socket, preview
         self._started = time.monotonic()
         self._progress = deque([(self._started, 0)], maxlen=6)
         self._state, self._rejected = "", 0
@@ -52,7 +52,7 @@ class Reporter:
                 shape=config.camera.shape,
                 plate_scale=config.sensor.plate_scale,
             )
-            self._described = config, described, config.model_dump(mode="json", exclude={"simulator"})
+            self._described = config, described, config.model_dump(mode="json", exclude={"simulator", "mirror"})
         return self._described[1:]
 
     def status(self) -> Status:
@@ -84,6 +84,8 @@ class Reporter:
             masked=setup.masked,
             lock_point=setup.lock_point,
             r0=self._r0,
+            preview=self._preview,
+            tip_tilt=measurement.tip_tilt if measurement else (0, 0),
             valid=measurement.valid_count if measurement else 0,
             correlation=measurement.mean_correlation if measurement else 0,
         )

@@ -12,7 +12,7 @@ from typing import Self
 import zmq
 
 from wfs_server.config import Config
-from wfs_server.daemon import realtime, reporter
+from wfs_server.daemon import previewer, realtime, reporter
 from wfs_server.daemon.commands import Commands
 from wfs_server.daemon.control_server import ControlServer
 from wfs_server.daemon.courtesy import keep_to_the_gaps
@@ -54,7 +54,8 @@ class Daemon:
                 self.loop.also_publish = milk.write
             self._keeper = ReferenceKeeper(self.loop)
             self._commands = Commands(self.loop, self._keeper, folder)
-            self._reporter = reporter.Reporter(self.loop, self._keeper, status)
+            self._previewer = stack.enter_context(closing(previewer.Previewer(self.loop, config.endpoints)))
+            self._reporter = reporter.Reporter(self.loop, self._keeper, status, self._previewer.endpoint)
             self._resources = stack.pop_all()
 
     def _beside(self, name: str, tick: Callable[[], object], pause: float = 0) -> None:
@@ -85,6 +86,7 @@ class Daemon:
         log.info("calibration: %s in %s", setup.calibration.name or "none", self._config.calibration.folder)
         self._beside("setup", self._tend_setup)
         self._beside("control", lambda: self._control.serve(self._reporter.status))
+        self._beside("preview", self._previewer.tick, previewer.INTERVAL_S)
         self._beside("watchdog", Watchdog(self.loop).tick, _WATCHDOG_S)
         self._beside("status", self._reporter.tick, reporter.INTERVAL_S)
         realtime.quiet_the_interpreter()

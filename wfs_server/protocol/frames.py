@@ -27,16 +27,15 @@ class Truth(NamedTuple):
     frame: int
     tilts: np.ndarray
     """(2, n) float32 arcsec: the Z-tilt over each subaperture."""
-    header: dict[str, Any]
 
 
-def encode_header(frame: Frame, true_tilts: np.ndarray | None = None, **extra: Any) -> bytes:
+def encode_header(frame: Frame, true_tilts: np.ndarray | None = None) -> bytes:
     """The first part of a frame message; the second is the buffer of `frame.pixels`."""
     pixels = frame.pixels
     header = {"v": VERSION, "frame": frame.number, "t_ns": frame.t_ns, "shape": pixels.shape, "dtype": pixels.dtype.str}
     if true_tilts is not None:
         header["true_tilts"] = np.asarray(true_tilts, "<f4").tobytes()
-    return bytes(msgpack.packb(header | extra))
+    return bytes(msgpack.packb(header))
 
 
 def decode_frame(parts: Sequence[Any]) -> Frame:
@@ -77,6 +76,4 @@ def _fault(parts: Sequence[Any]) -> str:
 
 def decode_truth(data: bytes) -> Truth:
     header = unpack_versioned(data, _HEADER)
-    return Truth(
-        field(header, "frame", int, _HEADER), array_field(header, "true_tilts", "<f4", (2, -1), _HEADER), header
-    )
+    return Truth(field(header, "frame", int, _HEADER), array_field(header, "true_tilts", "<f4", (2, -1), _HEADER))

@@ -82,6 +82,9 @@ class Status(BaseModel):
     lock_point: tuple[float, float]
     r0: float | None
     """Metres at 500 nm."""
+    preview: str
+    """The endpoint of the previews."""
+    tip_tilt: tuple[float, float]
     valid: int
     correlation: float
 

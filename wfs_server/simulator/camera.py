@@ -10,13 +10,16 @@ from typing import Self
 import zmq
 
 from wfs_server.config import Config
+from wfs_server.errors import ConfigError
 from wfs_server.protocol import sockets
 from wfs_server.protocol.frames import Frame, encode_header
+from wfs_server.simulator.adaptive import AdaptiveOptics, MirrorServer
 from wfs_server.simulator.outputs import open_output
 from wfs_server.simulator.simulator import Exposure, Simulator
 
 log = logging.getLogger(__name__)
 
+_REPEAT_S = 0.05
 Progress = Callable[[range], Iterable[int]]
 
 
@@ -27,8 +30,12 @@ class Pacer:
         self._period, self._slack = 1 / rate, slack / rate
         self._due = time.monotonic()
 
+    @property
+    def remaining(self) -> float:
+        return self._due - time.monotonic()
+
     def wait(self, stopping: Callable[[], bool]) -> None:
-        while (early := self._due - time.monotonic()) > 0 and not stopping():
+        while (early := self.remaining) > 0 and not stopping():
             time.sleep(min(early, 0.1))
         self._due = max(self._due, time.monotonic() - self._slack) + self._period
 
@@ -38,12 +45,19 @@ class SimulatedCamera:
 
     def __init__(self, config: Config) -> None:
         self._settings = config.simulator
-        self._stopping = False
+        self._stopping, self._sent, self._lockstep = False, 0, config.mirror.lockstep
         with ExitStack() as stack:
             self._output = stack.enter_context(closing(open_output(config)))
             self._truth = None
             if endpoint := self._settings.truth_endpoint:
                 self._truth = stack.enter_context(sockets.bind(zmq.PUB, endpoint, "simulator.truth_endpoint"))
+            self._mirror = None
+            if config.mirror.endpoint:
+                if not self._output.paced:
+                    raise ConfigError(
+                        'mirror.endpoint needs camera.source = "zmq" or "milk", where the simulator sets the pace.'
+                    )
+                self._mirror = stack.enter_context(closing(MirrorServer(config.mirror.endpoint)))
             self.simulator = Simulator(config)
             self._resources = stack.pop_all()
 
@@ -56,16 +70,49 @@ class SimulatedCamera:
         # There and back, so that the wavefront never jumps.
         return itertools.cycle(rendered + rendered[-2:0:-1])
 
-    def run(self, frames: int | None = None, progress: Progress = iter) -> int:
-        """Send `frames` frames, or with None go on for ever. Returns how many were sent."""
-        exposures = self._exposures(progress)
-        rate = f"up to {self._settings.frame_rate:g} frames/s" if self._output.paced else "the client's rate"
-        log.info("ready: %s on %s", rate, self._output.description)
-        pacer, sent = Pacer(self._settings.frame_rate), 0
-        for exposure in itertools.islice(exposures, frames):
+    def _paced(self, exposures: Iterator[Exposure]) -> Iterator[Exposure]:
+        pacer = Pacer(self._settings.frame_rate)
+        for exposure in exposures:
             if self._output.paced:
                 pacer.wait(lambda: self._stopping)
-            frame = Frame(self._output.first_number + sent, time.time_ns(), exposure.pixels)
+            yield exposure
+
+    def _answer(self, mirror: MirrorServer, optics: AdaptiveOptics, timeout: float) -> str | None:
+        return mirror.serve(optics, self._output.first_number + self._sent, timeout)
+
+    def _running_free(self, mirror: MirrorServer, optics: AdaptiveOptics) -> Iterator[Exposure]:
+        pacer = Pacer(self._settings.frame_rate)
+        while True:
+            deadline = time.monotonic() + max(pacer.remaining, 0) + _REPEAT_S
+            while not self._stopping and time.monotonic() < deadline:
+                if self._answer(mirror, optics, min(pacer.remaining, 0.1)) is None and pacer.remaining < 0.001:
+                    break
+            pacer.wait(lambda: self._stopping)
+            yield optics.expose()
+
+    def _in_lockstep(self, mirror: MirrorServer, optics: AdaptiveOptics) -> Iterator[Exposure]:
+        """Each move brings on the next frame. Until then the last one is repeated, for a daemon that joins late."""
+        exposure = optics.expose()
+        while True:
+            yield exposure
+            deadline = time.monotonic() + _REPEAT_S
+            while (left := deadline - time.monotonic()) > 0:
+                if self._answer(mirror, optics, left + 0.001) == "move":
+                    exposure = optics.expose()
+                    break
+
+    def run(self, frames: int | None = None, progress: Progress = iter) -> int:
+        """Send `frames` frames, or with None go on for ever. Returns how many were sent."""
+        rate = f"up to {self._settings.frame_rate:g} frames/s" if self._output.paced else "the client's rate"
+        if self._mirror is None:
+            exposures = self._paced(self._exposures(progress))
+        elif self._lockstep:
+            exposures, rate = self._in_lockstep(self._mirror, AdaptiveOptics(self.simulator)), "in lockstep"
+        else:
+            exposures = self._running_free(self._mirror, AdaptiveOptics(self.simulator))
+        log.info("ready: %s on %s", rate, self._output.description)
+        for exposure in itertools.islice(exposures, frames):
+            frame = Frame(self._output.first_number + self._sent, time.time_ns(), exposure.pixels)
             header = encode_header(frame, exposure.true_tilts)
             while not (self._stopping or self._output.send(frame, header)):
                 continue
@@ -73,9 +120,9 @@ class SimulatedCamera:
                 break
             if self._truth:
                 self._truth.send(header)
-            sent += 1
-        log.info("stopped: %d frames sent", sent)
-        return sent
+            self._sent += 1
+        log.info("stopped: %d frames sent", self._sent)
+        return self._sent
 
     def stop(self) -> None:
         """Safe in a signal handler."""

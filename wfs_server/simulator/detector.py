@@ -1,5 +1,7 @@
 """From light to counts: the pixels' own faults, photon and read noise, and digitisation."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 
 from wfs_server.config import Config
@@ -15,6 +17,10 @@ class Detector:
         self._dtype = np.dtype("u1" if self._full_scale == 255 else "<u2")
         self._counts_per_electron = settings.level * self._full_scale / settings.electrons
         self._random = np.random.Generator(np.random.SFC64((settings.seed, 1)))
+        # Drawing the noise takes a third of a frame's time, so the next frame's is drawn on another core.
+        draw, worker = np.random.Generator(np.random.SFC64((settings.seed, 5))).standard_normal, ThreadPoolExecutor(1)
+        self._draw_ahead = lambda: worker.submit(draw, shape, np.float32)
+        self._normals = self._draw_ahead()
         faults = np.random.default_rng((settings.seed, 2))
         well = self._full_scale / self._counts_per_electron
         response = np.maximum(1 + settings.flat_error * faults.normal(size=shape), 0)
@@ -30,7 +36,7 @@ class Detector:
         electrons = np.maximum(light, 0) * self._response
         electrons *= transmission
         electrons += self._dark
-        noise = self._random.standard_normal(light.shape, np.float32)
+        noise, self._normals = self._normals.result(), self._draw_ahead()
         if self._settings.electrons * transmission >= _NORMAL_FROM:
             noise *= np.sqrt(electrons + self._settings.read_noise**2)
         else:

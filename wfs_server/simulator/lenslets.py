@@ -10,6 +10,8 @@ from wfs_server.simulator.optics import Optics, field_for
 
 _RIM = 2
 """px rendered around each cell, which hold the edge of the field stop."""
+_PUPIL_MARGIN = 0.55
+"""Subapertures from the outermost centre to the edge of the pupil, which makes the default one 98 cm across."""
 
 
 def _true_centres(config: Config, nominal: np.ndarray) -> np.ndarray:
@@ -45,8 +47,10 @@ class Lenslets:
         self.positions = (nominal - nominal.mean(axis=0)) * settings.subaperture / pitch
         """(n, 2) metres from the middle of the pupil."""
         steps = np.round(self.positions / optics.step).astype(int)
-        self.pupil_samples = optics.samples + 2 * int(np.abs(steps).max())
-        self._pupil_corners = steps + np.abs(steps).max()
+        self.pupil_radius = float(np.hypot(*self.positions.T).max() + _PUPIL_MARGIN * settings.subaperture)
+        reach = max(int(np.abs(steps).max()), int(np.ceil(self.pupil_radius / optics.step - optics.samples / 2)))
+        self.pupil_samples, self._pupil_corners = optics.samples + 2 * reach, steps + reach
+        self.pupil_axis = (np.arange(self.pupil_samples) - (self.pupil_samples - 1) / 2) * optics.step
 
         self._corners = np.array([[cell_origin(c, self._side) for c in centre] for centre in self.centres])
         remainders = self.centres - self._corners - (self._side - 1) / 2
@@ -64,12 +68,9 @@ class Lenslets:
         views = np.lib.stride_tricks.sliding_window_view(pupil, (self.optics.samples,) * 2)
         return views[self._pupil_corners[:, 1], self._pupil_corners[:, 0]]
 
-    def pupil_mask(self) -> np.ndarray:
-        """Bool over the pupil grid: where some lenslet takes the light."""
-        total, size = np.zeros((self.pupil_samples,) * 2), self.optics.samples
-        for x, y in self._pupil_corners:
-            total[y : y + size, x : x + size] += self.optics.mask
-        return total > 0.25
+    def pupil(self) -> np.ndarray:
+        """Bool over the pupil grid: the telescope's whole circle, also where no lenslet looks."""
+        return np.asarray(np.hypot(self.pupil_axis, self.pupil_axis[:, None]) <= self.pupil_radius)
 
     def light(self, phases: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
         """(rows, columns) float32: the light on the detector."""

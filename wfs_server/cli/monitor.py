@@ -1,0 +1,29 @@
+from typing import Annotated
+
+import typer
+
+from wfs_server.cli.common import ConfigPath, Countdown, read_config
+
+
+def monitor(
+    config: ConfigPath = None,
+    listen: Annotated[str, typer.Option(metavar="HOST:PORT", help="Port 0 takes a free one.")] = "127.0.0.1:8055",
+) -> None:
+    """Serve a read-only web page of what the sensor sees, and /metrics for Prometheus."""
+    running = Countdown()
+
+    import logging
+    import threading
+    from contextlib import closing
+
+    from wfs_server.logs import background_logging
+    from wfs_server.monitor.observer import Observer
+    from wfs_server.monitor.web import MonitorServer
+
+    endpoint = read_config(config).endpoints.status
+    with background_logging(), closing(Observer(endpoint)) as observer, MonitorServer(listen, observer) as server:
+        threading.Thread(target=server.serve_forever, args=(0.2,), daemon=True).start()
+        logging.getLogger("wfs_server.monitor").info("ready: the monitor is at %s", server.url)
+        while running:
+            observer.listen()
+        server.shutdown()

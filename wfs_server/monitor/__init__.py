@@ -1,0 +1,1 @@
+"""A read-only web page and Prometheus figures, in a process of their own."""

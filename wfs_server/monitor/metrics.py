@@ -1,0 +1,60 @@
+"""The daemon's figures for Prometheus."""
+
+from collections.abc import Iterator
+
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from wfs_server.monitor.observer import Observer
+from wfs_server.protocol.slopes import STATES
+
+
+def _labelled(name: str, meaning: str, label: str, values: dict[str, float]) -> Metric:
+    family = GaugeMetricFamily(name, meaning, labels=[label])
+    for key, value in values.items():
+        family.add_metric([key], value)
+    return family
+
+
+class Metrics(Collector):
+    """With the daemon gone, the counters keep their last values and the gauges are left out."""
+
+    def __init__(self, observer: Observer) -> None:
+        self._observer = observer
+
+    def collect(self) -> Iterator[Metric]:
+        status, connected = self._observer.status, self._observer.connected
+        yield GaugeMetricFamily("wfs_up", "Whether the daemon's status is arriving", connected)
+        counters = {
+            "wfs_frames": ("Frames measured and published", status and status.counters.published),
+            "wfs_frames_skipped": ("Frames passed over, or never received", status and status.counters.skipped),
+            "wfs_frames_rejected": ("Malformed or incomplete frames", status and status.counters.rejected),
+            "wfs_references": ("Reference images taken", status and status.reference.count),
+            "wfs_zero_points": ("Changes of the zero point", status and status.reference.zero_point),
+        }
+        for name, (meaning, count) in counters.items():
+            yield CounterMetricFamily(name, meaning, count or 0)
+        if not (status and connected):
+            return
+        gauges = {
+            "wfs_frame_rate_hertz": ("Published frames per second", status.rate_hz),
+            "wfs_subapertures": ("Subapertures in the geometry", status.geometry.count),
+            "wfs_valid_subapertures": ("Valid tilts in the latest frame", status.valid),
+            "wfs_correlation": ("Mean correlation with the reference", status.correlation),
+            "wfs_reference_age_seconds": ("Age of the reference", status.reference.age_s),
+            "wfs_r0_meters": ("Open-loop Fried parameter at 500 nm", status.r0),
+        }
+        for name, (meaning, value) in gauges.items():
+            if value is not None:
+                yield GaugeMetricFamily(name, meaning, value)
+        yield _labelled(
+            "wfs_state", "1 for the daemon's state", "state", {state: state == status.state for state in STATES}
+        )
+        latency = status.latency_us
+        quantiles = {
+            "0.5": latency.p50 / 1e6,
+            "0.9": latency.p90 / 1e6,
+            "0.99": latency.p99 / 1e6,
+            "1": latency.max / 1e6,
+        }
+        yield _labelled("wfs_latency_seconds", "Frame received to tilts published", "quantile", quantiles)

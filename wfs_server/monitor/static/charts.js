@@ -1,0 +1,64 @@
+// Two small SVG charts, drawn at the size that the layout gives them.
+
+export function shape(name, attributes = {}, text = "") {
+  const node = document.createElementNS("http://www.w3.org/2000/svg", name);
+  for (const [key, value] of Object.entries(attributes)) node.setAttribute(key, value);
+  node.textContent = text;
+  return node;
+}
+
+function plotArea(svg, leftRem) {
+  const rem = parseFloat(getComputedStyle(document.documentElement).fontSize);
+  const { width, height } = svg.getBoundingClientRect();
+  return { rem, left: leftRem * rem, right: width - 0.9 * rem, top: 0.6 * rem, bottom: height - 1.4 * rem };
+}
+
+// The least of 1, 2 or 5 times a power of ten that is not below `value`.
+function roundUp(value) {
+  const power = 10 ** Math.floor(Math.log10(value));
+  return [1, 2, 5, 10].find((step) => step * power >= value) * power;
+}
+
+// Each series is [[seconds ago, value or null], ...]. A line breaks at a null, and where time is missing.
+export function drawHistory(svg, series, { longest, least, signed }) {
+  const { rem, left, right, top, bottom } = plotArea(svg, 2.4);
+  const high = roundUp(Math.max(least, ...series.flat().map(([, value]) => Math.abs(value ?? 0))));
+  const low = signed ? -high : 0;
+  const span = [10, 30, 60].find((seconds) => -(series[0][0]?.[0] ?? 0) <= seconds) ?? longest;
+  const x = (time) => right + ((right - left) * time) / span;
+  const y = (value) => bottom - ((bottom - top) * (value - low)) / (high - low);
+  const nodes = [];
+  for (const value of [low, (low + high) / 2, high]) {
+    nodes.push(shape("line", { x1: left, x2: right, y1: y(value), y2: y(value) }));
+    nodes.push(shape("text", { x: left - 0.4 * rem, y: y(value) + 0.3 * rem, "text-anchor": "end" }, +value.toPrecision(2)));
+  }
+  for (const time of [-span, -span / 2, 0]) {
+    nodes.push(shape("text", { x: x(time), y: bottom + 1.2 * rem, "text-anchor": "middle" }, time ? `${time} s` : "now"));
+  }
+  series.forEach((points, number) => {
+    const steps = points.map(([time, value], k) => {
+      const joined = k > 0 && points[k - 1][1] !== null && time - points[k - 1][0] < 1.5;
+      return value === null ? "" : `${joined ? "L" : "M"}${x(time).toFixed(1)} ${y(value).toFixed(1)}`;
+    });
+    nodes.push(shape("path", { d: steps.join(""), class: ["first", "second"][number] }));
+  });
+  svg.replaceChildren(...nodes);
+}
+
+// There is one more count than edges. Heights are logarithmic, because the rare late frames are what matters.
+export function drawHistogram(svg, counts, edges) {
+  const { rem, left, right, top, bottom } = plotArea(svg, 2.8);
+  const width = (right - left) / (edges.length + 1);
+  const y = (count) => bottom - ((bottom - top) * Math.log10(3 * count)) / Math.log10(3 * 2048);
+  const nodes = [1, 30, 1000].flatMap((count) => [
+    shape("line", { x1: left, x2: right, y1: y(count), y2: y(count) }),
+    shape("text", { x: left - 0.4 * rem, y: y(count) + 0.3 * rem, "text-anchor": "end" }, count),
+  ]);
+  counts.forEach((count, k) => {
+    if (count) nodes.push(shape("rect", { x: left + k * width + 1, y: y(count), width: width - 2, height: bottom - y(count) }));
+  });
+  edges.forEach((edge, k) => {
+    if (k % 2 === 0) nodes.push(shape("text", { x: left + (k + 1) * width, y: bottom + 1.2 * rem, "text-anchor": "middle" }, edge));
+  });
+  svg.replaceChildren(...nodes);
+}

@@ -1,0 +1,125 @@
+// Polls the monitor and fills the page. All text goes in through textContent, so none of it can become markup.
+import { drawHistogram, drawHistory, shape } from "./charts.js";
+
+const POLL_MS = 250;
+const $ = (id) => document.getElementById(id);
+const say = (id, text) => ($(id).textContent = text);
+const whole = (value) => Math.round(value).toLocaleString("en");
+const signed = (value) => (value < 0 ? "−" : "+") + Math.abs(value).toFixed(2);
+const TROUBLE = {
+  no_camera: "The camera is gone: the daemon receives no frames.",
+  no_light: "No light. The reference and the zero point are kept.",
+  lost: "Lock is lost: the scene does not match the reference.",
+};
+
+function announce(state, alert, stale) {
+  $("state").dataset.state = state;
+  say("state", state.replace("_", " "));
+  say("alert", alert);
+  $("alert").hidden = !alert;
+  document.body.classList.toggle("stale", stale);
+  document.title = `${$("state").textContent} · wfs-server`;
+}
+
+// The new picture replaces the old only once it has loaded, so nothing flickers.
+async function loadPicture(node, attribute, path) {
+  const response = await fetch(path, { signal: AbortSignal.timeout(2000) });
+  if (!response.ok) return false;
+  const reader = new FileReader();
+  reader.readAsDataURL(await response.blob());
+  await new Promise((done) => (reader.onload = done));
+  node.setAttribute(attribute, reader.result);
+  return true;
+}
+
+let drawnRun, drawnFrame, drawnReference;
+
+function layOutCells({ shape: [rows, columns], centres, window: side }) {
+  $("view").setAttribute("viewBox", `-0.5 -0.5 ${columns} ${rows}`);
+  $("frame").setAttribute("width", columns);
+  $("frame").setAttribute("height", rows);
+  $("frame").removeAttribute("href");
+  const cells = centres.map(([x, y], number) => {
+    const cell = shape("g", { transform: `translate(${x} ${y})` });
+    const outline = shape("rect", { x: -side / 2, y: -side / 2, width: side, height: side });
+    cell.append(outline, shape("path"), shape("text", { "font-size": side * 0.5 }, number), shape("title"));
+    return cell;
+  });
+  $("cells").replaceChildren(...cells);
+}
+
+function arrow(x, y) {
+  const head = Math.min(3.5 / (Math.hypot(x, y) || 1), 0.6);
+  const barb = (side) => `${x - head * (x + 0.55 * side * y)} ${y - head * (y - 0.55 * side * x)}`;
+  return `M0 0L${x} ${y}M${barb(1)}L${x} ${y}L${barb(-1)}`;
+}
+
+function showCells({ tilts: [xs, ys], reasons, frame }, geometry) {
+  const byReason = new Map();
+  [...$("cells").children].forEach((cell, n) => {
+    const [, path, , title] = cell.children;
+    cell.classList.toggle("flagged", reasons[n] !== "");
+    path.setAttribute("d", reasons[n] ? "" : arrow(xs[n] * geometry.window, ys[n] * geometry.window));
+    title.textContent = `${n}: ${reasons[n] || `${signed(xs[n])}, ${signed(ys[n])} arcsec`}`;
+    if (reasons[n]) byReason.set(reasons[n], [...(byReason.get(reasons[n]) ?? []), n]);
+  });
+  const lines = [...byReason].map(([reason, numbers]) => {
+    const [line, name] = [document.createElement("li"), document.createElement("b")];
+    name.textContent = reason;
+    line.append(name, `: ${numbers.length === reasons.length ? "all" : numbers.join(", ")}`);
+    return line;
+  });
+  $("flagged").replaceChildren(...(lines.length ? lines : ["None"]));
+  say("frame-note", `frame ${frame} · an arrow as long as a window is 1″`);
+}
+
+function showFigures({ status, history, history_s: longest, latency_edges_us: edges }) {
+  const { counters, reference, latency_us: latency, settings: { sensor } } = status;
+  const method = `${sensor.mismatch.replace("2", "²")} + ${sensor.subpixel}`.toUpperCase() + (sensor.refine ? ", refined" : "");
+  say("description", [status.camera, method, status.backend_detail, status.calibration.file || "not calibrated"].join(" · "));
+  say("valid", `${status.valid} of ${status.geometry.count}`);
+  say("rate", whole(status.rate_hz));
+  say("skipped", whole(counters.skipped));
+  say("rejected", whole(counters.rejected));
+  say("reference-age", reference.age_s === null ? "none yet" : `${whole(reference.age_s)} s old`);
+  const facts = [`Number ${reference.count}`, `Zero point ${reference.zero_point}`, `Match ${status.correlation.toFixed(3)}`];
+  say("reference-note", [...(reference.count ? facts : []), reference.note && `Refused: ${reference.note}`].join("\n").trim());
+  ["tip", "tilt"].forEach((id, axis) => say(id, status.valid ? signed(status.tip_tilt[axis]) : "–"));
+  say("r0", status.r0 === null ? "not known" : (100 * status.r0).toFixed(1));
+  say("latency", `p50 ${whole(latency.p50)} · p99 ${whole(latency.p99)}`);
+  const column = (k, scale = 1) => history.map((row) => [row[0], row[k] === null ? null : scale * row[k]]);
+  drawHistory($("tip-tilt-chart"), [column(1), column(2)], { longest, least: 0.1, signed: true });
+  drawHistory($("r0-chart"), [column(3, 100)], { longest, least: 20, signed: false });
+  drawHistogram($("latency-chart"), latency.histogram, edges);
+}
+
+async function show(snapshot) {
+  const { status, cells, connected, endpoint } = snapshot;
+  if (!status) return announce("no_daemon", `No daemon: nothing has come from ${endpoint}.`, true);
+  if (connected) {
+    announce(status.state, [TROUBLE[status.state], status.camera_note].join(" ").trim(), status.state === "no_camera");
+  } else {
+    announce("no_daemon", `The daemon is gone: nothing from ${endpoint} for ${whole(snapshot.silent_s)} s.`, true);
+  }
+  showFigures(snapshot);
+  if (drawnRun !== status.run) layOutCells(status.geometry);
+  drawnRun = status.run;
+  if (!cells || drawnFrame === status.run + cells.frame) return;
+  await loadPicture($("frame"), "href", "frame.png");
+  showCells(cells, status.geometry);
+  drawnFrame = status.run + cells.frame;
+  // For a second after a change, because the preview can be a little behind the status.
+  if (drawnReference !== status.run + status.reference.count || status.reference.age_s < 1) {
+    $("reference").hidden = !(cells.referenced && (await loadPicture($("reference"), "src", "reference.png")));
+    drawnReference = $("reference").hidden ? "" : status.run + status.reference.count;
+  }
+}
+
+for (;;) {
+  try {
+    await show(await (await fetch("state.json", { signal: AbortSignal.timeout(2000) })).json());
+  } catch {
+    announce("no_monitor", "This page has lost the monitor, and shows old figures. It keeps trying.", true);
+  }
+  await new Promise((done) => setTimeout(done, POLL_MS));
+}

@@ -1,0 +1,95 @@
+"""The monitor's HTTP server. It answers GET alone, and nothing that it serves refers to another host."""
+
+import json
+import socket
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
+
+from wfs_server.config.fields import is_local
+from wfs_server.errors import EndpointError
+from wfs_server.monitor import pictures
+from wfs_server.monitor.metrics import Metrics
+from wfs_server.monitor.observer import Observer
+
+_STATIC = {
+    "/": ("index.html", "text/html"),
+    "/style.css": ("style.css", "text/css"),
+    "/page.js": ("page.js", "text/javascript"),
+    "/charts.js": ("charts.js", "text/javascript"),
+}
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: "MonitorServer"
+    protocol_version, timeout, disable_nagle_algorithm = "HTTP/1.1", 30, True
+
+    def do_GET(self) -> None:
+        # A page elsewhere could otherwise read this one by pointing a name of its own at loopback.
+        host = self.headers.get("Host", "localhost")
+        if self.server.is_local and not (is_local(f"tcp://{host}") or is_local(f"tcp://{host}:80")):
+            self.send_error(HTTPStatus.FORBIDDEN, "On loopback, the monitor answers to localhost or its address")
+            return
+        found = self.server.content(self.path.partition("?")[0])
+        if found is None:
+            self.send_error(HTTPStatus.NOT_FOUND)
+            return
+        self.send_response(HTTPStatus.OK)
+        headers = {"Content-Type": found[1], "Content-Length": str(len(found[0])), "Cache-Control": "no-store"}
+        headers |= {
+            "Content-Security-Policy": "default-src 'self'; img-src 'self' data:",
+            "X-Content-Type-Options": "nosniff",
+        }
+        for name, value in headers.items():
+            self.send_header(name, value)
+        self.end_headers()
+        self.wfile.write(found[0])
+
+    def handle(self) -> None:
+        try:
+            super().handle()
+        except ConnectionError:
+            self.close_connection = True
+
+    def log_message(self, format: str, *args: Any) -> None:
+        pass
+
+
+class MonitorServer(ThreadingHTTPServer):
+    def __init__(self, listen: str, observer: Observer) -> None:
+        try:
+            parts = urlsplit(f"//{listen}")
+            if not parts.hostname or parts.port is None:
+                raise ValueError
+            self.address_family = socket.AF_INET6 if ":" in parts.hostname else socket.AF_INET
+            super().__init__((parts.hostname, parts.port), _Handler)
+        except ValueError:
+            raise EndpointError(
+                f"--listen {listen} is not an address. Write HOST:PORT, such as 127.0.0.1:8055."
+            ) from None
+        except OSError as error:
+            raise EndpointError(f"--listen {listen}: {error.strerror}. Choose a free port of this host.") from None
+        self.is_local = is_local(f"tcp://{listen}")
+        self.url = f"http://{listen.rpartition(':')[0]}:{self.server_port}/"
+        self._observer, self._registry = observer, CollectorRegistry()
+        self._registry.register(Metrics(observer))
+
+    def content(self, path: str) -> tuple[bytes, str] | None:
+        """The bytes and the type of what is at `path`."""
+        status, preview = self._observer.status, self._observer.preview
+        if path in _STATIC:
+            name, kind = _STATIC[path]
+            return (Path(__file__).with_name("static") / name).read_bytes(), f"{kind}; charset=utf-8"
+        if path == "/metrics":
+            return generate_latest(self._registry), CONTENT_TYPE_LATEST
+        if path == "/state.json":
+            return json.dumps(self._observer.snapshot()).encode(), "application/json"
+        if path == "/frame.png" and preview and status:
+            return pictures.frame_picture(preview, status), "image/png"
+        if path == "/reference.png" and preview and preview.reference.size:
+            return pictures.reference_picture(preview), "image/png"
+        return None

@@ -1,0 +1,27 @@
+"""A pytest plugin for hardware-in-the-loop tests. Put `pytest_plugins = ["wfs_server.testing"]` in conftest.py."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import pytest
+
+from wfs_server.config import Config
+from wfs_server.protocol.slopes import TRACKING
+from wfs_server.rig import Rig
+
+
+@pytest.fixture
+def wfs_config() -> Config:
+    """Override this to test another sensor, sky or mirror. Its endpoints are replaced by free ones."""
+    return Config.model_validate({"mirror": {"lockstep": True}, "reference": {"renew": False}})
+
+
+@pytest.fixture
+def wfs(wfs_config: Config, tmp_path: Path) -> Iterator[Rig]:
+    """A simulated camera with mirrors and a daemon that is tracking it, as real processes."""
+    with Rig(tmp_path, wfs_config).with_mirror() as rig:
+        rig.start("simulate", ready=None)
+        rig.start("serve", ready=None)
+        rig.wait_for_status(lambda status: status.state == TRACKING, timeout=60)
+        yield rig
+        rig.check()

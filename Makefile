@@ -10,7 +10,7 @@ demo: $(VENV)/.installed
 	$(VENV)/bin/wfs-server demo $(ARGS)
 
 test: $(VENV)/.installed-dev
-	$(VENV)/bin/pytest $(ARGS)
+	$(VENV)/bin/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 gpu: $(VENV)/.installed-dev
 	$(VENV)/bin/wfs-server bench config/sst85-gpu.toml

@@ -36,9 +36,7 @@ def main() -> None:
             browser.get("about:blank")
             rig.children[-1].stop()
     before, after = np.median(closed), np.median(opened)
-    print(
-        f"Median latency: {before:.1f} µs with no monitor, {after:.1f} µs with the page open: {after / before - 1:+.1%}."
-    )
+    print(f"Median latency: {before:.1f} µs alone, {after:.1f} µs with the page open: {after / before - 1:+.1%}.")
 
 
 if __name__ == "__main__":

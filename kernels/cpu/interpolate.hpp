@@ -120,7 +120,7 @@ WFS_INLINE Estimate interpolate(const Job& job, int number) {
         noise * larger(bowl.a3, bowl.a5) > kMaxSigma * kMaxSigma)
         e.flags |= kPoorMatch;
     // Another part of the reference would match as well, to within what noise and the pixel grid can hide.
-    if (plan.rival < 0.25f * half_trace + 30 * residual / plan.pixels) e.flags |= kAmbiguous;
+    if (plan.rivals[found.index] < 0.05f * half_trace + 30 * residual / plan.pixels) e.flags |= kAmbiguous;
     return e;
 }
 

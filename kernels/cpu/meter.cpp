@@ -83,6 +83,7 @@ Meter::Meter(const Settings& settings, const Tables& tables, const std::string& 
     p.masked = keep(tables.masked, p.count, "masked");
     p.reference = keep(tables.reference, p.side * p.side, "reference");
     p.one_way = keep(tables.one_way, p.shifts, "one_way");
+    if (p.min_correlation != 0) p.rivals = keep(tables.rivals, p.shifts, "rivals");
     keep_calibration(tables);
     if (p.refine) {
         p.phases = keep(tables.phases, kPhases * kPhases * 4 * p.side * p.side, "phases");

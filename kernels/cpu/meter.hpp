@@ -15,7 +15,7 @@ namespace wfs {
 // Shapes are those of the Plan's fields, without padding. An empty span leaves its feature out.
 struct Tables {
     std::span<const int32_t> origins, repairs;
-    std::span<const float> offsets, dark, gain, phases, fits;
+    std::span<const float> offsets, dark, gain, phases, fits, rivals;
     std::span<const uint8_t> masked, one_way;
     std::span<const double> reference;
 };

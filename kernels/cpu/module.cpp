@@ -105,22 +105,22 @@ NB_MODULE(_native, m) {
         .FIELD(window).FIELD(search).FIELD(mismatch).FIELD(least_squares).FIELD(two_dimensional)
         .FIELD(normalize).FIELD(subtract_plane).FIELD(refine).FIELD(level).FIELD(unit).FIELD(plate_scale)
         .FIELD(full_scale).FIELD(dark_level).FIELD(saturated_fraction).FIELD(min_correlation).FIELD(min_lock)
-        .FIELD(referenced).FIELD(rival).FIELD(quartic);
+        .FIELD(referenced).FIELD(quartic);
 
     nb::class_<Meter>(m, "Meter")
         .def(
             "__init__",
             [](Meter* self, const Settings& settings, const std::string& instruction_set, bool searches,
                std::shared_ptr<Workers> workers, Table<int32_t> origins, Table<int32_t> repairs, Table<float> offsets,
-               Table<float> dark, Table<float> gain, Table<float> phases, Table<float> fits, Table<uint8_t> masked,
-               Table<uint8_t> one_way, Table<double> reference) {
-                const Tables tables{span(origins), span(repairs), span(offsets), span(dark),    span(gain),
-                                    span(phases),  span(fits),    span(masked),  span(one_way), span(reference)};
+               Table<float> dark, Table<float> gain, Table<float> phases, Table<float> fits, Table<float> rivals,
+               Table<uint8_t> masked, Table<uint8_t> one_way, Table<double> reference) {
+                const Tables tables{span(origins), span(repairs), span(offsets), span(dark), span(gain), span(phases),
+                                    span(fits), span(rivals), span(masked), span(one_way), span(reference)};
                 nb::gil_scoped_release released;
                 new (self) Meter(settings, tables, instruction_set, searches, workers);
             },
             "settings"_a, "instruction_set"_a, "searches"_a, "workers"_a.none(), "origins"_a, "repairs"_a, "offsets"_a,
-            "dark"_a, "gain"_a, "phases"_a, "fits"_a, "masked"_a, "one_way"_a, "reference"_a)
+            "dark"_a, "gain"_a, "phases"_a, "fits"_a, "rivals"_a, "masked"_a, "one_way"_a, "reference"_a)
         .def_prop_ro("bytes", &Meter::bytes)
         .def("measure", &measure)
         .def("search", &search)

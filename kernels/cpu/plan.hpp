@@ -42,7 +42,6 @@ struct Settings {
     float plate_scale = 1;
     float full_scale = 0;        // counts; 0 turns the dark and saturated flags off
     float dark_level = 0, saturated_fraction = 1, min_correlation = 0, min_lock = 0;
-    float rival = 4;             // least mismatch of the reference with another part of itself
     float quartic = 0;           // how far the bowl departs from a parabola
 };
 
@@ -83,6 +82,7 @@ struct Plan : Settings {
     const double* reference;     // [side][side]
     const Matching* matchings;   // [shifts]
     const uint8_t* one_way;      // [shifts]: the reference there has structure in one direction only
+    const float* rivals;         // [shifts]: its least SDF with another part of itself; null with no min_correlation
     const Template* templates;   // [shifts]
     const int16_t* words;
     const int16_t* coarse;       // block sums of the templates, in the order that bounds.hpp reads them

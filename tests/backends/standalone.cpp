@@ -25,7 +25,7 @@ int main() {
     const std::vector<uint8_t> masked(n), one_way(span * span);
     // Tables of zeros make the refinement read all that it would, and then keep the interpolated shift.
     settings.refine = true;
-    const wfs::Tables tables{origins, {}, offsets, {}, {}, phases, fits, masked, one_way, reference};
+    const wfs::Tables tables{origins, {}, offsets, {}, {}, phases, fits, {}, masked, one_way, reference};
     for (const std::string& name : wfs::instruction_sets()) {
         wfs::Meter meter(settings, tables, name, true, std::make_shared<wfs::Workers>(2));
         std::vector<float> rows(wfs::kRows * n);

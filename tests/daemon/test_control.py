@@ -116,7 +116,7 @@ def test_status_is_answered_while_a_command_waits_for_frames(rig):
 
 
 def test_ctl_says_so_when_there_is_no_daemon(rig):
-    assert_clear_error(run_command("ctl", "mask", "-c", rig.path), "no daemon answers", rig.config.endpoints.control)
+    assert_clear_error(run_command("ctl", rig.path, "mask"), "no daemon answers", rig.config.endpoints.control)
 
 
 def test_calibrating_a_live_daemon_rescues_a_faulty_detector_and_survives_a_restart(rig):

@@ -126,3 +126,10 @@ def test_no_images_give_no_shifts():
 def test_a_wrong_argument_is_named(images, reference, options, word):
     with pytest.raises(ValueError, match=word):
         measure_shifts(images, reference, **options)
+
+
+def test_small_windows_that_resemble_others_by_chance_stay_valid():
+    shifts = SHIFTS * 2
+    result = measure_shifts(random_sky().views(8, shifts), random_sky().view(40))
+    assert result.valid.all()
+    assert np.abs(result.shifts - shifts).max() < 0.5

@@ -21,7 +21,6 @@ def native_meter(plan: Plan, simd: str | None = None, workers: _native.Workers |
     reference = np.zeros((side, side)) if plan.reference is None else plan.reference
     level, unit = common_scale(reference)
     scaled = (reference - level) / unit
-    rival, quartic = tables.self_similarity(scaled, plan.window)
 
     settings = _native.Settings()
     values = asdict(plan.limits) | {
@@ -37,8 +36,7 @@ def native_meter(plan: Plan, simd: str | None = None, workers: _native.Workers |
         "plate_scale": plan.plate_scale,
         "level": level,
         "unit": unit,
-        "rival": rival,
-        "quartic": quartic,
+        "quartic": tables.quartic(scaled),
     }
     for name, value in values.items():
         setattr(settings, name, value)
@@ -57,6 +55,7 @@ def native_meter(plan: Plan, simd: str | None = None, workers: _native.Workers |
         "repairs": (calibration.repairs if calibration else none, "i4"),
         "reference": (reference, "f8"),
         "one_way": (tables.one_way_shifts(scaled, plan.window), "u1"),
+        "rivals": (tables.rivals(scaled, plan.window) if plan.limits.min_correlation else none, "f4"),
         "phases": (phases, "f4"),
         "fits": (fits, "f4"),
     }

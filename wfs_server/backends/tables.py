@@ -11,6 +11,7 @@ from wfs_server.algorithms.spline import sampling_matrix
 PHASES = 4
 MIN_GRADIENT_RATIO = 0.03
 """Below this ratio of gradient power across and along, a window holds structure in one direction only."""
+_DISTINCT = 0.2
 
 
 def _window_sums(images: np.ndarray, weights_y: np.ndarray, weights_x: np.ndarray) -> np.ndarray:
@@ -39,29 +40,43 @@ def one_way_shifts(reference: np.ndarray, side: int) -> np.ndarray:
     return np.asarray(half_trace - gap <= MIN_GRADIENT_RATIO * (half_trace + gap) + 1e-9 * (xx + yy))
 
 
-def self_similarity(reference: np.ndarray, side: int) -> tuple[float, float]:
-    """The reference's least SDF with a separate part of itself, and the `q` of its bowl x² - q x⁴."""
-    span = len(reference) - side + 1
-    middle, last = span // 2, span - 1
-    rows, columns = np.array([middle, 0, 0, last, last]), np.array([middle, 0, last, 0, last])
-    windows = shifted_windows(reference, side)
-    probes = match_intensity(windows[rows, columns])
-    shape = reference.shape
-    products = np.fft.irfft2(np.conj(np.fft.rfft2(probes, shape)) * np.fft.rfft2(reference), shape)[:, :span, :span]
-    mean = np.full(side, 1 / side)
-    first, second = _window_sums(np.array([reference, reference**2]), mean, mean)
-    sdf = 2 - 2 * products / (side**2 * np.sqrt(np.maximum(second - first**2, 1e-12)))
-
-    around = np.lib.stride_tricks.sliding_window_view(sdf, (3, 3), axis=(1, 2))
-    is_minimum = sdf[:, 1:-1, 1:-1] <= around.min(axis=(-2, -1))
-    inner = np.arange(1, last)
+def _least_rivals(sdf: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The floor of the deepest bowl in each (K, K) map, apart from the one at its `rows` and `columns`."""
+    centre, inner = sdf[:, 1:-1, 1:-1], np.arange(1, sdf.shape[1] - 1)
+    lowest = np.minimum(np.minimum(sdf[:, :-2], sdf[:, 2:]), sdf[:, 1:-1])
+    is_bowl = centre <= np.minimum(np.minimum(lowest[..., :-2], lowest[..., 2:]), lowest[..., 1:-1])
     apart = np.maximum(np.abs(inner[:, None] - rows[:, None, None]), np.abs(inner - columns[:, None, None])) > 2
-    rival = sdf[:, 1:-1, 1:-1].min(where=is_minimum & apart, initial=4.0)
+    floor = centre.copy()
+    for a, b in ((sdf[:, 1:-1, :-2], sdf[:, 1:-1, 2:]), (sdf[:, :-2, 1:-1], sdf[:, 2:, 1:-1])):
+        floor -= (a - b) ** 2 / np.maximum(8 * (a + b - 2 * centre), 1e-12)
+    return np.asarray(floor.min(axis=(1, 2), where=is_bowl & apart, initial=4.0))
 
-    one, two = (np.sum((reference[k:] - reference[:-k]) ** 2) / (len(reference) - k) for k in (1, 2))
-    one_x, two_x = (np.sum((reference[:, k:] - reference[:, :-k]) ** 2) / (len(reference) - k) for k in (1, 2))
-    ratio = (two + two_x) / max(one + one_x, 1e-30)
-    return float(rival), float(np.clip((4 - ratio) / (16 - min(ratio, 4)), 0, 0.2))
+
+def rivals(reference: np.ndarray, side: int) -> np.ndarray:
+    """(K, K): the least SDF of the reference window at each shift with a separate part of the reference."""
+    span, shape, mean = len(reference) - side + 1, reference.shape, np.full(side, 1 / side)
+    first, second = _window_sums(np.array([reference, reference**2]), mean, mean)
+    norms, spectrum = side**2 * np.sqrt(np.maximum(second - first**2, 1e-12)), np.fft.rfft2(reference)
+
+    def at(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        probes = np.fft.rfft2(match_intensity(shifted_windows(reference, side)[rows, columns]), shape)
+        return _least_rivals(
+            2 - 2 * np.fft.irfft2(np.conj(probes) * spectrum, shape)[:, :span, :span] / norms, rows, columns
+        )
+
+    # A scene that repeats shows it in the middle and the corners. Only then is every shift worth the time.
+    middle, last = span // 2, span - 1
+    least = at(np.array([middle, 0, 0, last, last]), np.array([middle, 0, last, 0, last])).min()
+    if least > _DISTINCT:
+        return np.full((span, span), least)
+    return np.array([at(np.full(span, row), np.arange(span)) for row in range(span)])
+
+
+def quartic(reference: np.ndarray) -> float:
+    """The `q` of the reference's bowl x² - q x⁴, from its mismatch with itself at one pixel and at two."""
+    one, two = (sum(np.mean((image[k:] - image[:-k]) ** 2) for image in (reference, reference.T)) for k in (1, 2))
+    ratio = two / max(one, 1e-30)
+    return float(np.clip((4 - ratio) / (16 - min(ratio, 4)), 0, 0.2))
 
 
 @functools.cache

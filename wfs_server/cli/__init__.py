@@ -20,6 +20,20 @@ def _end_with_parent() -> None:
             sys.exit(0)
 
 
+def _with_config_last(arguments: list[str]) -> list[str]:
+    """`ctl` and `calibrate` take their config anywhere on the line, bare as the other commands do, or as an option."""
+    if arguments[:1] not in (["ctl"], ["calibrate"]):
+        return arguments
+    for index, argument in enumerate(arguments):
+        before = arguments[index - 1]
+        named = before in ("--config", "-c") and index > 1
+        if named or (
+            argument.endswith(".toml") and not argument.startswith("-") and before not in ("--output", "--file")
+        ):
+            return [*arguments[: index - named], *arguments[index + 1 :], "--config", argument]
+    return arguments
+
+
 def main() -> None:
     # Idle BLAS threads spin, and would take the cores that the frames need.
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
@@ -34,7 +48,7 @@ def main() -> None:
     try:
         from wfs_server.cli.app import app
 
-        app(prog_name="wfs-server")
+        app(_with_config_last(sys.argv[1:]), prog_name="wfs-server")
     except WfsError as error:
         sys.exit(f"error: {error}")
     except KeyboardInterrupt:

@@ -12,6 +12,7 @@ def serve(
 ) -> None:
     """Run the daemon: measure the camera's frames and publish their tilts."""
     import logging
+    import os
 
     from wfs_server.daemon.server import Daemon
     from wfs_server.logs import background_logging
@@ -22,3 +23,5 @@ def serve(
     ):
         on_stop_signal(daemon.stop)
         daemon.run()
+    # All is closed. A thread that is still inside a long native call could abort the interpreter's own exit.
+    os._exit(0)

@@ -10,7 +10,7 @@ from wfs_server.config.fields import Endpoint, Folded, Integer, Number, Point, S
 class SimulatorConfig(Section):
     seed: Integer = Field(default=0, ge=0)
     frame_rate: Number = Field(default=2000.0, gt=0, le=100_000)
-    replay_frames: Integer = Field(default=200, ge=0, le=100_000)
+    replay_frames: Integer = Field(default=400, ge=0, le=100_000)
     truth_endpoint: Endpoint | None = None
     packet_loss: Number = Field(default=0.0, ge=0, le=1)
 

@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import math
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing
@@ -19,6 +20,7 @@ from wfs_server.simulator.simulator import Exposure, Simulator
 
 log = logging.getLogger(__name__)
 
+_REPLAY_BYTES = 512 << 20
 _REPEAT_S = 0.05
 Progress = Callable[[range], Iterable[int]]
 
@@ -65,7 +67,10 @@ class SimulatedCamera:
         settings, expose = self._settings, self.simulator.expose
         if not (settings.replay_frames and self.simulator.repeats):
             return (expose(number / settings.frame_rate) for number in itertools.count())
-        wanted = itertools.takewhile(lambda _: not self._stopping, progress(range(settings.replay_frames)))
+        fitting = max(_REPLAY_BYTES // (2 * math.prod(self.simulator.config.camera.shape)), 2)
+        wanted = itertools.takewhile(
+            lambda _: not self._stopping, progress(range(min(settings.replay_frames, fitting)))
+        )
         rendered = [expose(number / settings.frame_rate) for number in wanted]
         # There and back, so that the wavefront never jumps.
         return itertools.cycle(rendered + rendered[-2:0:-1])

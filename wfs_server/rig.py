@@ -7,6 +7,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -17,12 +18,11 @@ from wfs_server.protocol.client import Subscriber, TiltSubscriber
 from wfs_server.protocol.control import ControlClient
 from wfs_server.protocol.frames import Truth, decode_truth
 from wfs_server.protocol.mirror import MirrorClient
-from wfs_server.protocol.sockets import free_endpoints
+from wfs_server.protocol.sockets import reserve_endpoint
 from wfs_server.protocol.status import Status, StatusSubscriber
 
 PARENT_VARIABLE = "WFS_SERVER_PARENT"
 T = TypeVar("T")
-S = TypeVar("S", bound=Subscriber | MirrorClient)
 
 
 class Child:
@@ -90,7 +90,8 @@ class Rig:
     """
 
     def __init__(self, folder: Path, base: Config | None = None, **changes: Mapping[str, Any]) -> None:
-        camera, slopes, status, control, truth = free_endpoints(5)
+        self._held = ExitStack()
+        camera, slopes, status, control, truth = (reserve_endpoint(self._held) for _ in range(5))
         free = {
             "camera": {"endpoint": camera},
             "endpoints": {"slopes": slopes, "status": status, "control": control},
@@ -99,7 +100,6 @@ class Rig:
         self.config = with_changes(base or Config(), free)
         self.path = Path(folder) / "rig.toml"
         self.children: list[Child] = []
-        self._subscribers: list[Subscriber | MirrorClient] = []
         self.configure(**changes)
 
     def configure(self, **changes: Mapping[str, Any]) -> None:
@@ -109,8 +109,7 @@ class Rig:
 
     def with_mirror(self) -> Self:
         """Give the simulator its mirrors, on a free endpoint."""
-        taken = dump_config(self.config)
-        self.configure(mirror={"endpoint": next(endpoint for endpoint in free_endpoints(8) if endpoint not in taken)})
+        self.configure(mirror={"endpoint": reserve_endpoint(self._held)})
         return self
 
     def start(self, command: str, *arguments: object, ready: str | None = "ready") -> Child:
@@ -118,23 +117,21 @@ class Rig:
         self.children.append(Child(command, self.path, *arguments))
         return self.children[-1].wait_for_log(ready) if ready else self.children[-1]
 
-    def _keep(self, subscriber: S) -> S:
-        self._subscribers.append(subscriber)
-        return subscriber
-
     def tilts(self, newest: bool = True) -> TiltSubscriber:
-        return self._keep(TiltSubscriber(self.config.endpoints.slopes, newest=newest, timeout=30))
+        return self._held.enter_context(TiltSubscriber(self.config.endpoints.slopes, newest=newest, timeout=30))
 
     def statuses(self) -> StatusSubscriber:
-        return self._keep(StatusSubscriber(self.config.endpoints.status, timeout=30))
+        return self._held.enter_context(StatusSubscriber(self.config.endpoints.status, timeout=30))
 
     def truths(self, newest: bool = False) -> Subscriber[Truth]:
         assert self.config.simulator.truth_endpoint
-        return self._keep(Subscriber(self.config.simulator.truth_endpoint, decode_truth, newest, timeout=30))
+        return self._held.enter_context(
+            Subscriber(self.config.simulator.truth_endpoint, decode_truth, newest, timeout=30)
+        )
 
     def mirror(self) -> MirrorClient:
         assert self.config.mirror.endpoint
-        return self._keep(MirrorClient(self.config.mirror.endpoint, timeout=30))
+        return self._held.enter_context(MirrorClient(self.config.mirror.endpoint, timeout=30))
 
     @property
     def control(self) -> ControlClient:
@@ -169,10 +166,9 @@ class Rig:
             return self.wait_for(statuses, condition, timeout)
 
     def close(self) -> None:
-        for subscriber in self._subscribers:
-            subscriber.close()
         for child in reversed(self.children):
             child.stop()
+        self._held.close()
 
     def __enter__(self) -> Self:
         return self

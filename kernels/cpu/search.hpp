@@ -2,6 +2,7 @@
 #pragma once
 
 #include "bounds.hpp"
+#include "interpolate.hpp"
 
 namespace wfs {
 namespace {
@@ -200,17 +201,23 @@ void search_exactly(const Plan& plan, const Window& w, Tried& tried, double* exa
 
 // Whether rounding to int16 could move the interpolated minimum by more than 1.5e-4 px rms.
 template <bool kSquares>
-WFS_INLINE bool too_shallow(const Plan& plan, const float* values) {
+WFS_INLINE bool too_shallow(const Plan& plan, const Window& w, const float* values) {
     float s[9];
     for (int i = 0; i < 9; ++i) s[i] = kSquares ? values[i] : values[i] * values[i];
-    const float a3 = 0.5f * (s[3] + s[5]) - s[4], a5 = 0.5f * (s[1] + s[7]) - s[4];
-    const float half_a6 = 0.125f * (s[0] + s[8] - s[2] - s[6]);
-    const float trace = a3 + a5, determinant = a3 * a5 - half_a6 * half_a6;
-    if (!(determinant > 0 && s[4] < (kSquares ? 2 : 1.3f) * (1 - plan.min_correlation) + 0.5f * trace)) return false;
-    // The variance of the position from rounding the live window, and the templates, by 1/12 of a step squared.
-    const float flatness = trace / determinant, step = kSquares ? plan.coarseness : 1.6f;
-    constexpr float kLimit = 1.5e-4f * kNorm;
-    return flatness * (2 + step * step * (s[4] + trace) * flatness) > 24 * kLimit * kLimit;
+    const Conic bowl(s, false);
+    const float trace = bowl.a3 + bowl.a5;
+    // What is going to be flagged needs no more digits.
+    if (!(bowl.determinant() > 0 && s[4] < (kSquares ? 2 : 1.3f) * (1 - plan.min_correlation) + 0.5f * trace)) return false;
+    // Equal pixels round alike, and in a sum of absolute values those errors do not average out. That shows when a
+    // window has few levels: it is faint, or is a pattern with edges of a pixel. Unsquared ADF magnifies it.
+    if (!kSquares && (w.variance < 4 || trace > 0.8f || plan.mismatch == kAdf)) return true;
+    const auto too_flat = [&](const Conic& conic) {
+        // The variance of the position from rounding the live window, and the templates, by 1/12 of a step squared.
+        const float flatness = (conic.a3 + conic.a5) / conic.determinant(), step = kSquares ? plan.coarseness : 1.6f;
+        constexpr float kLimit = 1.5e-4f * kNorm;
+        return !(flatness > 0 && flatness * (2 + step * step * (s[4] + trace) * flatness) <= 24 * kLimit * kLimit);
+    };
+    return too_flat(bowl) || (plan.least_squares && too_flat(Conic(s, true)));
 }
 
 template <bool kSquares>
@@ -236,7 +243,7 @@ WFS_INLINE void conclude(const Plan& plan, Window& w, Tried& tried, double* exac
     }
     const float unit = 1 / (plan.pixels * plan.quantum * (kSquares ? plan.quantum : 1));
     for (int i = 0; i < 9; ++i) found.values[i] = float(w.costs[neighbour(plan, centre, i)]) * unit;
-    if (!plan.normalize || __builtin_expect(too_shallow<kSquares>(plan, found.values), 0)) {
+    if (!plan.normalize || __builtin_expect(too_shallow<kSquares>(plan, w, found.values), 0)) {
         match_exactly(plan, w, exact);
         exact_neighbourhood<kSquares>(plan, exact, found);
     }

@@ -3,6 +3,7 @@
 import itertools
 import time
 from collections.abc import Callable, Iterable
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -26,11 +27,11 @@ def _time_stages(sensor: Sensor, exposures: list[Exposure], seconds: float) -> d
     meter, encoder, clock = sensor.setup.meter, SlopesEncoder("bench"), time.perf_counter_ns
     messages = itertools.cycle([(encode_header(Frame(0, 0, e.pixels)), e.pixels.tobytes()) for e in exposures])
     stamps: list[tuple[int, ...]] = []
-    (endpoint,), deadline = sockets.free_endpoints(1), clock() + seconds * 1e9
-    with (
-        sockets.bind(zmq.PUB, endpoint, "endpoints.slopes") as slopes,
-        sockets.connect(zmq.SUB, endpoint, conflate=True),
-    ):
+    deadline = clock() + seconds * 1e9
+    with ExitStack() as stack:
+        endpoint = sockets.reserve_endpoint(stack)
+        slopes = stack.enter_context(sockets.bind(zmq.PUB, endpoint, "endpoints.slopes"))
+        stack.enter_context(sockets.connect(zmq.SUB, endpoint, conflate=True))
         while len(stamps) < _MIN_FRAMES or clock() < deadline:
             # A measurement is one call, so its search is timed apart, on another frame.
             other, message = decode_frame(next(messages)).pixels, next(messages)

@@ -1,6 +1,7 @@
 """ZeroMQ sockets that close at once and fail with a remedy."""
 
 import socket as native_sockets
+import sys
 from contextlib import ExitStack
 from typing import Any
 
@@ -61,8 +62,13 @@ def connect(kind: int, endpoint: str, **options: Any) -> zmq.Socket:
     return socket
 
 
-def free_endpoints(count: int) -> list[str]:
-    """Different loopback endpoints that nothing holds at this moment."""
-    with ExitStack() as stack:
-        probes = [stack.enter_context(native_sockets.create_server(("127.0.0.1", 0))) for _ in range(count)]
-        return [f"tcp://127.0.0.1:{probe.getsockname()[1]}" for probe in probes]
+def reserve_endpoint(stack: ExitStack) -> str:
+    """A loopback endpoint that ZeroMQ can bind, and that the system gives to no one else until `stack` closes."""
+    holder = stack.enter_context(native_sockets.socket())
+    holder.bind(("127.0.0.1", 0))
+    # Linux lets a second socket listen on the port if both say so and the first does not listen.
+    holder.setsockopt(native_sockets.SOL_SOCKET, native_sockets.SO_REUSEADDR, 1)
+    endpoint = f"tcp://127.0.0.1:{holder.getsockname()[1]}"
+    if sys.platform != "linux":
+        holder.close()
+    return endpoint

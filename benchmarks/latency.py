@@ -1,5 +1,6 @@
 """The running daemon: its start, memory and stop, what it adds to `Sensor.process`, and a bare relay beside it."""
 
+import gc
 import subprocess
 import sys
 import tempfile
@@ -37,6 +38,8 @@ def seconds_to_first_tilts() -> float:
 
 
 def main() -> None:
+    # One full collection stops this subscriber for 0.1 s, which would count as the daemon's latency.
+    gc.disable()
     footage, alone, starts, stops, memory = Footage(), [], [], [], []
     sensor, runs = footage.sensor(), {"Daemon": [], "Bare relay": []}
     with tempfile.TemporaryDirectory() as folder, Rig(Path(folder), simulator=scene_keys()) as rig:

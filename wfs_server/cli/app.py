@@ -58,6 +58,7 @@ for command in (
     bench.bench,
     ctl.keys,
 ):
-    app.command()(command)
+    # Left to itself, the list of commands cuts each summary off at the end of a line.
+    app.command(short_help=str(command.__doc__).splitlines()[0])(command)
 app.add_typer(ctl.app, name="ctl")
 app.add_typer(calibrate.app, name="calibrate")

@@ -40,7 +40,7 @@ def offsets(
         Path | None, typer.Option(help="FITS or text with x and y for each subaperture, in arcsec.")
     ] = None,
 ) -> None:
-    """Take the tilt offsets from a flat wavefront or a pinhole, or from a file."""
+    """Take the tilt offsets. They come from a flat wavefront or a pinhole, or from a file."""
     if file is None:
         show(ask(config, "calibrate", kind="offsets", frames=frames))
         return
@@ -69,7 +69,7 @@ def clear(part: Part, config: ConfigOption = None) -> None:
 
 @app.command()
 def restore(name: str, config: ConfigOption = None) -> None:
-    """Go back to an earlier file in calibration.folder, given by its name."""
+    """Go back to an earlier file. Give its name in calibration.folder."""
     show(ask(config, "load_calibration", file=name))
 
 
@@ -83,7 +83,7 @@ def geometry(
     frames: Frames = 50,
     overwrite: Overwrite = False,
 ) -> None:
-    """Find the lenslets in a flat or a spot frame, and write a config and an overlay picture."""
+    """Find the lenslets in a flat or a spot frame. It writes a config and an overlay picture."""
     import numpy as np
 
     from wfs_server.cli.lattice_output import config_for, draw_overlay, summary

@@ -73,7 +73,7 @@ def mask(subapertures: Annotated[list[int] | None, typer.Argument()] = None, con
 def configure(
     settings: Annotated[list[str], typer.Argument(metavar="KEY=VALUE...")], config: ConfigOption = None
 ) -> None:
-    """Change algorithms, as in: set mismatch=adf2 refine=true. A restart returns to the config's."""
+    """Change algorithms until the daemon stops. For example: set mismatch=adf2 refine=true."""
     changes = {}
     for setting in settings:
         key, equals, value = setting.partition("=")

@@ -7,6 +7,7 @@ import signal
 import sys
 
 from wfs_server.errors import WfsError
+from wfs_server.resources import shipped
 
 _PR_SET_PDEATHSIG = 1
 
@@ -24,12 +25,12 @@ def _with_config_last(arguments: list[str]) -> list[str]:
     """`ctl` and `calibrate` take their config anywhere on the line, bare as the other commands do, or as an option."""
     if arguments[:1] not in (["ctl"], ["calibrate"]):
         return arguments
+    examples = [path.stem for path in shipped("config").glob("*.toml")]
     for index, argument in enumerate(arguments):
         before = arguments[index - 1]
         named = before in ("--config", "-c") and index > 1
-        if named or (
-            argument.endswith(".toml") and not argument.startswith("-") and before not in ("--output", "--file")
-        ):
+        bare = argument in examples or (argument.endswith(".toml") and not argument.startswith("-"))
+        if named or (bare and before not in ("--output", "--file")):
             return [*arguments[: index - named], *arguments[index + 1 :], "--config", argument]
     return arguments
 

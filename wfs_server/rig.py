@@ -135,7 +135,7 @@ class Rig:
 
     @property
     def control(self) -> ControlClient:
-        return ControlClient(self.config.endpoints.control, self.config.control.keys)
+        return ControlClient.from_config(self.config)
 
     def start_monitor(self) -> str:
         """Returns the address of its page."""

@@ -15,8 +15,7 @@ app = typer.Typer(help="Control a running daemon.", no_args_is_help=True, rich_m
 def ask(config: Path | None, command: str, **arguments: Any) -> dict[str, Any]:
     from wfs_server.protocol.control import ControlClient
 
-    settings = read_config(config)
-    return ControlClient(settings.endpoints.control, settings.control.keys).request(command, **arguments)
+    return ControlClient.from_config(read_config(config)).request(command, **arguments)
 
 
 def show(reply: dict[str, Any]) -> None:

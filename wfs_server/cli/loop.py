@@ -33,7 +33,7 @@ def loop(
     ):
         controller = Controller(tilts, mirror, gain, leak, regularisation)
         log.info("measuring the interaction matrix of %d actuators", len(controller.command) - 2)
-        calibrate_in_still_air(controller, mirror, ControlClient(settings.endpoints.control, settings.control.keys))
+        calibrate_in_still_air(controller, mirror, ControlClient.from_config(settings))
         log.info("ready")
         running, reported = Countdown().start(seconds), None
         while running:

@@ -26,7 +26,7 @@ def record(
 
     make_folder(output)
     if running is None:
-        path, missing = save_burst(ControlClient(settings.endpoints.control, settings.control.keys), burst or 1, output)
+        path, missing = save_burst(ControlClient.from_config(settings), burst or 1, output)
         print(f"Wrote {burst} frames to {path}. The daemon skipped {missing} between them.")
         return
     with background_logging():

@@ -1,6 +1,6 @@
 """Every key of the config, with its default and its range."""
 
-from typing import Annotated, Literal, Self, get_args
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -172,6 +172,10 @@ class Config(Section):
     endpoints: EndpointsConfig = EndpointsConfig()
     simulator: SimulatorConfig = SimulatorConfig()
     mirror: MirrorConfig = MirrorConfig()
+
+    def daemon_tables(self) -> dict[str, Any]:
+        """The settings as a status and a recording carry them: all but the simulator's."""
+        return self.model_dump(mode="json", exclude={"simulator", "mirror"})
 
     @model_validator(mode="after")
     def _cells_fit(self) -> Self:

@@ -52,7 +52,7 @@ class Reporter:
                 shape=config.camera.shape,
                 plate_scale=config.sensor.plate_scale,
             )
-            self._described = config, described, config.model_dump(mode="json", exclude={"simulator", "mirror"})
+            self._described = config, described, config.daemon_tables()
         return self._described[1:]
 
     def status(self) -> Status:

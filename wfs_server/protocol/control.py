@@ -1,11 +1,12 @@
 """Control requests, and the client that sends them."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 import msgpack
 import zmq
 from pydantic import Field
 
+from wfs_server.config import Config
 from wfs_server.config.fields import Integer, Point, Switch
 from wfs_server.errors import EndpointError
 from wfs_server.protocol import sockets
@@ -95,6 +96,10 @@ class ControlClient:
             from wfs_server.protocol.keys import client_options
 
             self._options = client_options(keys)
+
+    @classmethod
+    def from_config(cls, config: Config) -> Self:
+        return cls(config.endpoints.control, config.control.keys)
 
     def _exchange(self, request: dict[str, Any], patient: bool) -> dict[str, Any]:
         with sockets.connect(zmq.REQ, self._endpoint, **self._options) as socket:

@@ -1,8 +1,10 @@
-"""GigE Vision's pixel formats and block ids."""
+"""GigE Vision's control port, pixel formats and block ids."""
 
 from typing import NamedTuple
 
 import numpy as np
+
+CONTROL_PORT = 3956
 
 
 class PixelFormat(NamedTuple):

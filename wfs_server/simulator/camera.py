@@ -26,10 +26,10 @@ Progress = Callable[[range], Iterable[int]]
 
 
 class Pacer:
-    """Keeps a rate. A tick that is late by up to `slack` periods is made up for; beyond that the time is lost."""
+    """Keeps a rate. A tick that is late by up to one period is made up for; beyond that the time is lost."""
 
-    def __init__(self, rate: float, slack: float = 1) -> None:
-        self._period, self._slack = 1 / rate, slack / rate
+    def __init__(self, rate: float) -> None:
+        self._period = 1 / rate
         self._due = time.monotonic()
 
     @property
@@ -39,7 +39,7 @@ class Pacer:
     def wait(self, stopping: Callable[[], bool]) -> None:
         while (early := self.remaining) > 0 and not stopping():
             time.sleep(min(early, 0.1))
-        self._due = max(self._due, time.monotonic() - self._slack) + self._period
+        self._due = max(self._due, time.monotonic() - self._period) + self._period
 
 
 class SimulatedCamera:

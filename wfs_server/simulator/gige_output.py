@@ -12,9 +12,8 @@ from wfs_server.config import Config
 from wfs_server.errors import CameraError
 from wfs_server.protocol.aravis import Aravis, FillPattern, load_aravis
 from wfs_server.protocol.frames import Frame
-from wfs_server.protocol.gige import FORMATS, pack
+from wfs_server.protocol.gige import CONTROL_PORT, FORMATS, pack
 
-_CONTROL_PORT = 3956
 _FIRST_BLOCK = 65401
 _WIDTH, _HEIGHT, _SENSOR_HEIGHT, _SENSOR_WIDTH = 0x100, 0x104, 0x118, 0x11C
 
@@ -36,7 +35,7 @@ def _description(aravis: Aravis) -> str:
 def _refuse_taken_address(address: str) -> None:
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
         try:
-            probe.bind((address, _CONTROL_PORT))
+            probe.bind((address, CONTROL_PORT))
         except OSError as error:
             raise CameraError(f"camera.address = {address} cannot hold a GigE camera: {error.strerror}.") from None
 

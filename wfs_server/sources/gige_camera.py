@@ -9,11 +9,10 @@ import numpy as np
 from wfs_server.config import CameraConfig
 from wfs_server.errors import CameraError
 from wfs_server.protocol.aravis import Aravis, AravisError
-from wfs_server.protocol.gige import FORMATS
+from wfs_server.protocol.gige import CONTROL_PORT, FORMATS
 
 SOCKET_BUFFER_BYTES = 4 << 20
 _BUFFERS = 16
-_CONTROL_PORT = 3956
 _CONTINUOUS = _FIXED_BUFFER = _NEVER = 0
 _NO_PACKET_SOCKET = 1
 _READ_BACK = 0.02
@@ -49,7 +48,7 @@ def _own_address(camera: str) -> str:
     """That of the interface which leads to `camera`. Connecting a datagram socket sends nothing."""
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
         try:
-            probe.connect((camera, _CONTROL_PORT))
+            probe.connect((camera, CONTROL_PORT))
         except OSError as error:
             raise UnreachableError(f"cannot reach {camera}: {error.strerror}") from None
         return str(probe.getsockname()[0])

@@ -45,9 +45,7 @@ def process_files(
     """Write a row for each of `frames`, which are those of `files`. Returns the part of the tilts that is valid."""
     times, origin = files.times(sensor.config.camera.frame_rate)
     cards = {"TIMESRC": origin, "CALIB": sensor.setup.calibration.name}
-    template = Template(
-        sensor.geometry.centres, sensor.config.model_dump(mode="json", exclude={"simulator", "mirror"}), cards
-    )
+    template = Template(sensor.geometry.centres, sensor.config.daemon_tables(), cards)
     messages, previous, valid = measure_all(sensor, frames, times), None, 0
     with drafting(output, overwrite) as draft, AotWriter(draft, template, len(files)) as writer:
         while chunk := list(itertools.islice(messages, _CHUNK)):

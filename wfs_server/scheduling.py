@@ -4,6 +4,7 @@ import ctypes
 import os
 import platform
 import struct
+from collections.abc import Collection
 
 _NICER = 10
 """A tenth of a normal thread's share. With less, a thread that holds the GIL on a busy host would stall the status."""
@@ -19,7 +20,13 @@ def ask_for_short_turns(thread: int = 0) -> None:
         ctypes.CDLL(None).syscall(ctypes.c_long(call), ctypes.c_long(thread), attributes, ctypes.c_long(0))
 
 
-def step_back(thread: int = 0) -> None:
-    """A batch thread never takes the core from another as it wakes. Threads that it starts are alike."""
+def step_back(thread: int = 0, frame_cores: Collection[int] = ()) -> None:
+    """A batch thread never takes the core from another as it wakes. Threads that it starts are alike.
+
+    It may still keep a core until the next tick, up to 4 ms after a frame has come. So it also leaves `frame_cores`
+    alone, or else the last core.
+    """
+    allowed = os.sched_getaffinity(thread)
+    os.sched_setaffinity(thread, allowed - set(frame_cores or [max(allowed)]) or allowed)
     os.sched_setscheduler(thread, os.SCHED_BATCH, os.sched_param(0))
     os.setpriority(os.PRIO_PROCESS, thread, os.getpriority(os.PRIO_PROCESS, thread) + _NICER)

@@ -47,8 +47,9 @@ struct Tally {
 class Feed {
 public:
     virtual ~Feed() = default;
-    // The newest good frame that it has not yet given, if there is one or, with `wait`, one comes within kWaitNs.
-    virtual bool receive(bool wait, Arrival&, Tally&) = 0;
+    // The newest good frame that it has not yet given, if there is one or one comes within `wait_ns`. A feed that
+    // cannot time a short wait takes up to kWaitNs for any but 0.
+    virtual bool receive(int64_t wait_ns, Arrival&, Tally&) = 0;
     // Whether the pixels are still as they came. A camera may write into the memory that is being measured.
     virtual bool intact() { return true; }
     // The loop has finished with the frame.

@@ -65,8 +65,8 @@ public:
           blocks_(last_number),
           unpacked_(packing == kBytes8 ? 0 : shape.pixels()) {}
 
-    bool receive(bool wait, Arrival& frame, Tally& tally) override {
-        void* buffer = wait ? aravis_.pop(stream_, kWaitNs / 1000) : aravis_.try_pop(stream_);
+    bool receive(int64_t wait_ns, Arrival& frame, Tally& tally) override {
+        void* buffer = wait_ns ? aravis_.pop(stream_, wait_ns / 1000) : aravis_.try_pop(stream_);
         for (; buffer; buffer = aravis_.try_pop(stream_)) {
             if (is_whole(buffer, tally)) {
                 tally.superseded += held_ != nullptr;

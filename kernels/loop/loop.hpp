@@ -57,7 +57,7 @@ public:
         while (!stopping.load()) {
             Feed* const camera = feed.take().get();
             Arrival frame;
-            const bool received = camera && camera->receive(!busy_poll, frame, now_.tally);
+            const bool received = camera && camera->receive(busy_poll ? 0 : wait_ns(), frame, now_.tally);
             if (!camera) bell.wait(kWaitNs);
             if (rejected_outside.load()) now_.tally.rejected += rejected_outside.exchange(0);
             const Setup& current = setup.take();
@@ -76,6 +76,14 @@ public:
 private:
     // Frame numbers that leap further than this are a camera that has started again, and not frames that were lost.
     static constexpr uint64_t kMaxGap = uint64_t(1) << 32;
+
+    // A core that idles for longer than a nap is slow to wake: it enters a deep idle state, or a hypervisor lends it
+    // out, which KVM does after 200 µs. So the loop only naps for as long as a fast camera's next frame may be near.
+    static constexpr int64_t kNapNs = 100'000, kNappingNs = 5'000'000;
+
+    int64_t wait_ns() const {
+        return now_ns(CLOCK_MONOTONIC) - now_.published_monotonic_ns < kNappingNs ? kNapNs : kWaitNs;
+    }
 
     bool answer(const Arrival& frame, const Setup& with, Feed& camera) {
         const Output output{rows_.data(), flags_.data(), modes_.data()};

@@ -10,6 +10,9 @@
 
 namespace wfs {
 
+// milk's codes for the type of a stream's values. 11 and 12 are complex.
+enum MilkType : int { kU8 = 1, kI8, kU16, kI16, kU32, kI32, kU64, kI64, kF32, kF64, kF16 = 13 };
+
 // Where a mapped stream keeps what changes with each frame.
 struct MilkStream {
     volatile uint8_t* write;
@@ -86,9 +89,9 @@ public:
     explicit MilkPosts(sem_t* semaphore) : semaphore_(semaphore) { drain(); }
 
     // It sleeps and never spins, because the writer may need this core to finish.
-    void wait(bool writing) {
+    void wait(int64_t ns, bool writing) {
         const timespec pause = to_timespec(kPollNs);
-        const timespec deadline = to_timespec(now_ns() + (expecting_ || writing ? kPollNs : kWaitNs));
+        const timespec deadline = to_timespec(now_ns() + (expecting_ || writing ? kPollNs : ns));
         if (!semaphore_)
             nanosleep(&pause, nullptr);
         else if (sem_timedwait(semaphore_, &deadline) == 0)
@@ -141,7 +144,7 @@ private:
 // measuring takes most of a period, they are copied first.
 class MilkFeed : public Feed {
 public:
-    // `datatype` is milk's code. Without a `semaphore` of its own, it polls.
+    // `datatype` is a MilkType. Without a `semaphore` of its own, it polls.
     MilkFeed(MilkStream stream, int datatype, sem_t* semaphore, Shape shape)
         : stream_(stream),
           posts_(semaphore),
@@ -149,46 +152,26 @@ public:
           count_(*stream.cnt0),
           stamped_(stamp()),
           copy_(shape.pixels()) {
+        // clang-format off
         switch (datatype) {
-            case 1:
-                type_ = kUint8;
-                break;
-            case 2:
-                convert_ = to_floats<int8_t>;
-                break;
-            case 3:
-                type_ = kUint16;
-                break;
-            case 4:
-                convert_ = to_floats<int16_t>;
-                break;
-            case 5:
-                convert_ = to_floats<uint32_t>;
-                break;
-            case 6:
-                convert_ = to_floats<int32_t>;
-                break;
-            case 7:
-                convert_ = to_floats<uint64_t>;
-                break;
-            case 8:
-                convert_ = to_floats<int64_t>;
-                break;
-            case 9:
-                break;
-            case 10:
-                convert_ = to_floats<double>;
-                break;
-            case 13:
-                convert_ = to_floats<Half>;
-                break;
-            default:
-                throw std::invalid_argument("the milk stream is not of real numbers");
+            case kU8: type_ = kUint8; break;
+            case kU16: type_ = kUint16; break;
+            case kF32: type_ = kFloat32; break;
+            case kI8: convert_ = to_floats<int8_t>; break;
+            case kI16: convert_ = to_floats<int16_t>; break;
+            case kU32: convert_ = to_floats<uint32_t>; break;
+            case kI32: convert_ = to_floats<int32_t>; break;
+            case kU64: convert_ = to_floats<uint64_t>; break;
+            case kI64: convert_ = to_floats<int64_t>; break;
+            case kF16: convert_ = to_floats<Half>; break;
+            case kF64: convert_ = to_floats<double>; break;
+            default: throw std::invalid_argument("the milk stream is not of real numbers");
         }
+        // clang-format on
     }
 
-    bool receive(bool wait, Arrival& frame, Tally&) override {
-        if (wait && !ready()) posts_.wait(*stream_.write);
+    bool receive(int64_t wait_ns, Arrival& frame, Tally&) override {
+        if (wait_ns && !ready()) posts_.wait(wait_ns, *stream_.write);
         posts_.collect();
         const uint64_t count = *stream_.cnt0;
         fence();

@@ -33,10 +33,10 @@ public:
         for (Zmq::Message& message : messages_) zmq_.close(&message);
     }
 
-    bool receive(bool wait, Arrival& newest, Tally& tally) override {
+    bool receive(int64_t wait_ns, Arrival& newest, Tally& tally) override {
         bool found = false;
         for (int turn = 0; turn < kMaxDrain; ++turn) {
-            if (zmq_.receive(header_, socket_, wait && !turn ? 0 : Zmq::kDontWait) < 0) break;
+            if (zmq_.receive(header_, socket_, wait_ns && !turn ? 0 : Zmq::kDontWait) < 0) break;
             int parts = 1;
             for (Zmq::Message* last = header_; zmq_.more(last) && zmq_.receive(spare_, socket_, 0) >= 0; last = spare_)
                 ++parts;

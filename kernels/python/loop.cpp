@@ -36,9 +36,9 @@ class PythonFeed : public Feed {
 public:
     PythonFeed(nb::callable receive, Sides shape) : receive_(receive), shape_(shape_of(shape)) {}
 
-    bool receive(bool wait, Arrival& frame, Tally&) override {
+    bool receive(int64_t wait_ns, Arrival& frame, Tally&) override {
         nb::gil_scoped_acquire held;
-        const nb::object got = receive_(wait);
+        const nb::object got = receive_(wait_ns > 0);
         if (got.is_none()) return false;
         pixels_.emplace(shape_.rows, shape_.columns, got[2]);
         frame = {pixels_->frame, nb::cast<int64_t>(got[0]), nb::cast<int64_t>(got[1]), now_ns()};

@@ -45,7 +45,7 @@ struct EndlessFeed : Feed {
         for (size_t i = 0; i < kShape.pixels(); ++i)
             pixels.push_back(uint16_t(scene(i % kWindow + kSearch, i / kWindow % kWindow + kSearch)));
     }
-    bool receive(bool, Arrival& frame, Tally& tally) override {
+    bool receive(int64_t, Arrival& frame, Tally& tally) override {
         if (number % 7 == 0) tally.reject(reason("frame %d", int(number)));
         std::this_thread::yield();
         frame = {{reinterpret_cast<const char*>(pixels.data()), 2 * kWindow, kUint16, 0}, number++, 1, 2};

@@ -96,3 +96,17 @@ def test_with_no_settings_python_steps_back_behind_the_frames_path(rig):
     # The loop, ZeroMQ's thread for frames, and the one that opens cameras.
     assert len(level) == 3
     assert set(nice.values()) == {nice[daemon.process.pid], min(nice[daemon.process.pid] + 10, 19)}
+
+
+@pytest.mark.skipif(len(CORES) < 2, reason="needs two cores")
+@pytest.mark.parametrize(("cpus", "left"), [([], CORES[-1]), (CORES[:1], CORES[0])])
+def test_all_that_steps_back_leaves_the_loops_core_or_else_the_last(rig, tmp_path, cpus, left):
+    rig.configure(realtime={"cpus": cpus})
+    daemon = rig.start("serve")
+    recorder = rig.start("record", "--output", tmp_path / "recordings")
+    rig.start_monitor()
+    batch = [thread for thread in threads_of(daemon) if os.sched_getscheduler(thread) == os.SCHED_BATCH]
+    assert len(batch) >= 5
+    for thread in [*batch, recorder.process.pid, rig.children[-1].process.pid]:
+        assert os.sched_getaffinity(thread) == set(CORES) - {left}
+    assert os.sched_getaffinity(daemon.process.pid) == set(cpus or CORES)

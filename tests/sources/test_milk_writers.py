@@ -65,6 +65,17 @@ def test_a_writer_that_dawdles_after_its_post_loses_no_frame(make_writer, one_co
             assert (sample.number, sample.pixels.min(), sample.pixels.max()) == (number, 100 * number, 100 * number)
 
 
+def test_the_loop_stops_napping_when_the_frames_stop(make_writer):
+    writer = make_writer()
+    with running_loop(CONFIG) as loop:
+        answers(loop, lambda: writer.write(np.zeros(CONFIG.camera.shape), 1, time.time_ns()))
+        start = time.monotonic()
+        after_turns(loop, 55)
+        took = time.monotonic() - start
+    # No more than 50 naps fit in their 5 ms, and each later turn sleeps 0.1 s. A slow machine only takes longer.
+    assert took > 0.2
+
+
 def meddle(loop, frame, action):
     """Has `action` happen while the next frame is measured. Returns the event that it has."""
     done = threading.Event()

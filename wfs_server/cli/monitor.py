@@ -21,8 +21,9 @@ def monitor(
     from wfs_server.monitor.web import MonitorServer
     from wfs_server.scheduling import step_back
 
-    step_back()
-    endpoint = read_config(config).endpoints.status
+    settings = read_config(config)
+    step_back(frame_cores=settings.realtime.cpus)
+    endpoint = settings.endpoints.status
     with background_logging(), closing(Observer(endpoint)) as observer, MonitorServer(listen, observer) as server:
         threading.Thread(target=server.serve_forever, args=(0.2,), daemon=True).start()
         logging.getLogger("wfs_server.monitor").info("ready: the monitor is at %s", server.url)

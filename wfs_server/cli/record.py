@@ -25,7 +25,7 @@ def record(
     from wfs_server.telemetry.burst import folder_if_used, save_burst
     from wfs_server.telemetry.recorder import Recorder
 
-    step_back()
+    step_back(frame_cores=settings.realtime.cpus)
     if running is None:
         with folder_if_used(output):
             path, missing = save_burst(ControlClient.from_config(settings), burst or 1, output)

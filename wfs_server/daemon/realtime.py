@@ -71,7 +71,7 @@ class Scheduling:
         for thread, name in _threads().items():
             if not (thread == self._loop or thread in spared or name.startswith(("arv_", *_ON_THE_PATH))):
                 with contextlib.suppress(OSError):
-                    step_back(thread)
+                    step_back(thread, self._cpus)
         self.place_threads()
 
     def _pin_loop(self, cpus: tuple[int, ...]) -> bool:

@@ -1,5 +1,6 @@
 """Frames, an interleaved timer and process figures."""
 
+import os
 import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -65,6 +66,16 @@ def race(entries: Mapping[str, Entry], rounds: int) -> dict[str, np.ndarray]:
 def memory_mb(pid: int | str, key: str = "VmRSS") -> float:
     line = next(line for line in Path(f"/proc/{pid}/status").read_text().splitlines() if line.startswith(key))
     return int(line.split()[1]) * 1024 / 1e6
+
+
+def stolen_s() -> float:
+    """For how long a hypervisor has kept the average core waiting, since the host started."""
+    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK") / (os.cpu_count() or 1)
+
+
+def own_core() -> dict[str, Any]:
+    """`[realtime]` keys that give the frame loop a core, which needs no privilege."""
+    return {"cpus": [max(os.sched_getaffinity(0))]}
 
 
 def print_table(columns: Sequence[str], rows: Sequence[Sequence[object]]) -> None:

@@ -12,11 +12,12 @@ from pathlib import Path
 import msgpack
 import numpy as np
 
-from benchmarks.common import memory_mb, print_table, scene_keys
+from benchmarks.common import memory_mb, own_core, print_table, scene_keys
 from wfs_server.protocol.client import Subscriber
 from wfs_server.rig import Rig
 
-ROUNDS, MESSAGES = 4, 6000
+ROUNDS, MESSAGES = 6, 4000
+DAEMONS = {"daemon": {"cpus": []}, "daemon with realtime.cpus": own_core()}
 
 
 def listen(rig: Rig) -> np.ndarray:
@@ -30,19 +31,25 @@ def listen(rig: Rig) -> np.ndarray:
     return np.array(figures[1000:]) / 1000
 
 
+def daemon_turn(rig: Rig, name: str, figures: dict[str, list]) -> np.ndarray:
+    start, daemon = time.monotonic(), rig.start("serve")
+    figures["ready"].append(time.monotonic() - start)
+    heard, status = listen(rig), rig.ask("status")
+    figures[name].append([status[key]["p50"] for key in ("latency_us", "overhead_us")])
+    figures["memory"].append(memory_mb(daemon.process.pid, "VmHWM"))
+    start, _ = time.monotonic(), daemon.stop()
+    figures["gone"].append(time.monotonic() - start)
+    return heard
+
+
 def take_turns(rig: Rig, link: str, figures: dict[str, list]) -> list[list[str]]:
-    runs: dict[str, list[np.ndarray]] = {"daemon": [], "bare relay": []}
+    runs: dict[str, list[np.ndarray]] = defaultdict(list)
     camera = rig.config.camera.stream if link == "milk" else rig.config.camera.endpoint
     rig.start("simulate")
     for _ in range(ROUNDS):
-        start, daemon = time.monotonic(), rig.start("serve")
-        figures["ready"].append(time.monotonic() - start)
-        runs["daemon"].append(listen(rig))
-        status = rig.ask("status")
-        figures[link].append([status[key]["p50"] for key in ("latency_us", "overhead_us")])
-        figures["memory"].append(memory_mb(daemon.process.pid, "VmHWM"))
-        start, _ = time.monotonic(), daemon.stop()
-        figures["gone"].append(time.monotonic() - start)
+        for name, realtime in DAEMONS.items():
+            rig.configure(realtime=realtime)
+            runs[name].append(daemon_turn(rig, f"{link}, {name}", figures))
         command = [sys.executable, "-m", "benchmarks.relay", camera, rig.config.endpoints.slopes]
         with subprocess.Popen(command, env=os.environ | rig.environment) as relay:
             try:
@@ -68,9 +75,9 @@ def main() -> None:
         ):
             rows += take_turns(rig.with_shared_memory() if link == "milk" else rig, link, figures)
     print_table(["Camera to subscriber", "p50 µs", "p99 µs", "p99.9 µs", "Frames/s of 2,000"], rows)
-    for link in ("milk", "TCP"):
-        inside, added = np.median(figures[link], axis=0)
-        print(f"{link}: {inside:.0f} µs from receipt to the end of sending, of which {added:.1f} µs is not the kernel.")
+    for name in (f"{link}, {daemon}" for link in ("milk", "TCP") for daemon in DAEMONS):
+        inside, added = np.median(figures[name], axis=0)
+        print(f"{name}: {inside:.0f} µs from receipt to the end of sending, of which {added:.1f} µs is not the kernel.")
     ready, memory, gone = (max(figures[key]) for key in ("ready", "memory", "gone"))
     print(f"At worst: ready in {ready:.2f} s, {memory:.0f} MB resident, gone {gone:.2f} s after SIGTERM.")
 

@@ -14,32 +14,33 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import print_table, scene_keys
+from benchmarks.common import own_core, print_table, scene_keys, stolen_s
 from wfs_server import load_config
 from wfs_server.devices.milk import StreamReader, stream_path
 from wfs_server.rig import Child, Rig
 
-TURNS = 3
-Counts = tuple[int, int, int]
-"""Frames answered, frames sent, and renewals."""
+TURNS = 6
+Counts = tuple[int, int, int, float]
+"""Frames answered, frames sent, renewals, and seconds stolen by a hypervisor."""
 
 
 def idle_reader(seconds: float) -> Counts:
     stream = StreamReader(stream_path("wfs_frames"))
     first = last = stream.header.cnt0
-    seen, deadline = 0, time.monotonic() + seconds
+    seen, deadline, stolen = 0, time.monotonic() + seconds, stolen_s()
     while time.monotonic() < deadline:
         stream.wait(0.1)
         seen, last = seen + (stream.header.cnt0 != last), stream.header.cnt0
     stream.close()
-    return seen, last - first, 0
+    return seen, last - first, 0, stolen_s() - stolen
 
 
 def counted(rig: Rig, work: Callable[[], object]) -> Counts:
     rig.wait_for_status(lambda status: status.state == "tracking")
-    before, _, after = rig.ask("status"), work(), rig.ask("status")
+    stolen, before, _, after = stolen_s(), rig.ask("status"), work(), rig.ask("status")
     published, skipped = (after["counters"][key] - before["counters"][key] for key in ("published", "skipped"))
-    return published, published + skipped, after["reference"]["count"] - before["reference"]["count"]
+    renewals = after["reference"]["count"] - before["reference"]["count"]
+    return published, published + skipped, renewals, stolen_s() - stolen
 
 
 def daemon(rig: Rig, seconds: float) -> Counts:
@@ -79,6 +80,13 @@ def busy_daemon(rig: Rig, seconds: float) -> Counts:
     return counts
 
 
+def on_its_own_core(rig: Rig, seconds: float) -> Counts:
+    rig.configure(realtime=own_core())
+    counts = busy_daemon(rig, seconds)
+    rig.configure(realtime={"cpus": []})
+    return counts
+
+
 def slowest_answers(rig: Rig, seconds: float) -> str:
     """On a host with two busy processes for each core."""
     hogs = [subprocess.Popen([sys.executable, "-c", "while True: pass"]) for _ in range(2 * os.cpu_count())]
@@ -106,17 +114,29 @@ def compare(rig: Rig, seconds: float, readers: dict[str, Callable[[float], Count
     rig.start("simulate")
     turns = [[reader(seconds / TURNS) for reader in readers.values()] for _ in range(TURNS)]
     rows = [
-        [name, f"{sent / seconds:,.0f}", f"{seen / seconds:,.0f}", f"{100 - 100 * seen / sent:.2f}", renewals]
-        for name, (seen, sent, renewals) in zip(readers, np.sum(turns, axis=0), strict=True)
+        [
+            name,
+            f"{sent / seconds:,.0f}",
+            f"{seen / seconds:,.0f}",
+            f"{100 - 100 * seen / sent:.2f}",
+            f"{renewals:.0f}",
+            f"{100 * stolen / seconds:.1f}",
+        ]
+        for name, (seen, sent, renewals, stolen) in zip(readers, np.sum(turns, axis=0), strict=True)
     ]
-    print_table([f"{seconds:g} s each", "Frames/s sent", "Answered", "Lost, %", "Renewals"], rows)
+    print_table([f"{seconds:g} s each", "Frames/s sent", "Answered", "Lost, %", "Renewals", "Stolen, %"], rows)
 
 
 def main(seconds: float = 60) -> None:
     with tempfile.TemporaryDirectory() as folder:
         with Rig(Path(folder), simulator=scene_keys() | {"truth_endpoint": None}) as rig:
-            readers = {"An idle reader": idle_reader, "The daemon": lambda s: daemon(rig, s)}
-            compare(rig, seconds, readers | {"The daemon, kept busy": lambda s: busy_daemon(rig, s)})
+            readers = {
+                "An idle reader": idle_reader,
+                "The daemon": lambda s: daemon(rig, s),
+                "The daemon, kept busy": lambda s: busy_daemon(rig, s),
+                "The same, with realtime.cpus": lambda s: on_its_own_core(rig, s),
+            }
+            compare(rig, seconds, readers)
             rig.start("serve")
             counted(rig, lambda: print(f"Slowest answers on a busy host: {slowest_answers(rig, seconds / 6)}.\n"))
         with Rig(Path(folder), load_config("dkist"), simulator={"truth_endpoint": None}) as rig:

@@ -26,12 +26,10 @@ template <class Pixel, bool kSquares>
 void search_batch(const Job& job, const Scratch& scratch, Window* w, int members, const Lookahead<Pixel>& ahead) {
     const Plan& plan = *job.plan;
     Minimum* found = job.minima + w[0].number;
-    for (int b = 0; b < members; ++b) extract<Pixel>(job, w[b]);
     for (int b = 0; b < members; ++b) {
         ahead(b, 0);
         found[b] = Minimum{};
-        found[b].saturated = load_floats<Pixel>(job, w[b]);
-        take_moments(plan, w[b]);
+        found[b].saturated = read_window<Pixel>(job, w[b]);
         found[b].mean = __builtin_isfinite(w[b].variance) ? w[b].mean : __builtin_nanf("");
     }
     for (int b = 0; b < members; ++b) {
@@ -121,10 +119,7 @@ void run(const Job& job, const Scratch& scratch, int first, int last) {
         for (int b = 0; b < members; ++b) estimates[b] = interpolate(job, first + b);
         for (int b = 0; b < members; ++b) {
             if (!may_misfit(plan, estimates[b])) continue;
-            if (job.searched) {
-                extract<Pixel>(job, w[b]);
-                load_floats<Pixel>(job, w[b]);
-            }
+            if (job.searched) read_window<Pixel>(job, w[b]);
             if (misfits(plan, w[b].floats, job.minima[first + b].index, estimates[b].curvature))
                 estimates[b].flags = kPoorMatch;
         }
@@ -136,11 +131,7 @@ void run(const Job& job, const Scratch& scratch, int first, int last) {
                 estimates[b] = square;
                 continue;
             }
-            if (job.searched) {
-                extract<Pixel>(job, w[b]);
-                load_floats<Pixel>(job, w[b]);
-                take_moments(plan, w[b]);
-            }
+            if (job.searched) read_window<Pixel>(job, w[b]);
             refine(plan, w[b], scratch.exact, estimates[b]);
             if (fitted && improves(square, estimates[b])) estimates[b] = square;
         }

@@ -129,9 +129,7 @@ WFS_INLINE void try_first_guess(const Plan& plan, Window& w, Tried& tried, int g
 
 // One bit for each of the 64 shifts from `first` on whose entry is at most `limit`.
 WFS_INLINE uint64_t entries_at_most(const Plan& plan, const int32_t* entries, int first, int32_t limit) {
-    uint64_t bits = 0;
-    for (int i = 0; i < 64; i += kLanes)
-        bits |= uint64_t(at_most(load<Ints>(entries + first + i), Ints{} + limit)) << i;
+    const uint64_t bits = at_most_32(entries + first, limit) | uint64_t(at_most_32(entries + first + 32, limit)) << 32;
     return plan.shifts - first < 64 ? bits & ((uint64_t(1) << (plan.shifts - first)) - 1) : bits;
 }
 

@@ -153,7 +153,8 @@ WFS_INLINE Ints dot(Ints sum, Words a, Words b) {
 }
 template <class Pixel>
 WFS_INLINE Floats widen(const Pixel* from) {
-    return __builtin_convertvector((Ints{from[0], from[1], from[2], from[3]}), Floats);
+    const auto at = [&](int i) { return load<Pixel>(from + i); };  // a frame need not be aligned
+    return __builtin_convertvector((Ints{at(0), at(1), at(2), at(3)}), Floats);
 }
 WFS_INLINE Words to_words(Floats a, Floats b) {
     // Adding 1.5 * 2^23 rounds to an integer and leaves it in the low bits.
@@ -175,6 +176,20 @@ WFS_INLINE void low_words(Ints a, int16_t* to) {
 }
 
 #endif
+
+// As `at_most`, for the 32 values from `from` on.
+WFS_INLINE uint32_t at_most_32(const int32_t* from, int32_t limit) {
+#if defined(WFS_AVX2)
+    const auto above = [&](int i) { return (__m256i)(load<Ints>(from + i) > limit); };
+    const __m256i bytes =
+        _mm256_packs_epi16(_mm256_packs_epi32(above(0), above(8)), _mm256_packs_epi32(above(16), above(24)));
+    return ~_mm256_movemask_epi8(_mm256_permutevar8x32_epi32(bytes, _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7)));
+#else
+    uint32_t bits = 0;
+    for (int i = 0; i < 32; i += kLanes) bits |= at_most(load<Ints>(from + i), Ints{} + limit) << i;
+    return bits;
+#endif
+}
 
 }  // namespace
 }  // namespace wfs

@@ -71,7 +71,35 @@ WFS_INLINE void extract(const Job& job, Window& w) {
     for (int r = plan.first_repair[w.number]; r < plan.first_repair[w.number + 1]; ++r) raw[plan.repairs[r].pixel] = 0;
 }
 
-// Fills `floats` and returns the number of saturated pixels.
+// The brightest of the pixels added. Floats from 0 up order as their bits do.
+struct Peak {
+    Ints bits{};
+
+    WFS_INLINE void add(Floats value) { bits = larger(bits, (Ints)value); }
+    WFS_INLINE bool saturates(const Frame& frame) const {
+        return frame.full_scale != 0 && at_most((Ints)(Floats{} + frame.full_scale), bits);
+    }
+};
+
+// Sums about one of the pixels, so that float32 keeps a small contrast on a large mean.
+struct Moments {
+    static constexpr int kWays = 4;  // so that an addition need not wait for the last
+    float first;
+    Floats sum[kWays] = {}, squares[kWays] = {};
+
+    WFS_INLINE void add(int way, Floats from_first) { sum[way] += from_first, squares[way] += from_first * from_first; }
+    WFS_INLINE void write(const Plan& plan, Window& w) const {
+        const float share = 1.0f / plan.pixels;
+        const float offset = total((sum[0] + sum[1]) + (sum[2] + sum[3])) * share;
+        const float mean_square = total((squares[0] + squares[1]) + (squares[2] + squares[3])) * share;
+        w.mean = first + offset;
+        w.variance = mean_square - offset * offset;
+        // The int16 error bound holds while little cancels here and the mean is not far above the contrast.
+        w.fits_words = !plan.subtract_plane && w.variance > 0.02f * mean_square && w.variance > 1e-7f * w.mean * w.mean;
+    }
+};
+
+// Fills `floats` from `raw`, and returns the number of saturated pixels.
 template <class Pixel, bool kCalibrated>
 WFS_INLINE int calibrate(const Job& job, Window& w) {
     const Plan& plan = *job.plan;
@@ -80,12 +108,12 @@ WFS_INLINE int calibrate(const Job& job, Window& w) {
     float* floats = w.floats;
     const float* dark = kCalibrated ? plan.dark + ptrdiff_t(w.number) * padded : nullptr;
     const float* gain = kCalibrated ? plan.gain + ptrdiff_t(w.number) * padded : nullptr;
-    Floats peak[2] = {};
+    Peak peak;
     for (int i = 0; i < padded; i += 2 * kLanes) {
         for (int h = 0; h < 2; ++h) {
             const int at = i + h * kLanes;
             Floats value = widen(raw + at);
-            peak[h] = (Floats)larger((Ints)peak[h], (Ints)value);  // floats from 0 up order as their bits do
+            peak.add(value);
             if constexpr (kCalibrated) value = (value - load<Floats>(dark + at)) * load<Floats>(gain + at);
             store(floats + at, value);
         }
@@ -95,43 +123,68 @@ WFS_INLINE int calibrate(const Job& job, Window& w) {
         floats[plan.repairs[r].pixel] =
             ((floats[from[0]] + floats[from[1]]) + (floats[from[2]] + floats[from[3]])) * 0.25f;
     }
-    const float full_scale = job.frame.full_scale;
-    if (full_scale == 0 || !at_most((Ints)(Floats{} + full_scale), larger((Ints)peak[0], (Ints)peak[1]))) return 0;
+    if (!peak.saturates(job.frame)) return 0;
     int saturated = 0;
-    for (int i = 0; i < plan.pixels; ++i) saturated += raw[i] >= full_scale;
+    for (int i = 0; i < plan.pixels; ++i) saturated += raw[i] >= job.frame.full_scale;
     return saturated;
 }
 
-// Sums about the first pixel, so that float32 keeps a small contrast on a large mean.
 WFS_INLINE void take_moments(const Plan& plan, Window& w) {
-    const float first = w.floats[0];
     const float* floats = w.floats;
-    Floats sum[4] = {}, squares[4] = {};
+    Moments m{floats[0]};
     int i = 0;
-    for (; i + 4 * kLanes <= plan.pixels; i += 4 * kLanes) {
-        for (int h = 0; h < 4; ++h) {
-            const Floats value = load<Floats>(floats + i + h * kLanes) - first;
-            sum[h] += value;
-            squares[h] += value * value;
-        }
-    }
-    for (; i < plan.pixels; i += kLanes) {
-        const Floats value = lane_numbers() < plan.pixels - i ? load<Floats>(floats + i) - first : Floats{};
-        sum[0] += value;
-        squares[0] += value * value;
-    }
-    const float share = 1.0f / plan.pixels;
-    const float offset = total((sum[0] + sum[1]) + (sum[2] + sum[3])) * share;
-    const float mean_square = total((squares[0] + squares[1]) + (squares[2] + squares[3])) * share;
-    w.mean = first + offset;
-    w.variance = mean_square - offset * offset;
-    // The int16 error bound holds while little cancels here and the mean is not far above the contrast.
-    w.fits_words = !plan.subtract_plane && w.variance > 0.02f * mean_square && w.variance > 1e-7f * w.mean * w.mean;
+    for (; i + Moments::kWays * kLanes <= plan.pixels; i += Moments::kWays * kLanes)
+        for (int way = 0; way < Moments::kWays; ++way) m.add(way, load<Floats>(floats + i + way * kLanes) - m.first);
+    for (; i < plan.pixels; i += kLanes)
+        m.add(0, lane_numbers() < plan.pixels - i ? load<Floats>(floats + i) - m.first : Floats{});
+    m.write(plan, w);
 }
 
 template <class Pixel>
 WFS_INLINE int load_floats(const Job& job, Window& w) {
     return job.plan->dark ? calibrate<Pixel, true>(job, w) : calibrate<Pixel, false>(job, w);
+}
+
+// `extract`, `calibrate` and `take_moments` in one pass, for a window of whole vectors with no bad pixel. Returns false
+// if a pixel saturates.
+template <class Pixel, bool kCalibrated>
+WFS_INLINE bool read_in_place(const Job& job, Window& w) {
+    const Plan& plan = *job.plan;
+    const ptrdiff_t n = plan.window, stride = job.frame.row_bytes;
+    const char* start = window_start<Pixel>(job, w.number);
+    float* floats = w.floats;
+    const float* dark = kCalibrated ? plan.dark + ptrdiff_t(w.number) * plan.padded_pixels : nullptr;
+    const float* gain = kCalibrated ? plan.gain + ptrdiff_t(w.number) * plan.padded_pixels : nullptr;
+    const float corner = load<Pixel>(start);
+    Moments m{kCalibrated ? (corner - dark[0]) * gain[0] : corner};
+    Peak peak;
+    for (ptrdiff_t y = 0; y < n; y += Moments::kWays) {
+        for (ptrdiff_t x = 0; x < n; x += kLanes) {
+            for (int way = 0; way < Moments::kWays; ++way) {
+                const ptrdiff_t at = (y + way) * n + x;
+                Floats value = widen(reinterpret_cast<const Pixel*>(start + (y + way) * stride) + x);
+                peak.add(value);
+                if constexpr (kCalibrated) value = (value - load<Floats>(dark + at)) * load<Floats>(gain + at);
+                store(floats + at, value);
+                m.add(way, value - m.first);
+            }
+        }
+    }
+    m.write(plan, w);
+    return !peak.saturates(job.frame);
+}
+
+// Fills `floats` and their moments, and returns the number of saturated pixels.
+template <class Pixel>
+WFS_INLINE int read_window(const Job& job, Window& w) {
+    const Plan& plan = *job.plan;
+    const bool plain = plan.window % kLanes == 0 && plan.pixels == plan.padded_pixels &&
+                       plan.first_repair[w.number] == plan.first_repair[w.number + 1];
+    if (plain && (plan.dark ? read_in_place<Pixel, true>(job, w) : read_in_place<Pixel, false>(job, w))) return 0;
+    extract<Pixel>(job, w);
+    const int saturated = load_floats<Pixel>(job, w);
+    take_moments(plan, w);
+    return saturated;
 }
 
 inline double match_exactly(const Plan& plan, const Window& w, double* exact) {

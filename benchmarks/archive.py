@@ -12,9 +12,8 @@ from astropy.io import fits
 from benchmarks.common import Footage, print_table
 
 FRAMES_PER_FILE = 1000
-SECONDS = 40.0
-"""One job gets about so much work, unless the first argument says otherwise."""
-TARGET = 1.7
+SIZES = (20, 60)
+"""Files in an archive. Starting Dask takes seconds, which shows in a small one."""
 
 
 def run(folder: Path, files: int, jobs: int) -> float:
@@ -25,27 +24,21 @@ def run(folder: Path, files: int, jobs: int) -> float:
             (folder / name).hardlink_to(folder / "cube.fits")
     command = [sys.executable, "-m", "wfs_server", "process", "sst85", *names, "--each", "--jobs", str(jobs)]
     start = time.monotonic()
-    subprocess.run([*command, "--output", f"out-{files}-{jobs}"], cwd=folder, capture_output=True, check=True)
+    subprocess.run([*command, "--output", f"out-{start}"], cwd=folder, capture_output=True, check=True)
     return time.monotonic() - start
 
 
 def main() -> None:
-    seconds, frames = float(sys.argv[1]) if sys.argv[1:] else SECONDS, Footage(16).frames
+    frames, rows = Footage(16).frames, []
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         fits.writeto(folder / "cube.fits", np.array([frames[k % len(frames)] for k in range(FRAMES_PER_FILE)]))
-        first = run(folder, 1, 1)
-        per_file = max(run(folder, 3, 1) - first, first / 5) / 2
-        files = 2 * max(round(seconds / per_file / 2), 1)
-        one, two = (run(folder, files, jobs) for jobs in (1, 2))
-    print_table(
-        ["Jobs", "Files", "Frames", "Seconds", "Frames/s", "Speed-up"],
-        [
-            [jobs, files, f"{(total := files * FRAMES_PER_FILE):,}", f"{t:.1f}", f"{total / t:,.0f}", f"{one / t:.2f}"]
-            for jobs, t in ((1, one), (2, two))
-        ],
-    )
-    print(f"The target of {TARGET} is {'met' if one / two >= TARGET else 'missed'}.")
+        for files in SIZES:
+            # Two jobs before and after one, so that a drift in the machine's speed cancels.
+            before, one, after = (run(folder, files, jobs) for jobs in (2, 1, 2))
+            two = (before + after) / 2
+            rows.append([files, f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}"])
+    print_table([f"Files of {FRAMES_PER_FILE:,} frames", "One job, s", "Two jobs, s", "Speed-up"], rows)
 
 
 if __name__ == "__main__":

@@ -48,7 +48,7 @@ class Feed {
 public:
     virtual ~Feed() = default;
     // The newest good frame that it has not yet given, if there is one or one comes within `wait_ns`. A feed that
-    // cannot time a short wait takes up to kWaitNs for any but 0.
+    // another thread receives for may take up to kWaitNs for any wait but 0.
     virtual bool receive(int64_t wait_ns, Arrival&, Tally&) = 0;
     // Whether the pixels are still as they came. A camera may write into the memory that is being measured.
     virtual bool intact() { return true; }

@@ -66,7 +66,8 @@ public:
           unpacked_(packing == kBytes8 ? 0 : shape.pixels()) {}
 
     bool receive(int64_t wait_ns, Arrival& frame, Tally& tally) override {
-        void* buffer = wait_ns ? aravis_.pop(stream_, wait_ns / 1000) : aravis_.try_pop(stream_);
+        // Naps would not help: a frame first wakes Aravis's own thread.
+        void* buffer = wait_ns ? aravis_.pop(stream_, kWaitNs / 1000) : aravis_.try_pop(stream_);
         for (; buffer; buffer = aravis_.try_pop(stream_)) {
             if (is_whole(buffer, tally)) {
                 tally.superseded += held_ != nullptr;

@@ -18,7 +18,8 @@ log = logging.getLogger(__name__)
 _MCL_CURRENT, _MCL_FUTURE, _MCL_ONFAULT = 1, 2, 4
 _FRAME_CONTEXT = 1
 _WORKER = "wfs-worker"
-_ON_THE_PATH = (_WORKER, f"{_FRAME_CONTEXT}/ZMQbg/IO", "arv_gv_stream")
+_GIGE_STREAM = "arv_gv_stream"
+_ON_THE_PATH = (_WORKER, f"{_FRAME_CONTEXT}/ZMQbg/IO", _GIGE_STREAM)
 """How the names start of the threads that a frame passes through, besides the loop's own."""
 
 
@@ -118,5 +119,6 @@ class Scheduling:
                 if on_the_path and self._priority:
                     policy = os.SCHED_FIFO | os.SCHED_RESET_ON_FORK
                     os.sched_setscheduler(thread, policy, os.sched_param(self._priority))
-                elif on_the_path:
+                # Aravis wakes for every packet. With short turns it would interrupt others each time, and lose frames.
+                elif on_the_path and not name.startswith(_GIGE_STREAM):
                     ask_for_short_turns(thread)

@@ -54,13 +54,14 @@ def _starting_config(path: Path | None) -> "Config":
     import tomllib
 
     from wfs_server.config import SensorConfig
+    from wfs_server.config.layout import LEAVES_THE_CELL
     from wfs_server.config.reader import decode_text, parse_config, parse_section
     from wfs_server.errors import ConfigError
 
     try:
         return read_as_written(path)
     except ConfigError as error:
-        if path is None or "leaves the subaperture's cell" not in str(error):
+        if path is None or LEAVES_THE_CELL not in str(error):
             raise
     data = tomllib.loads(decode_text(path.read_bytes()))
     central = parse_config(data | {"sensor": data["sensor"] | {"regions": [[0, 0]]}}, str(path))

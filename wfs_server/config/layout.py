@@ -6,6 +6,8 @@ from collections.abc import Iterator, Sequence
 from itertools import product
 
 XY = tuple[float, float]
+LEAVES_THE_CELL = "leaves the subaperture's cell"
+"""Marks the one fault that `calibrate geometry` lets pass, because it replaces the cells."""
 
 
 def _square_grid(side: int) -> list[tuple[int, XY]]:
@@ -108,7 +110,7 @@ def check_regions(centres: Sequence[XY], regions: Sequence[XY], cell: int, shape
         beyond = max(abs(dx), abs(dy)) > max(shape) or outside(dx, dy)
         if beyond or (too_wide and crowded(regions[: number + 1])):
             raise ValueError(
-                f"sensor.regions[{number}] = [{dx:g}, {dy:g}] leaves the subaperture's cell: region {number}, with its "
+                f"sensor.regions[{number}] = [{dx:g}, {dy:g}] {LEAVES_THE_CELL}: region {number}, with its "
                 f"{cell} px of window and search, reaches {'out of the frame' if beyond else 'into a neighbour'}. "
                 "Move it inward, or use a smaller sensor.window or sensor.search"
             )

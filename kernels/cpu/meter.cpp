@@ -36,8 +36,8 @@ std::vector<std::string> instruction_sets() {
     const bool avx512bw = avx2 && __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl") &&
                           __builtin_cpu_supports("avx512dq");
     if (avx512bw && __builtin_cpu_supports("avx512vnni")) names.push_back("avx512");
-    if (avx2) names.push_back("avx2");
     if (avx512bw) names.push_back("avx512bw");
+    if (avx2) names.push_back("avx2");
 #endif
     names.push_back("portable");
     return names;

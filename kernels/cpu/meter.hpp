@@ -32,8 +32,8 @@ struct Summary {
     double tip, tilt, correlation;  // means over the valid subapertures
 };
 
-// The instruction sets that this processor runs. The first is the default. avx512bw comes after avx2, because
-// some processors slow their clock for it: only a timing on the host shows whether it wins.
+// The instruction sets that this processor runs, fastest first. The order is fixed and not timed, because their last
+// digits differ, and two runs on one host must give the same tilts.
 std::vector<std::string> instruction_sets();
 
 class Meter {

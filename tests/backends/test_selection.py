@@ -1,6 +1,7 @@
-"""The choice of instruction set, on stand-in processors with stand-in timings."""
+"""The choice of backend and instruction set."""
 
 import itertools
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -9,12 +10,12 @@ from tests.backends.cases import make_case, stacked
 from tests.stand_ins import config_of
 from wfs_server import Sensor
 from wfs_server.backends.combined import CombinedMeter
-from wfs_server.backends.cpu import CpuBackend
+from wfs_server.backends.cpu import CpuBackend, instruction_sets
 from wfs_server.backends.selection import choose_backend
 from wfs_server.errors import BackendError
 from wfs_server.evaluation.timing import time_backends
 
-SKYLAKE = ["avx2", "avx512bw", "portable"]
+SKYLAKE = ["avx512bw", "avx2", "portable"]
 
 
 @pytest.fixture
@@ -34,28 +35,30 @@ def choose(monkeypatch):
     return run
 
 
+def test_the_widest_instructions_that_the_processor_has_come_first():
+    flags = set(Path("/proc/cpuinfo").read_text().split())
+    needs = {"avx512": "avx512_vnni", "avx512bw": "avx512bw", "avx2": "avx2"}
+    assert instruction_sets() == [*(name for name, flag in needs.items() if flag in flags), "portable"]
+
+
 @pytest.mark.parametrize("name", ["auto", "cpu"])
-@pytest.mark.parametrize(("wide", "winner"), [(90, "avx512bw"), (110, "avx2")])
-def test_without_vnni_the_faster_set_is_taken_and_both_times_are_given(choose, name, wide, winner):
-    choice = choose(SKYLAKE, {"avx2": 100, "avx512bw": wide, "numpy": 9000}, name)
-    assert choice.backend.simd == winner
-    assert "cpu with avx2: agrees with the oracle, 100 µs" in choice.reason
-    assert f"cpu with avx512bw: agrees with the oracle, {wide} µs" in choice.reason
+@pytest.mark.parametrize("narrow", [90, 110])
+def test_the_instructions_do_not_depend_on_a_timing_so_that_two_runs_give_the_same_digits(choose, name, narrow):
+    assert choose(SKYLAKE, {"avx512bw": 100, "avx2": narrow, "numpy": 9000}, name).backend.simd == "avx512bw"
 
 
-def test_a_set_that_fails_its_self_test_is_passed_over(choose):
-    choice = choose(SKYLAKE, {"avx2": 100})
-    assert choice.backend.simd == "avx2"
-    assert "cpu with avx512bw: cpu (AVX-512) failed its self-test" in choice.reason
+def test_a_named_set_is_taken(choose):
+    assert choose(SKYLAKE, {"avx512bw": 100, "avx2": 200}, simd="avx2").backend.simd == "avx2"
+
+
+def test_a_backend_that_fails_its_self_test_is_passed_over_unless_it_is_named(choose):
+    choice = choose(SKYLAKE, {"numpy": 9000}, "auto")
+    assert choice.backend.name == "numpy"
+    assert "cpu: cpu (AVX-512) failed its self-test" in choice.reason
+    with pytest.raises(BackendError, match='backend = "cpu" cannot run'):
+        choose(SKYLAKE, {"numpy": 9000})
     with pytest.raises(BackendError, match="no backend works"):
-        choose(SKYLAKE, {})
-
-
-def test_vnni_a_named_set_and_an_untimed_backend_need_no_race(choose):
-    times = {"avx512": 300, "avx512bw": 200, "avx2": 100}
-    assert choose(["avx512", *SKYLAKE], times).backend.simd == "avx512"
-    assert choose(SKYLAKE, times, simd="avx512bw").backend.simd == "avx512bw"
-    assert CpuBackend().simd == "avx2"
+        choose(SKYLAKE, {}, "auto")
 
 
 def test_a_set_that_the_processor_lacks_is_refused(choose):

@@ -18,14 +18,6 @@ def instruction_sets() -> list[str]:
     return _native.instruction_sets()
 
 
-def contenders(simd: str) -> list[str]:
-    """The values of `simd` to time at start-up. Without VNNI, only the host can tell whether AVX-512 beats AVX2."""
-    available = instruction_sets()
-    if simd == "auto" and "avx512bw" in available and "avx512" not in available:
-        return ["avx2", "avx512bw"]
-    return [simd]
-
-
 class Pool:
     """The threads that share a frame with its caller. They are started when a backend first needs them."""
 

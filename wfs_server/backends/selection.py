@@ -1,10 +1,9 @@
 """Opening a backend by name, and choosing one for "auto"."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from wfs_server.algorithms.search import Method
-from wfs_server.backends.cpu import CpuBackend, Pool, contenders
+from wfs_server.backends.cpu import CpuBackend, Pool
 from wfs_server.backends.cuda import CudaBackend
 from wfs_server.backends.cuda_device import rule_out_cheaply
 from wfs_server.backends.interface import Backend, Plan
@@ -40,35 +39,27 @@ def _seconds_per_frame(backend: Backend, plan: Plan) -> float:
     return verify(backend, sample, repeats=1) * len(plan.origins) / len(sample.origins)
 
 
-def _candidates(name: str, plan: Plan, simd: str) -> Iterator[tuple[str, str, str]]:
-    """Each backend to try: its name, its instruction set, and what the reason calls it."""
-    for backend in NAMES if name == "auto" else (name,):
-        sets = contenders(simd) if backend == "cpu" and plan.method.differences else [simd]
-        for each in sets:
-            yield backend, each, f"{backend} with {each}" if len(sets) > 1 else backend
-
-
 def choose_backend(name: str, plan: Plan, simd: str = "auto", pool: Pool | None = None, regions: int = 1) -> Choice:
-    """The named backend once it has passed its self-test. Where "auto" leaves a choice, the fastest that passes.
+    """The named backend once it has passed its self-test. For "auto", the fastest that passes.
 
     `plan` is that of one of the `regions`, which are measured one after another.
     """
     passed: list[tuple[float, Backend]] = []
     notes = []
-    candidates = list(_candidates(name, plan, simd))
-    for candidate, instruction_set, label in candidates:
+    candidates = NAMES if name == "auto" else (name,)
+    for candidate in candidates:
         try:
             if name == "auto" and candidate == "cuda":
                 rule_out_cheaply()
-            backend = open_backend(candidate, plan.method, instruction_set, pool)
+            backend = open_backend(candidate, plan.method, simd, pool)
             seconds = regions * _seconds_per_frame(backend, plan)
         except BackendError as error:
             if len(candidates) == 1 or (candidate == "cpu" and simd != "auto" and plan.method.differences):
                 raise BackendError(f'backend = "{candidate}" cannot run: {error}.') from None
-            notes.append(f"{label}: {str(error).partition('. ')[0]}")
+            notes.append(f"{candidate}: {str(error).partition('. ')[0]}")
         else:
             passed.append((seconds, backend))
-            notes.append(f"{label}: agrees with the oracle, {seconds * 1e6:,.0f} µs per frame")
+            notes.append(f"{candidate}: agrees with the oracle, {seconds * 1e6:,.0f} µs per frame")
     if not passed:
         raise BackendError(f"no backend works ({'; '.join(notes)}).")
     why = "the fastest that passed the self-test" if len(candidates) > 1 else "named in the config"

@@ -28,13 +28,19 @@ endfunction()
 
 add_kernel(portable)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
-  set(AVX2 -mavx2 -mfma -mbmi -mbmi2 -mtune=haswell)
-  add_kernel(avx2 ${AVX2})
+  # Skylake's microcode keeps a jump that crosses a 32-byte boundary out of the cache of decoded instructions.
+  include(CheckCXXCompilerFlag)
+  set(PAD_JUMPS -Wa,-mbranches-within-32B-boundaries)
+  check_cxx_compiler_flag(${PAD_JUMPS} CAN_PAD_JUMPS)
+  set(AVX2 -mavx2 -mfma -mbmi -mbmi2 -mtune=haswell "$<$<BOOL:${CAN_PAD_JUMPS}>:${PAD_JUMPS}>")
+  # The inner loops are so short that their counters and jumps show. Clang unrolls unasked.
+  set(UNROLL $<$<CXX_COMPILER_ID:GNU>:-funroll-loops> $<$<CXX_COMPILER_ID:GNU>:--param=max-unroll-times=4>)
+  add_kernel(avx2 ${AVX2} ${UNROLL})
   # GCC 12 warns inside its own AVX-512 header.
-  set(AVX512 ${AVX2} -mavx512bw -mavx512vl -mavx512dq -mprefer-vector-width=512
+  set(AVX512 ${AVX2} -mavx512bw -mavx512vl -mavx512dq
              -Wno-uninitialized $<$<CXX_COMPILER_ID:GNU>:-Wno-maybe-uninitialized>)
-  add_kernel(avx512bw ${AVX512} -mtune=skylake-avx512)
-  add_kernel(avx512 ${AVX512} -mavx512vnni -mtune=icelake-server)
+  add_kernel(avx512bw ${AVX512} ${UNROLL} -mtune=skylake-avx512)
+  add_kernel(avx512 ${AVX512} -mavx512vnni -mprefer-vector-width=512 -mtune=icelake-server)
 endif()
 
 install(TARGETS _native LIBRARY DESTINATION wfs_server)

@@ -1,3 +1,4 @@
+import hcipy
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -8,7 +9,7 @@ from tests.stand_in_scenes import RING_POWERS, RINGS, SKEW
 from tests.stand_ins import config_of
 from wfs_server import Sensor
 from wfs_server.errors import InputError
-from wfs_server.simulator.atmosphere import Atmosphere
+from wfs_server.simulator.atmosphere import Atmosphere, _screen
 from wfs_server.simulator.optics import Optics
 from wfs_server.simulator.scene import Scene, generate_granulation, load_scene
 from wfs_server.simulator.simulator import Simulator
@@ -57,6 +58,19 @@ def test_the_atmosphere_has_kolmogorovs_structure_function_and_moves_with_the_wi
                 expected, rel=0.12
             )
     assert np.std(atmosphere.phase(0.005)[5:, 10:] - atmosphere.phase(0)[:-5, :-10]) < 0.1
+
+
+@pytest.mark.parametrize(("samples", "step"), [(256, 1.2), (256, 1.31), (135, 0.007)])
+@pytest.mark.parametrize("cycles", [32, np.inf])
+def test_a_phase_screen_is_hcipys(samples, step, cycles):
+    highest, kolmogorov = cycles / (samples * step), hcipy.power_spectral_density_von_karman(0.1, np.inf)
+    factory = hcipy.SpectralNoiseFactoryFFT(
+        lambda grid: kolmogorov(grid) * (np.maximum(np.abs(grid.x), np.abs(grid.y)) < 2 * np.pi * highest),
+        hcipy.make_uniform_grid([samples] * 2, [samples * step] * 2),
+    )
+    expected = factory.make_random(np.random.default_rng(3))().shaped
+    screen = _screen(samples, step, 0.1, highest, np.random.default_rng(3))
+    np.testing.assert_allclose(screen, expected, atol=1e-6 * expected.std())
 
 
 def test_the_same_seed_gives_the_same_frames_and_another_does_not():

@@ -1,22 +1,30 @@
 """Frozen Kolmogorov turbulence, blown across the pupil."""
 
-import hcipy
 import numpy as np
 from scipy import fft, ndimage
 
 _FINE_METRES = 5.0
 _COARSE_SAMPLES = 256
+_KOLMOGOROV = 0.0229
+"""The phase has this times r0^(-5/3) f^(-11/3) rad² of power for each (cycle/m)² at the frequency f."""
 
 
 def _screen(samples: int, step: float, r0: float, highest: float, random: np.random.Generator) -> np.ndarray:
-    """A periodic phase screen with the frequencies below `highest`, in cycles/m along either axis."""
-    kolmogorov = hcipy.power_spectral_density_von_karman(r0, np.inf)
+    """A periodic phase screen with the frequencies below `highest`, in cycles/m along either axis.
 
-    def power(grid: hcipy.Grid) -> np.ndarray:
-        return np.asarray(kolmogorov(grid) * (np.maximum(np.abs(grid.x), np.abs(grid.y)) < 2 * np.pi * highest))
-
-    grid = hcipy.make_uniform_grid([samples] * 2, [samples * step] * 2)
-    return np.asarray(hcipy.SpectralNoiseFactoryFFT(power, grid).make_random(random)().shaped)
+    It is the screen that HCIPy makes from the same random numbers. Importing that would add seconds to every start.
+    """
+    # Rounded in HCIPy's order, because the cut-off can fall on a sample.
+    spacing = 2 * np.pi / (samples * step / samples * samples)
+    wave = np.arange(samples) * spacing - samples // 2 * spacing
+    squares = (wave**2 + wave[:, None] ** 2) / (2 * np.pi) ** 2
+    squares[samples // 2, samples // 2] = np.inf
+    amplitude = np.sqrt(_KOLMOGOROV * r0 ** (-5 / 3) * squares ** (-11 / 6)) / (samples * step)
+    # Along each axis: the cut-off, and the move of the origin to the screen's middle.
+    factor = (np.abs(wave) < 2 * np.pi * highest) * np.exp(-0.5j * (samples - 1) * step * wave)
+    real, imaginary = random.standard_normal((2, samples, samples))
+    spectrum = amplitude * (real + 1j * imaginary) * factor * factor[:, None]
+    return np.asarray(fft.ifft2(fft.ifftshift(spectrum), norm="forward").real)
 
 
 class Atmosphere:

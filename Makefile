@@ -15,7 +15,9 @@ BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard kernels/cpu/* kernels/l
 demo: $(VENV)/.installed
 	$(VENV)/bin/wfs-server demo $(ARGS)
 
+# The tests start hundreds of processes. Where Python is set to write no bytecode, each would compile the package again.
 test: $(DEV)
+	@$(VENV)/bin/python -m compileall -q wfs_server
 	$(VENV)/bin/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 gpu: $(DEV)

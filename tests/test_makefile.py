@@ -17,7 +17,7 @@ def make(tmp_path):
         unavailable("make is missing")
     (tmp_path / "bin").mkdir()
     log = tmp_path / "log"
-    for name in ("pip", "pytest", "wfs-server"):
+    for name in ("pip", "pytest", "python", "wfs-server"):
         (tmp_path / "bin" / name).write_text(f'#!/bin/sh\necho {name} "$@" >> {log}\n')
         (tmp_path / "bin" / name).chmod(0o755)
 

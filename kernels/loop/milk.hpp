@@ -140,8 +140,28 @@ private:
     bool expecting_ = false, early_ = false;
 };
 
-// Frames are measured where they lie, and dropped if a write has begun meanwhile. Where that happens often, because
-// measuring takes most of a period, they are copied first.
+// Tells the frames that come late, whether the writer or the reader was held up. The next one is then near.
+class Cadence {
+public:
+    // `frames` have been written since the last one that was received.
+    bool is_late(int64_t received_ns, uint64_t frames) {
+        const float interval = float(received_ns - last_ns_);
+        const bool late = last_ns_ && interval > kLate * period_ns_;
+        period_ns_ += (std::clamp(interval / frames, 0.0f, 2 * period_ns_ + 1) - period_ns_) / kMemory;
+        last_ns_ = received_ns;
+        return late;
+    }
+
+private:
+    static constexpr float kLate = 1.125f;  // periods: beyond the usual jitter of a wake-up at 2 kHz
+    static constexpr float kMemory = 16;    // frames. A pause counts as two periods, so it is soon forgotten
+
+    int64_t last_ns_ = 0;
+    float period_ns_ = 1e6f;
+};
+
+// Frames are measured where they lie, and dropped if a write has begun meanwhile. So a late frame is copied first, and
+// all are where that happens often, because measuring takes most of a period.
 class MilkFeed : public Feed {
 public:
     // `datatype` is a MilkType. Without a `semaphore` of its own, it polls.
@@ -179,7 +199,8 @@ public:
             posts_.found_nothing(writing && count == count_);
             return false;
         }
-        posts_.found(count - count_);
+        const uint64_t frames = count - count_;
+        posts_.found(frames);
         count_ = count, accessed_ = nanoseconds(stream_.accessed);
         fence();
         const char* slice = stream_.data + *stream_.cnt1 % stream_.slices * stream_.slice_bytes;
@@ -188,7 +209,7 @@ public:
                  int64_t(count & INT64_MAX),
                  time_of(received),
                  received};
-        copied_ = convert_ || copies_left_ > 0;
+        copied_ = cadence_.is_late(received, frames) || convert_ || copies_left_ > 0;
         if (!copied_) return true;
         copies_left_ -= copies_left_ > 0;
         convert_ ? convert_(slice, copy_.data(), copy_.size()) : void(memcpy(copy_.data(), slice, stream_.slice_bytes));
@@ -237,6 +258,7 @@ private:
 
     MilkStream stream_;
     MilkPosts posts_;
+    Cadence cadence_;
     Shape shape_;
     uint64_t count_;  // of the latest frame taken; at first, of what was there already, which may be hours old
     __int128 stamped_, accessed_ = 0;  // of the same frame

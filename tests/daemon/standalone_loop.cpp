@@ -129,8 +129,23 @@ void unwrap_block_ids() {
     CHECK((numbers({7, 9}, 100) == List{101, 103}));
 }
 
+void tell_late_frames() {
+    for (const int64_t period : {100'000, 500'000, 20'000'000}) {
+        Cadence cadence;
+        int64_t now = 1'700'000'000 * kSecond;
+        const auto after = [&](double periods, int frames = 1) {
+            return cadence.is_late(now += int64_t(periods * period), frames);
+        };
+        for (int frame = 0; frame < 200; ++frame) after(1);
+        CHECK(!after(1.05) && !after(0.95) && after(1.4) && !after(0.6) && !after(1));
+        CHECK(after(3, 3) && !after(1));
+        CHECK(after(1e5) && !after(1) && after(1.4));  // a pause does not spoil the period
+    }
+}
+
 int main(int count, char**) {
     swap_while_running(count > 1);
     fuzz_the_header();
     unwrap_block_ids();
+    tell_late_frames();
 }

@@ -117,6 +117,17 @@ def test_a_write_that_has_cleared_its_flag_and_not_yet_counted_is_noticed(make_w
         assert ring.samples()[0].number == 2
 
 
+def test_a_late_frame_is_copied_so_that_the_next_write_does_not_spoil_it(make_writer):
+    writer, frame = make_writer(), random_sky().frame(CONFIG)
+    with running_loop(CONFIG) as loop:
+        answers(loop, lambda: writer.write(frame, 0, 1))
+        after_turns(loop, 55)  # past the naps, so far beyond a period
+        meddle(loop, frame, lambda: fill_and_post(writer, frame + 1))
+        (sample,) = answers(loop, lambda: writer.write(frame, 0, 1))
+        assert sample.number == 2
+        np.testing.assert_array_equal(sample.pixels, frame)
+
+
 def test_a_second_post_of_the_same_frame_does_not_drop_it(make_writer):
     writer, frame = make_writer(), random_sky().frame(CONFIG)
     with running_loop(CONFIG) as loop:

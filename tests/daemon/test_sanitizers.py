@@ -24,6 +24,7 @@ def test_the_loop_and_its_parser_are_clean_and_a_planted_fault_is_found(sanitize
     sources += [KERNELS / "cpu" / "meter.cpp", KERNELS / "cpu" / "kernel.cpp"]
     options = ["-std=c++20", "-w", "-fwrapv", "-pthread", f"-I{KERNELS}", "-DWFS_PORTABLE", "-DWFS_KERNEL=run_portable"]
     options += [f"-fsanitize={sanitizer}", "-fno-sanitize-recover=all", "-o", tmp_path / "run"]
+    options += ["--param=asan-instrumentation-with-call-threshold=0"]  # which compiles sooner
     subprocess.run([require_program("g++", "g++"), *options, *sources], check=True)
     # An older ThreadSanitizer cannot start where addresses are widely randomised.
     command = [require_program("setarch", "util-linux"), platform.machine(), "-R", tmp_path / "run"]

@@ -5,10 +5,12 @@ import csv
 import numpy as np
 import pytest
 from astropy.io import fits
+from typer.testing import CliRunner
 
 from tests.figures import assert_figure
 from tests.scenes import by_scene, real_scene
 from tests.stand_ins import assert_clear_error, run_command
+from wfs_server.cli.app import app
 from wfs_server.evaluation import report, statistics
 from wfs_server.evaluation.imaging import Sample
 from wfs_server.evaluation.known_shifts import SUBPIXELS, run_known_shifts
@@ -134,9 +136,10 @@ def test_refinement_reaches_the_bound_and_sigma_predicts_the_scatter(scene):
         assert row["flagged_percent"] == 0
 
 
-def test_the_command_prints_a_table_and_writes_csv_and_a_plot(tmp_path):
-    result = run_command("evaluate", "--only", "refinement", "--output", tmp_path)
-    assert "Cramér–Rao" in result.stdout, result.stderr
+def test_the_command_prints_a_table_and_writes_csv_and_a_plot(tmp_path, monkeypatch):
+    monkeypatch.setattr("wfs_server.evaluation.imaging.DEFAULT", Sample(fields=2, shifts=0, references=0, partners=0))
+    result = CliRunner().invoke(app, ["evaluate", "--only", "refinement", "--output", str(tmp_path)])
+    assert (result.exit_code, "Cramér–Rao" in result.stdout) == (0, True), result.output
     assert len(list(csv.DictReader((tmp_path / "refinement.csv").read_text().splitlines()))) == 21
     assert (tmp_path / "refinement.png").read_bytes().startswith(b"\x89PNG")
 

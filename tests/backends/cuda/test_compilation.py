@@ -1,9 +1,7 @@
 """The kernels through the real NVRTC, and the backend's calls against the real CuPy. Neither needs a GPU."""
 
-import functools
 import importlib
 import re
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -42,9 +40,9 @@ def resource_report(nvrtc, options, architecture):
 @pytest.mark.parametrize(("window", "search"), [(24, 8), (9, 1), (64, 16)])
 def test_every_kernel_compiles_for_every_architecture_without_spills(cupy, window, search, mismatch):
     options = cuda_tables.compile_options(window, search, mismatch)
-    with ThreadPoolExecutor(2) as pool:
-        reports = list(pool.map(functools.partial(resource_report, cupy.cuda.nvrtc, options), ARCHITECTURES))
-    for report in reports:
+    # At the extreme sizes the two mismatches share the architectures, because each takes seconds.
+    for architecture in ARCHITECTURES if window == 24 else ARCHITECTURES[mismatch == "adf2" :: 2]:
+        report = resource_report(cupy.cuda.nvrtc, options, architecture)
         assert "warning" not in report
         spills = re.findall(r"(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill loads", report)
         usage = np.array(re.findall(r"Used (\d+) registers.* (\d+) bytes smem", report), int)

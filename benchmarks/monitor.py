@@ -1,4 +1,4 @@
-"""The daemon's median latency with the monitor's page open in Chromium, and with no monitor at all."""
+"""The daemon's latency and losses through milk, with the monitor's page open in Chromium, and with none."""
 
 import tempfile
 import time
@@ -13,30 +13,33 @@ from wfs_server.rig import Rig
 ROUNDS = 6
 
 
-def medians(rig: Rig) -> list[float]:
-    """The first second lets the daemon's record of its latest frames turn over."""
-    time.sleep(1)
-    return [time.sleep(1) or rig.ask("status")["latency_us"]["p50"] for _ in range(4)]
+def watch(rig: Rig) -> list[float]:
+    """The median latency in µs, and the percentage of frames lost. The first second lets the page load."""
+    statuses = [time.sleep(1) or rig.ask("status") for _ in range(5)]
+    published, skipped = (
+        statuses[-1]["counters"][key] - statuses[0]["counters"][key] for key in ("published", "skipped")
+    )
+    return [np.median([status["latency_us"]["p50"] for status in statuses[1:]]), 100 * skipped / (published + skipped)]
 
 
 def main() -> None:
     closed, opened = [], []
     with (
         tempfile.TemporaryDirectory() as folder,
-        Rig(Path(folder), simulator=scene_keys()) as rig,
+        Rig(Path(folder), simulator=scene_keys() | {"truth_endpoint": None}).with_shared_memory() as rig,
         open_browser() as browser,
     ):
         rig.start("simulate")
         rig.start("serve")
         for _ in range(ROUNDS):
-            closed += medians(rig)
+            closed.append(watch(rig))
             browser.get(rig.start_monitor())
-            opened += medians(rig)
+            opened.append(watch(rig))
             assert browser.find_element("id", "state").text == "tracking"
             browser.get("about:blank")
             rig.children[-1].stop()
-    before, after = np.median(closed), np.median(opened)
-    print(f"Median latency: {before:.1f} µs alone, {after:.1f} µs with the page open: {after / before - 1:+.1%}.")
+    for name, turns in (("No monitor", closed), ("The page open", opened)):
+        print("{}: {:.0f} µs from receipt to sent, {:.2f}% of frames lost.".format(name, *np.mean(turns, axis=0)))
 
 
 if __name__ == "__main__":

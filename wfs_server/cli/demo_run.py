@@ -129,7 +129,7 @@ def _start(rig: Rig, closed_loop: bool, display: Display, running: Countdown) ->
     while running and "ready" not in camera.log:
         rig.check()
         time.sleep(_LOOK_S)
-    display.say("The controller is measuring its interaction matrix, which takes about ten seconds for 85 lenslets.")
+    display.say("The controller is measuring its interaction matrix, which can take half a minute for 85 lenslets.")
     return LoopAudience(rig, rig.start("loop", ready=None))
 
 

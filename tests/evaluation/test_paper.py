@@ -50,6 +50,18 @@ KNOWN_SHIFTS_ON_THE_STAND_IN = {
     (24, "cff-flat-top"): [0.057, 0.057, 0.048, 0.044],
 }
 
+# σ in px with 2QI: noise in the live image, noise in both, a bias, and a bias with noise in both.
+NOISE_AND_BIAS = {
+    (16, "sdf"): [0.024, 0.030, 0.053, 0.057],
+    (16, "adf2"): [0.027, 0.034, 0.068, 0.065],
+    (16, "cfi"): [0.084, 0.087],
+    (16, "cff"): [0.077, 0.094],
+    (24, "sdf"): [0.016, 0.021, 0.033, 0.035],
+    (24, "adf2"): [0.018, 0.023, 0.045, 0.042],
+    (24, "cfi"): [0.052, 0.052],
+    (24, "cff"): [0.039, 0.049],
+}
+
 
 @pytest.fixture(scope="module")
 def scene():
@@ -94,6 +106,19 @@ def test_noise_free_errors_are_the_manuals(known, window, mismatch):
     found = [figure(known, window, mismatch, subpixel) for subpixel in ("1ls", "1qi", "2ls", "2qi")]
     expected = by_scene("granulation", KNOWN_SHIFTS, KNOWN_SHIFTS_ON_THE_STAND_IN)
     assert_figure(found, expected[window, mismatch], margin=0.25)
+
+
+@pytest.mark.parametrize(("window", "mismatch"), NOISE_AND_BIAS)
+def test_errors_under_noise_and_bias_are_the_manuals(known, window, mismatch):
+    rows = select(known, window=window, mismatch=mismatch, subpixel="2qi", shifts="all")
+    cases = [(0.005, False, 0), (0.005, True, 0), (0, False, 0.01), (0.005, True, 0.01)]
+    found = [
+        row["sigma"]
+        for noise, both, bias in cases
+        for row in select(rows, noise=noise, noisy_reference=both, bias=bias)
+    ]
+    on_the_stand_in = NOISE_AND_BIAS | {(16, "adf2"): [0.027, 0.037, 0.088, 0.085]}
+    assert_figure(found, by_scene("granulation", NOISE_AND_BIAS, on_the_stand_in)[window, mismatch], margin=0.25)
 
 
 @pytest.mark.parametrize("window", [16, 24])

@@ -58,16 +58,18 @@ def test_a_frame_is_read_where_it_lies_if_it_can_be_with_no_python_of_the_backen
     assert rms(sample.measurement.shifts - SHIFTS) < 0.04
 
 
-def test_a_change_to_cuda_maps_the_camera_that_is_already_connected(driver):
+@pytest.mark.parametrize("changes", [["sdf"], ["sdf", "adf2"]])
+def test_a_change_to_cuda_maps_the_camera_that_is_already_connected(driver, changes):
     stream = StreamWriter(stream_path("wfs_frames"), HOME.shape, HOME.dtype)
     with running_loop(
         config_of(sensor=SENSOR | {"backend": "cpu"}, geometry={"count": 7}, camera={"source": "milk"})
     ) as loop:
         loop.sensor.set_reference(HOME)
         assert driver.calls == []
-        for mismatch in ("sdf", "adf2"):
+        for mismatch in changes:
             loop.sensor.install(loop.sensor.setup.with_settings({"backend": "cuda", "mismatch": mismatch}))
-            assert answers(loop, lambda: stream.write(MOVED, 0, 1))[0].measurement.valid.all()
+        # One frame only, because a second would come late, and so be copied.
+        assert answers(loop, lambda: stream.write(MOVED, 0, 1))[0].measurement.valid.all()
     assert (driver.frames[-1], driver.calls.count("cuMemHostRegister_v2")) == ("in place", 1)
 
 

@@ -140,7 +140,7 @@ def test_the_subscriber_in_the_protocol_page_runs(rig, camera):
 def test_the_daemon_and_the_client_import_only_what_they_use():
     script = "import sys, wfs_server.cli.app, wfs_server.daemon.server; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
-    assert not {"scipy", "astropy", "matplotlib", "cupy"} & set(loaded)
+    assert not {"scipy", "astropy", "hcipy", "matplotlib", "cupy"} & set(loaded)
     script = "import sys; from wfs_server import TiltSubscriber; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
     assert not {"pydantic", "wfs_server._native"} & set(loaded)

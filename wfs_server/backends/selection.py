@@ -46,15 +46,14 @@ def choose_backend(name: str, plan: Plan, simd: str = "auto", pool: Pool | None 
     """
     passed: list[tuple[float, Backend]] = []
     notes = []
-    candidates = NAMES if name == "auto" else (name,)
-    for candidate in candidates:
+    for candidate in NAMES if name == "auto" else (name,):
         try:
             if name == "auto" and candidate == "cuda":
                 rule_out_cheaply()
             backend = open_backend(candidate, plan.method, simd, pool)
             seconds = regions * _seconds_per_frame(backend, plan)
         except BackendError as error:
-            if len(candidates) == 1 or (candidate == "cpu" and simd != "auto" and plan.method.differences):
+            if name != "auto" or (candidate == "cpu" and simd != "auto" and plan.method.differences):
                 raise BackendError(f'backend = "{candidate}" cannot run: {error}.') from None
             notes.append(f"{candidate}: {str(error).partition('. ')[0]}")
         else:
@@ -62,5 +61,5 @@ def choose_backend(name: str, plan: Plan, simd: str = "auto", pool: Pool | None 
             notes.append(f"{candidate}: agrees with the oracle, {seconds * 1e6:,.0f} µs per frame")
     if not passed:
         raise BackendError(f"no backend works ({'; '.join(notes)}).")
-    why = "the fastest that passed the self-test" if len(candidates) > 1 else "named in the config"
+    why = "the fastest that passed the self-test" if name == "auto" else "named in the config"
     return Choice(backend=min(passed, key=lambda entry: entry[0])[1], reason=f"{why} ({'; '.join(notes)})")

@@ -38,18 +38,26 @@ Setup setup(int number, std::shared_ptr<Workers> workers) {
 }
 
 struct EndlessFeed : Feed {
-    std::vector<uint16_t> pixels;
-    int64_t number = 0;
+    std::vector<uint16_t> pixels = std::vector<uint16_t>(kShape.pixels());
+    const char* const start = reinterpret_cast<const char*>(pixels.data());
+    std::atomic<int64_t> given = 0;  // relaxed, so that it orders nothing and hides no race
 
     EndlessFeed() {
         for (size_t i = 0; i < kShape.pixels(); ++i)
-            pixels.push_back(uint16_t(scene(i % kWindow + kSearch, i / kWindow % kWindow + kSearch)));
+            pixels[i] = uint16_t(scene(i % kWindow + kSearch, i / kWindow % kWindow + kSearch));
     }
     bool receive(int64_t, Arrival& frame, Tally& tally) override {
+        const int64_t number = given.fetch_add(1, std::memory_order_relaxed);
         if (number % 7 == 0) tally.reject(reason("frame %d", int(number)));
         std::this_thread::yield();
-        frame = {{reinterpret_cast<const char*>(pixels.data()), 2 * kWindow, kUint16, 0}, number++, 1, 2};
+        frame = {{start, 2 * kWindow, kUint16, 0}, number, 1, 2};
         return true;
+    }
+    // The planted fault. It returns once the loop has measured a whole frame in the freed memory.
+    void free_pixels_in_use() {
+        pixels = std::vector(pixels);
+        const int64_t before = given.load(std::memory_order_relaxed);
+        while (given.load(std::memory_order_relaxed) < before + 2) std::this_thread::yield();
     }
 };
 
@@ -82,8 +90,8 @@ void swap_while_running(bool planted_fault) {
             CHECK(sample.result.setup >= number - 1 && std::abs(sample.rows[0] + sample.result.setup) < 0.2);
             CHECK(!memcmp(sample.pixels.data(), feed->pixels.data(), sample.pixels.size()));
             CHECK(loop.snapshot.get().published > sample.result.seq);
-            if (planted_fault) feed->pixels = std::vector<uint16_t>(feed->pixels);
         }
+        if (planted_fault) feed->free_pixels_in_use();
         ++loop.rejected_outside;
     }
     loop.stopping = true;

@@ -115,6 +115,9 @@ def test_the_daemons_history_merges_renewals_and_is_bounded(monkeypatch):
     assert [(s.first, s.last, s.masked) for s in history.recent()] == [(2, 4, [1]), (5, 5, [2]), (6, 7, [1])]
     monkeypatch.setattr(setup_history, "KEPT_S", -1)
     assert [s.first for s in history.recent()] == [6]
+    history.add(8, setup.with_mask([3]))
+    monkeypatch.setattr(setup_history, "KEPT_S", np.inf)
+    assert [s.first for s in history.recent()] == [6, 8], "what had expired is let go, and not just hidden"
 
 
 def test_columns_have_units_and_aotpy_warns_only_of_our_own_tables(record):

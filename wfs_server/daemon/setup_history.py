@@ -33,7 +33,7 @@ class SetupHistory:
             lock_point=setup.lock_point,
             masked=setup.masked,
         )
-        entries = list(self._entries)
+        entries = self._unexpired()
         if entries:
             newest = entries.pop().described
             if newest.model_copy(update={"first": number, "last": number}) == new:
@@ -42,7 +42,10 @@ class SetupHistory:
                 entries.append(_Entry(newest, time.monotonic()))
         self._entries = (*entries, _Entry(new))[-MAX_KEPT:]
 
+    def _unexpired(self) -> list[_Entry]:
+        since = time.monotonic() - KEPT_S
+        return [entry for entry in self._entries if entry.replaced >= since]
+
     def recent(self) -> list[SetupStatus]:
         """Oldest first. The last is in force."""
-        since = time.monotonic() - KEPT_S
-        return [entry.described for entry in self._entries if entry.replaced >= since]
+        return [entry.described for entry in self._unexpired()]

@@ -5,6 +5,8 @@ import sys
 import tempfile
 import threading
 import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import zmq
@@ -27,13 +29,15 @@ REQUESTS = [
 ]
 
 
-def run_camera(rig: Rig, frames: list, count: int) -> None:
+def run_camera(rig: Rig, frames: list, count: int, near_the_end: Callable[[], object] = lambda: None) -> None:
     """From frame 0. The first and the last must arrive, or the daemon could not know how many there were."""
     with sockets.bind(zmq.XPUB, rig.config.camera.endpoint, "camera.endpoint", sndhwm=8) as camera:
         camera.recv()
         pacer = Pacer(RATE)
         for number in range(count):
             pacer.wait(lambda: False)
+            if number == count - RATE:
+                near_the_end()
             if number in (1, count - 1):
                 time.sleep(0.3)
             frame = Frame(number, time.time_ns(), frames[number % len(frames)])
@@ -55,17 +59,17 @@ def main(total: int = 3_000_000) -> None:
     frames, stop, answered, memory = Footage().frames, threading.Event(), [], []
     with tempfile.TemporaryDirectory() as folder, Rig(Path(folder), reference={"interval_s": 1.0}) as rig:
         daemon = rig.start("serve")
-        with sockets.connect(zmq.SUB, rig.config.endpoints.slopes, rcvhwm=1):
+        with sockets.connect(zmq.SUB, rig.config.endpoints.slopes, rcvhwm=1), ThreadPoolExecutor() as threads:
             run_camera(rig, frames, 1000)
-            traffic = threading.Thread(target=send_requests, args=(rig, stop, answered))
-            traffic.start()
-            for run in range(RUNS):
-                run_camera(rig, frames, total // RUNS)
-                # The least over a moment, because a renewal holds some megabytes while it works.
-                memory.append(min(time.sleep(0.05) or memory_mb(daemon.process.pid) for _ in range(10)))
-                print(f"camera run {run + 1} of {RUNS}: {memory[-1]:.1f} MB", flush=True)
-            stop.set()
-            traffic.join()
+            traffic = threads.submit(send_requests, rig, stop, answered)
+            try:
+                for run in range(RUNS):
+                    run_camera(rig, frames, total // RUNS, stop.set if run == RUNS - 1 else lambda: None)
+                    memory.append(memory_mb(daemon.process.pid))
+                    print(f"camera run {run + 1} of {RUNS}: {memory[-1]:.1f} MB", flush=True)
+            finally:
+                stop.set()
+            traffic.result()
         status = rig.wait_for_status()
     counters, sent, growth = status.counters, total // RUNS * RUNS + 1000, max(memory) - memory[0]
     print(

@@ -16,6 +16,9 @@ from wfs_server.scheduling import ask_for_short_turns, step_back
 log = logging.getLogger(__name__)
 
 _MCL_CURRENT, _MCL_FUTURE, _MCL_ONFAULT = 1, 2, 4
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_HEAP_KEPT = 32 << 20
+"""Bytes: three times what a renewal of the default sensor works in, and the most that glibc allows a heap block."""
 _FRAME_CONTEXT = 1
 _WORKER = "wfs-worker"
 _GIGE_STREAM = "arv_gv_stream"
@@ -36,6 +39,13 @@ def _threads() -> dict[int, str]:
         with contextlib.suppress(OSError):
             names[int(folder.name)] = (folder / "comm").read_text().strip()
     return names
+
+
+def _keep_freed_memory() -> None:
+    """Else each renewal takes its megabytes from the system anew, and giving them back interrupts the loop's core."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_MMAP_THRESHOLD, _HEAP_KEPT)
+        mallopt(_M_TRIM_THRESHOLD, _HEAP_KEPT)
 
 
 def _lock_memory() -> None:
@@ -59,6 +69,7 @@ class Scheduling:
         self._loop, self._allowed = threading.get_native_id(), os.sched_getaffinity(0)
         self._cpus = settings.cpus if settings.cpus and self._pin_loop(settings.cpus) else ()
         self._priority = settings.priority if settings.priority and self._raise_loop(settings.priority) else 0
+        _keep_freed_memory()
         if settings.lock_memory:
             _lock_memory()
         self.busy_poll = settings.busy_poll

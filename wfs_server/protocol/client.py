@@ -25,9 +25,14 @@ class Subscriber(Generic[T]):
         Args:
             timeout: Seconds to wait. 0 does not wait, and None waits for ever.
         """
-        if not self.socket.poll(None if timeout is None else max(round(timeout * 1000), 0)):
-            return None
-        return self._decode(self.socket.recv())
+        try:
+            # First without pyzmq's poll, which costs as much as the decoding.
+            data = self.socket.recv(zmq.DONTWAIT)
+        except zmq.Again:
+            if not self.socket.poll(None if timeout is None else max(round(timeout * 1000), 0)):
+                return None
+            data = self.socket.recv()
+        return self._decode(data)
 
     def receive(self, timeout: float | None = None) -> T:
         """The next message. Raises TimeoutError if none comes in time.

@@ -1,7 +1,6 @@
 """The slopes message, one for every frame that is measured. kernels/loop/zmq.hpp writes it."""
 
 import dataclasses
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +12,13 @@ from wfs_server.protocol.wire import VERSION, array_field, field, unpack_version
 ACQUIRING, TRACKING, NO_LIGHT, LOST, NO_CAMERA = STATES = ("acquiring", "tracking", "no_light", "lost", "no_camera")
 _WHAT = "the slopes message"
 _INTEGERS = ("seq", "frame", "t_camera_ns", "t_received_ns", "t_published_ns", "reference")
+_OPTIONAL: dict[str, Any] = {"zero_point": 0, "setup": 0, "regions": 1, "modes": b""}
+"""What stands in where a publisher keeps to the required keys. So do zeros for `sigma`."""
+_KINDS: dict[str, type] = dict.fromkeys((*_INTEGERS, "zero_point", "setup", "regions"), int) | {
+    "run": str,
+    "state": str,
+}
+_FLOATS, _FLAGS = np.dtype("<f4"), np.dtype("<u2")
 
 
 @dataclass(frozen=True, kw_only=True, slots=True, eq=False)
@@ -56,27 +62,37 @@ class Slopes:
         return getattr(self, key)
 
 
-def _tip_tilt(message: Mapping[str, Any]) -> tuple[float, float]:
-    value = message.get("tip_tilt")
-    if type(value) is not list or len(value) != 2 or not all(type(part) in (int, float) for part in value):
+def _tip_tilt(value: Any) -> tuple[float, float]:
+    if type(value) is not list or len(value) != 2 or not {int, float}.issuperset(map(type, value)):
         raise ProtocolError(f"{_WHAT} needs tip_tilt as [x, y], not {value!r:.40}")
     return float(value[0]), float(value[1])
 
 
 def decode_slopes(data: bytes) -> Slopes:
-    message = unpack_versioned(data, _WHAT)
-    flags = array_field(message, "flags", "<u2", (-1,), _WHAT)
+    message = _OPTIONAL | unpack_versioned(data, _WHAT)
+    flags = array_field(message, "flags", _FLAGS, (-1,), _WHAT)
     count = len(flags)
-    # A publisher that keeps to the required keys has none of these.
-    message = {"zero_point": 0, "setup": 0, "sigma": bytes(8 * count), "regions": 1, "modes": b""} | message
+    message.setdefault("sigma", bytes(8 * count))
+    # In one step, because this is on a controller's path. Only a bad message is gone through, to name the key.
+    if list(map(type, map(message.get, _KINDS))) != list(_KINDS.values()):
+        for key, kind in _KINDS.items():
+            field(message, key, kind, _WHAT)
     return Slopes(
-        **{key: field(message, key, int, _WHAT) for key in (*_INTEGERS, "zero_point", "setup", "regions")},
-        run=field(message, "run", str, _WHAT),
-        state=field(message, "state", str, _WHAT),
-        tilts=array_field(message, "tilts", "<f4", (2, count), _WHAT),
-        sigma=array_field(message, "sigma", "<f4", (2, count), _WHAT),
-        intensity=array_field(message, "intensity", "<f4", (count,), _WHAT),
+        run=message["run"],
+        seq=message["seq"],
+        frame=message["frame"],
+        t_camera_ns=message["t_camera_ns"],
+        t_received_ns=message["t_received_ns"],
+        t_published_ns=message["t_published_ns"],
+        state=message["state"],
+        reference=message["reference"],
+        zero_point=message["zero_point"],
+        setup=message["setup"],
+        regions=message["regions"],
+        tilts=array_field(message, "tilts", _FLOATS, (2, count), _WHAT),
+        sigma=array_field(message, "sigma", _FLOATS, (2, count), _WHAT),
+        intensity=array_field(message, "intensity", _FLOATS, (count,), _WHAT),
         flags=flags,
-        modes=array_field(message, "modes", "<f4", (-1,), _WHAT),
-        tip_tilt=_tip_tilt(message),
+        modes=array_field(message, "modes", _FLOATS, (-1,), _WHAT),
+        tip_tilt=_tip_tilt(message.get("tip_tilt")),
     )

@@ -37,10 +37,14 @@ def field(message: dict[str, Any], key: str, kind: type[T], what: str) -> T:
     return value
 
 
-def array_field(message: dict[str, Any], key: str, dtype: str, shape: tuple[int, ...], what: str) -> np.ndarray:
+def array_field(
+    message: dict[str, Any], key: str, dtype: str | np.dtype, shape: tuple[int, ...], what: str
+) -> np.ndarray:
     """A read-only array over the bin at `key`. One side of `shape` may be -1."""
     data = field(message, key, bytes, what)
     try:
-        return np.frombuffer(data, dtype).reshape(shape)
+        values = np.frombuffer(data, dtype)
+        return values if shape == (-1,) else values.reshape(shape)
     except ValueError:
-        raise ProtocolError(f"{what} has {len(data)} bytes of {key}, which is not {dtype} of shape {shape}") from None
+        wanted = f"{np.dtype(dtype).str} of shape {shape}"
+        raise ProtocolError(f"{what} has {len(data)} bytes of {key}, which is not {wanted}") from None

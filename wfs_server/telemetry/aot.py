@@ -12,7 +12,7 @@ import warnings
 from collections.abc import Mapping
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import aotpy
 import numpy as np
@@ -23,7 +23,7 @@ from wfs_server import __version__
 from wfs_server.telemetry.rows import UNITS, region_name, table_dtype
 
 FORMAT_VERSION = 1
-_BLOCK = 2880
+_BLOCK, _CARD = 2880, 80
 _TIME_UID = "FRAMES"
 
 
@@ -105,6 +105,21 @@ def _system(windows: int, modes: int, settings: Mapping[str, Any], cards: Mappin
     )
 
 
+class _Hdu(NamedTuple):
+    name: str
+    header: str
+    data: bytes
+    growing_axis: str | None
+    """The keyword that counts the frames."""
+
+    def header_with(self, values: Mapping[str, int | str]) -> bytes:
+        """Card by card, because astropy takes milliseconds to copy a header, and a recorder makes many files."""
+        cards = (self.header[at : at + _CARD] for at in range(0, len(self.header), _CARD))
+        return "".join(
+            fits.Card(key, values[key]).image if (key := card[:8].rstrip()) in values else card for card in cards
+        ).encode()
+
+
 class Template:
     """What does not change within a file. `settings` is the config by table; `cards` are for the primary header.
 
@@ -132,11 +147,13 @@ class Template:
         hdus.extend([table_hdu(name, data) for name, data in extra.items()])
         hdus.writeto(written := io.BytesIO())
         content = written.getvalue()
-        self.hdus: list[tuple[str, fits.Header, bytes]] = []
+        self.hdus: list[_Hdu] = []
         with fits.open(io.BytesIO(content)) as reread:
             for hdu in reread:
-                start = hdu.fileinfo()["datLoc"]
-                self.hdus.append((hdu.name, hdu.header.copy(), content[start : start + hdu.size]))
+                start, grows = hdu.fileinfo()["datLoc"], hdu.name == "WFS_FRAMES" or isinstance(hdu, fits.ImageHDU)
+                axis = f"NAXIS{hdu.header['NAXIS']}" if grows else None
+                self.hdus.append(_Hdu(hdu.name, hdu.header.tostring(), content[start : start + hdu.size], axis))
+            self.primary = reread[0].header.copy()
 
 
 def _date(seconds: float) -> str:
@@ -152,7 +169,7 @@ class AotWriter:
         self.count, self._done = count, 0
         self.sections: dict[str, tuple[int, int]] = {}
         """Where each growing part starts, and its bytes per frame."""
-        self._primary = template.hdus[0][1].copy()
+        self._primary = template.primary.copy()
         self._date(0, 0)
         self._template = template
 
@@ -162,18 +179,17 @@ class AotWriter:
     def _lay_out(self) -> None:
         count, file = self.count, self._file
         file.write(self._primary.tostring().encode())
-        for name, original, data in self._template.hdus[1:]:
-            header, growing = original.copy(), {}
-            if name == "AOT_TIME":
-                header.update(PCOUNT=16 * count, TFORM2=f"QD({count})", TFORM3=f"QD({count})")
+        for hdu in self._template.hdus[1:]:
+            header, data, growing = hdu.header.encode(), hdu.data, {}
+            if hdu.name == "AOT_TIME":
+                header = hdu.header_with({"PCOUNT": 16 * count, "TFORM2": f"QD({count})", "TFORM3": f"QD({count})"})
                 data, growing = (
                     _TIME_UID.encode() + struct.pack(">4q", count, 0, count, 8 * count),
                     {"times": 8, "numbers": 8},
                 )
-            elif name == "WFS_FRAMES" or header["XTENSION"] == "IMAGE":
-                header[f"NAXIS{header['NAXIS']}"] = count
-                data, growing = b"", {name: len(data)}
-            file.write(header.tostring().encode() + data)
+            elif hdu.growing_axis:
+                header, data, growing = hdu.header_with({hdu.growing_axis: count}), b"", {hdu.name: len(data)}
+            file.write(header + data)
             for section, size in growing.items():
                 self.sections[section] = file.tell(), size
                 file.seek(size * count, os.SEEK_CUR)

@@ -1,7 +1,9 @@
 """One row for each frame, in the byte order of FITS."""
 
+import itertools
 from collections.abc import Sequence
-from typing import Protocol
+from operator import attrgetter
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -50,21 +52,29 @@ def sections(
     `setups` holds what each message was measured with. A row that has none is marked as unknown.
     """
     table = np.zeros(len(messages), table_dtype(len(messages[0].flags)))
-    for name in (*_INTEGERS, "setup", "state", "tip_tilt", "flags", "sigma"):
-        table[name.upper()] = [getattr(message, name) for message in messages]
+
+    def column(name: str) -> list[Any]:
+        return list(map(attrgetter(name), messages))
+
+    for name in (*_INTEGERS, "setup", "state", "tip_tilt"):
+        table[name.upper()] = column(name)
+    table["FLAGS"], table["SIGMA"] = np.array(column("flags")), np.array(column("sigma"))
     lock_points, masks = table["LOCK_POINT"], table["MASKED"]
     lock_points[:], masks[:] = np.nan, _MASK_UNKNOWN
-    for row, setup in enumerate(setups):
-        if setup:
-            lock_points[row], masks[row] = setup.lock_point, 0
-            masks[row, setup.masked] = 1
-    for column, key in (("FRAMES_MISSING", "frame"), ("MESSAGES_LOST", "seq")):
+    start = 0
+    for _, alike in itertools.groupby(setups, id):
+        rows = slice(start, start + len(list(alike)))
+        if setup := setups[start]:
+            lock_points[rows], masks[rows] = setup.lock_point, 0
+            masks[rows, setup.masked] = 1
+        start = rows.stop
+    for name, key in (("FRAMES_MISSING", "frame"), ("MESSAGES_LOST", "seq")):
         before = getattr(previous or messages[0], key)
-        table[column] = np.maximum(np.diff(table[key.upper()], prepend=before) - 1, 0)
+        table[name] = np.maximum(np.diff(table[key.upper()], prepend=before) - 1, 0)
     regions = messages[0].regions
-    images = {"MODES": np.array([message.modes for message in messages], ">f4").tobytes()}
+    images = {"MODES": np.array(column("modes")).astype(">f4").tobytes()}
     for name, key in (("TILTS", "tilts"), ("INTENSITIES", "intensity")):
-        values = np.array([message[key] for message in messages], ">f4")
+        values = np.array(column(key)).astype(">f4")
         for number, part in enumerate(np.split(values, regions, axis=-1)):
             images[region_name(name, number, regions)] = part.tobytes()
     return images | {

@@ -7,15 +7,17 @@ from typer.testing import CliRunner
 
 from wfs_server.cli.calibrate import app
 from wfs_server.config import CameraConfig, load_config
+from wfs_server.errors import InputError
 from wfs_server.files.calibrations import CalibrationFolder
+from wfs_server.simulator.scene import load_scene
 from wfs_server.sources.files import FileSource
 
 FRAME = np.random.default_rng(0).integers(100, 111, (42, 82)).astype("u2")
 
 
-def source(path):
+def source(path, **keys):
     return FileSource(
-        CameraConfig(source="fits", path=str(path), shape=FRAME.shape), SimpleNamespace(connect=lambda _: None)
+        CameraConfig(source="fits", path=str(path), shape=FRAME.shape, **keys), SimpleNamespace(connect=lambda _: None)
     )
 
 
@@ -28,7 +30,25 @@ def test_the_source_plays_the_frames_and_logs_what_it_leaves_out(tmp_path, caplo
     played = source(planes(tmp_path / "f.fits"))
     np.testing.assert_array_equal(played.receive(wait=False).pixels, FRAME)
     assert "left out HDU 1 (DARK)" in caplog.text
+    assert "camera.hdu chooses another" in caplog.text
     assert played.warnings == []
+
+
+@pytest.mark.parametrize("hdu", ["dark", 1, "1"])
+def test_the_source_plays_the_plane_that_its_key_names(tmp_path, hdu):
+    played = source(planes(tmp_path / "f.fits"), hdu=hdu)
+    np.testing.assert_array_equal(played.receive(wait=False).pixels, FRAME + 50)
+
+
+def test_a_refusal_names_a_remedy_that_this_input_has(tmp_path):
+    path = tmp_path / "f.fits"
+    fits.HDUList([fits.PrimaryHDU(), *(fits.ImageHDU(FRAME, name=name) for name in ("DARK", "FLAT"))]).writeto(path)
+    with pytest.raises(InputError, match=r"Name them with camera\.hdu"):
+        source(path)
+    with pytest.raises(InputError, match=r"camera\.hdu SCI names none"):
+        source(path, hdu="SCI")
+    with pytest.raises(InputError, match=r"FLAT.*save it as a file of its own"):
+        load_scene(path, 0.05)
 
 
 @pytest.mark.parametrize(

@@ -107,7 +107,7 @@ def flat(
 
     from wfs_server.calibration.detector import with_flat
 
-    scene = open_frames(sun, read_config(config).camera.shape) if sun else ()
+    scene = open_frames(sun, read_config(config).camera.shape, option=None) if sun else ()
     _from_file(config, file, hdu, with_flat, scene=list(itertools.islice(scene, _SCENE_FRAMES)), force=force)
 
 

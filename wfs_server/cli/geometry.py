@@ -24,11 +24,13 @@ Hdu = Annotated[
 ]
 
 
-def open_frames(file: Path, shape: tuple[int, int] | None = None, hdu: str | None = None) -> "FrameFiles":
+def open_frames(
+    file: Path, shape: tuple[int, int] | None = None, hdu: str | None = None, option: str | None = "--hdu"
+) -> "FrameFiles":
     """Says what it leaves out."""
     from wfs_server.files.frames import FrameFiles
 
-    frames = FrameFiles([file], shape, hdu=hdu)
+    frames = FrameFiles([file], shape, hdu=hdu, option=option)
     for note in frames.notes:
         print(note, file=sys.stderr)
     return frames
@@ -85,7 +87,7 @@ def _dark(file: Path, shape: tuple[int, ...]) -> "np.ndarray":
 
     from wfs_server.errors import InputError
 
-    dark = open_frames(file).mean()
+    dark = open_frames(file, option=None).mean()
     if dark.shape != shape:
         raise InputError(
             f"{file}: the dark has the shape {list(dark.shape)}, and the frames {list(shape)}. Use this camera's dark."

@@ -95,6 +95,10 @@ class GeometryConfig(Section):
         return lattice_centres(self.layout, self.count, self.pitch, self.centre, self.rotation)
 
 
+def _number_as_name(value: object) -> object:
+    return str(value) if type(value) is int else value
+
+
 class CameraConfig(Section):
     source: Annotated[Literal["zmq", "gige", "milk", "fits"], Folded] = "zmq"
     shape: tuple[Side, Side] = (464, 480)
@@ -114,6 +118,7 @@ class CameraConfig(Section):
     features: Features = FeatureTable()
     stream: StreamName = "wfs_frames"
     path: str | None = Field(default=None, min_length=1)
+    hdu: Annotated[str, BeforeValidator(_number_as_name)] | None = Field(default=None, min_length=1)
     repeat: Switch = False
 
     @model_validator(mode="after")

@@ -43,6 +43,12 @@ class Wanted(NamedTuple):
     shape: tuple[int, ...] | None
     hdu: str | None
     first_only: bool
+    option: str | None
+    """The flag or key by which the user gives `hdu`, if this input has one."""
+
+    def remedy(self, sentence: str) -> str:
+        """`sentence` with the option in its braces, or else what to do without one."""
+        return sentence.format(self.option) if self.option else "To use one part alone, save it as a file of its own."
 
 
 @dataclass(frozen=True, kw_only=True)

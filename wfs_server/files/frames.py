@@ -117,7 +117,8 @@ def _by_date(files: list[Contents]) -> list[Contents]:
 class FrameFiles:
     """Checks every file when made, and then reads them as often as it is iterated. A blank pixel becomes NaN.
 
-    `hdu` names the FITS extension, HDF5 dataset or TIFF channel. With `first_only`, a file gives its first stack alone.
+    `hdu` names the FITS extension, HDF5 dataset or TIFF channel, and `option` is how the user would give it, for
+    messages. With `first_only`, a file gives its first stack alone.
     """
 
     def __init__(
@@ -126,13 +127,14 @@ class FrameFiles:
         shape: tuple[int, int] | None = None,
         first_only: bool = False,
         hdu: str | int | None = None,
+        option: str | None = "--hdu",
     ) -> None:
         self.notes: list[str] = []
         """What was left out, as sentences."""
         self.header: dict[str, Any] = {}
         """The cards of the first image, and of the primary header before it."""
         files: list[Contents] = []
-        wanted = Wanted(tuple(shape) if shape else None, None if hdu is None else str(hdu), first_only)
+        wanted = Wanted(tuple(shape) if shape else None, None if hdu is None else str(hdu), first_only, option)
         for path in _expand(names, self.notes):
             file = _scan(path, wanted)
             wanted = wanted._replace(shape=wanted.shape or file.stacks[0].shape)

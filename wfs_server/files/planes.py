@@ -24,7 +24,7 @@ class Plane(NamedTuple):
     shape: tuple[int, ...]
     pixel_type: str
     keys: tuple[str, ...]
-    """What --hdu may call it, in upper case."""
+    """What `Wanted.hdu` may call it, in upper case."""
 
 
 def _family(plane: Plane) -> str:
@@ -47,7 +47,9 @@ def choose(path: Path, planes: list[Plane], wanted: Wanted, ordered: bool) -> tu
         raise InputError(f"{path}: the file holds no image. Give a file with an image or a cube.")
     if wanted.hdu is not None:
         if not (named := [plane for plane in planes if wanted.hdu.strip().upper() in plane.keys]):
-            raise InputError(f"{path}: --hdu {wanted.hdu} names none of its images. It has {_labels(planes)}.")
+            raise InputError(
+                f"{path}: {wanted.option} {wanted.hdu} names none of its images. It has {_labels(planes)}."
+            )
         if len({_family(plane) for plane in named}) == 1:
             return named, []
         planes = named
@@ -58,7 +60,8 @@ def choose(path: Path, planes: list[Plane], wanted: Wanted, ordered: bool) -> tu
     if not ordered:
         candidates = [plane for plane in candidates if not _family(plane)] or candidates
     if not candidates or (not (ordered and scenes) and len({_family(plane) for plane in candidates}) > 1):
-        raise InputError(f"{path}: it is not clear which are the frames among {_labels(planes)}. Name them with --hdu.")
+        remedy = wanted.remedy("Name them with {}.")
+        raise InputError(f"{path}: it is not clear which are the frames among {_labels(planes)}. {remedy}")
     # The largest, as an unnamed thumbnail may come first.
     main = max(candidates, key=lambda plane: plane.shape[-2] * plane.shape[-1])
     kind = _family(main), main.shape[-2:], main.pixel_type
@@ -66,5 +69,5 @@ def choose(path: Path, planes: list[Plane], wanted: Wanted, ordered: bool) -> tu
     taken = set(chosen)
     if not (others := [plane.label for plane in planes if plane not in taken]):
         return chosen, []
-    used = listed([plane.label for plane in chosen], 3)
-    return chosen, [f"left out {listed(others)}, and took the frames from {used}. --hdu chooses another."]
+    used, remedy = listed([plane.label for plane in chosen], 3), wanted.remedy("{} chooses another.")
+    return chosen, [f"left out {listed(others)}, and took the frames from {used}. {remedy}"]

@@ -115,10 +115,11 @@ def _channels(path: Path, axes: dict[str, int], images: int, wanted: Wanted, not
         return _Channels()
     if total == images and wanted.hdu not in choices:
         # tifffile gives this label to a stack whose axes were not named.
-        notes.append(f"its {total} channels are read as frames. --hdu chooses one by its number.")
+        notes.append(f"its {total} channels are read as frames. " + wanted.remedy("{} chooses one by its number."))
         return _Channels()
     if wanted.hdu not in choices:
-        raise InputError(f"{path}: the hyperstack has {total} channels. Choose one with --hdu, from 1 to {total}.")
+        remedy = wanted.remedy(f"Choose one with {{}}, from 1 to {total}.")
+        raise InputError(f"{path}: the hyperstack has {total} channels. {remedy}")
     stride = math.prod(axes[axis] for axis in itertools.takewhile(lambda axis: axis != "C", axes))
     if images % (total * stride):
         raise EOFError

@@ -80,7 +80,9 @@ def _naming(path: Path | None) -> Iterator[None]:
 def _calibration(job: Job, files: FrameFiles) -> Calibration:
     """The config's, with the job's dark and flat in place of its own. It checks the outputs before the long work."""
     config, folder = job.config, CalibrationFolder(job.config)
-    dark, flat = (None if path is None else FrameFiles([path], config.camera.shape) for path in (job.dark, job.flat))
+    dark, flat = (
+        None if path is None else FrameFiles([path], config.camera.shape, option=None) for path in (job.dark, job.flat)
+    )
     calibration = folder.latest()
     inputs = [path for read in (files, dark, flat) if read is not None for path in read.paths]
     inputs += [Path(config.modes.matrix)] if config.modes.matrix else []

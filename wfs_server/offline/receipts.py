@@ -51,7 +51,9 @@ def mark_of_settings(job: Job) -> str:
     """It changes with all that shapes an output, apart from the frames."""
     calibration = CalibrationFolder(job.config).latest()
     detector = [[mark_of_file(path) for path in expand([name])] if name else None for name in (job.dark, job.flat)]
-    settings = [__version__, job.config.daemon_tables(), job.hdu, detector, calibration.name]
+    tables = job.config.daemon_tables()
+    del tables["camera"]["hdu"]  # It is the live source's, and a receipt from a release without it must still match.
+    settings = [__version__, tables, job.hdu, detector, calibration.name]
     digest = hashlib.sha256(json.dumps(settings, sort_keys=True, default=str).encode())
     for kind in calibration.kinds:
         digest.update(kind.encode() + np.asarray(getattr(calibration, kind)).tobytes())

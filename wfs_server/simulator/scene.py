@@ -108,7 +108,7 @@ def _header_scale(header: dict) -> float | None:
 
 def load_scene(path: Path, scale: float | None, crop: int = 0) -> Scene:
     """The first image of a file. `scale`, arcsec/px, overrides the header's CDELT1 or PIXSCALE."""
-    frames = FrameFiles([path], first_only=True)
+    frames = FrameFiles([path], first_only=True, option=None)
     for note in frames.notes:
         log.warning("%s", note)
     image, header = next(iter(frames)).astype(float)[crop : -crop or None, crop : -crop or None], frames.header

@@ -35,7 +35,7 @@ class FileSource(PythonSource):
 
     def __init__(self, camera: CameraConfig, inlet: Inlet) -> None:
         assert camera.path
-        frames = FrameFiles([camera.path], camera.shape)
+        frames = FrameFiles([camera.path], camera.shape, hdu=camera.hdu, option="camera.hdu")
         warnings = range_warnings(next(iter(frames)), camera)
         for note in frames.notes + warnings:
             log.warning("%s", note)

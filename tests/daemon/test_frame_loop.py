@@ -58,7 +58,9 @@ def test_while_another_thread_holds_the_gil_every_frame_is_answered(rig, camera,
             messages = [camera.measure(MOVED) for _ in range(300)]
             assert not rig.statuses().poll(0.5), "Python ran meanwhile"
             daemon.stdin.write(b"r")
-            assert rig.wait_for_status().counters.published == messages[-1].seq + 1
+            # The first status may be one that was half made when the GIL was taken.
+            status = rig.wait_for_status(lambda status: status.counters.published >= messages[0].seq + 2)
+            assert status.counters.published == messages[-1].seq + 1
         finally:
             daemon.kill()
     assert np.diff([message.seq for message in messages]).tolist() == [1] * 299

@@ -13,9 +13,13 @@ import pytest
 
 from tests.figures import assert_figure
 from tests.stand_ins import NO_CLOCKS
+from wfs_server import Config
 from wfs_server.loop.bench import calibrate_in_still_air
 from wfs_server.loop.controller import STALE_S, Controller
+from wfs_server.protocol.mirror import Report
 from wfs_server.rig import PATIENCE_S, Rig
+from wfs_server.simulator.adaptive import AdaptiveOptics
+from wfs_server.simulator.simulator import Simulator
 
 STREHL = 0.62
 """As in docs/hardware-in-the-loop.md."""
@@ -71,6 +75,15 @@ def test_the_loop_stays_closed_through_renewals_with_a_dead_subaperture(bench):
     bench.assert_closes(lambda: bench.rig.ask("refresh_reference"))
     after = bench.rig.ask("status")
     assert (after["valid"], after["reference"]["count"] - before["reference"]["count"] >= 3) == (84, True)
+
+
+def test_with_no_correction_the_strehl_ratio_is_under_the_manuals_bound():
+    optics = AdaptiveOptics(Simulator(Config()))
+    for _ in range(200):
+        optics.expose()
+    report = optics.report(Report())
+    assert report["exposure_s"] == pytest.approx(0.1)
+    assert 0 < report["strehl_open"] < 0.05
 
 
 def test_with_the_sign_of_the_tilts_flipped_the_image_is_ruined(bench, monkeypatch):

@@ -86,6 +86,8 @@ def test_a_file_as_windows_or_the_paper_writes_it_reads_like_a_clean_one(read, c
         ('[geometry]\nlayout = "list"\ncentres = [[50, 50], [60, 70]]', ["geometry.centres", "0 and 1", "overlap"]),
         ('[camera]\nendpoint = "localhost:5555"', ["camera.endpoint", "tcp://HOST:PORT"]),
         ('[endpoints]\nstatus = "tcp://127.0.0.1:5556"', ["endpoints.status", "endpoints.slopes"]),
+        ('[camera]\nhdu = ""', ['camera.hdu = "" is empty', "remove the key"]),
+        ('[calibration]\nfolder = ""', ['calibration.folder = "" is empty']),
         ("version = 2", ["version = 2", "version 1"]),
         ("[sensor\n", ["TOML", "line 1"]),
         (TEXT.encode("cp1252"), ["line 1", "UTF-8"]),

@@ -63,6 +63,12 @@ def test_a_second_run_measures_only_what_is_new_and_gives_the_whole_table(config
     assert [read_table(tmp_path / "out")[0], len(read_table(tmp_path / "out"))] == [row, 2]
 
 
+def test_the_live_sources_hdu_does_not_make_an_output_stale(config, each, tmp_path):
+    (path,) = make_archive(config, tmp_path, ["in/a.fits"])
+    each([path])
+    assert each([path], config=with_changes(config, {"camera": {"hdu": "SCI"}}))[0].skipped
+
+
 @pytest.mark.parametrize("change", ["config", "calibration", "dark", "input", "output"])
 def test_an_output_of_something_else_is_neither_done_nor_lost(config, each, save, tmp_path, change):
     (path,), options, output = make_archive(config, tmp_path, ["in/a.fits"]), {}, tmp_path / "out/a.fits"

@@ -156,6 +156,8 @@ def _explain(problem: Mapping[str, Any]) -> str:
             return f"{key} = {shown} {problem['ctx']['error']}."
         case "missing":
             return f"{key} is missing from {shown}. Give two values."
+        case "string_too_short" | "too_short" if value == "":
+            return f'{key} = "" is empty. Give it a value, or remove the key.'
         case "model_type":
             return f"{key} = {shown} should be a table. Write [{key}] and put its keys below."
         case "literal_error" if key == "version":

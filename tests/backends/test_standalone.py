@@ -58,6 +58,6 @@ def test_the_portable_path_builds_for_arm_and_agrees_with_the_oracle(tmp_path):
 
 def test_no_kernel_reads_or_writes_outside_its_memory(tmp_path):
     kernels = {"portable": []} | (X86 if platform.machine() == "x86_64" else {})
-    # Checks that are calls, and not inlined, compile in half the time.
-    options = ["-Og", "-fsanitize=address", "--param=asan-instrumentation-with-call-threshold=0"]
+    # With its functions and its checks left as calls, it compiles several times as fast.
+    options = ["-O0", "-Dalways_inline=", "-fsanitize=address", "--param=asan-instrumentation-with-call-threshold=0"]
     assert_agrees_with_the_oracle([build(tmp_path, require_program("g++", "g++"), kernels, options)])

@@ -1,12 +1,32 @@
 """Errors that a user can act on. The command line prints them with no traceback."""
 
+from typing import Self
+
 
 class WfsError(Exception):
-    """The base of every error whose message says what is wrong, where, and what to do."""
+    """The base of every error that a user can act on. Its message is its problem and then its remedy.
+
+    Args:
+        problem: What is wrong, and where.
+        remedy: What to do about it, as a sentence. It is empty where the problem leaves nothing to add.
+    """
+
+    def __init__(self, problem: str = "", remedy: str = "") -> None:
+        super().__init__(f"{problem} {remedy}" if remedy else problem)
+        self.problem = problem
+        self.remedy = remedy
+
+    def at(self, place: object) -> Self:
+        """Return the same error with `place`, such as a file's name, in front of its problem."""
+        return type(self)(f"{place}: {self.problem}", self.remedy)
 
 
 class ConfigError(WfsError, ValueError):
     """A config that cannot be read or cannot work."""
+
+
+class RegionOutsideError(ConfigError):
+    """A config that is sound, but for a region that leaves its subaperture's cell."""
 
 
 class InputError(WfsError, ValueError):
@@ -15,6 +35,10 @@ class InputError(WfsError, ValueError):
 
 class UnusableFrameError(InputError):
     """Frames that cannot give a reference."""
+
+
+class UnfitCalibrationError(InputError):
+    """A dark, flat or table of offsets that was read whole, and does not suit the sensor."""
 
 
 class ProtocolError(WfsError, ValueError):

@@ -1,12 +1,14 @@
 """Camera, daemon and their companions as real processes on free endpoints, for the demo, tests and benchmarks."""
 
 import os
+import selectors
 import signal
 import subprocess
 import sys
 import tempfile
 import threading
 import time
+import weakref
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
@@ -21,10 +23,14 @@ from wfs_server.protocol.frames import Truth, decode_truth
 from wfs_server.protocol.mirror import MirrorClient
 from wfs_server.protocol.sockets import reserve_endpoint
 from wfs_server.protocol.status import Status, StatusSubscriber
+from wfs_server.readiness import READY_LINE, READY_VARIABLE
 
 PARENT_VARIABLE = "WFS_SERVER_PARENT"
 PATIENCE_S = 120.0
 """The limit of every wait. It only ends a run that hangs, so it is far beyond what a slow machine needs."""
+READY = "ready"
+_LAST_WORDS_S = 5.0
+"""How long the log of a child that failed to start may take to end."""
 _IN_MEMORY = "/dev/shm"
 T = TypeVar("T")
 
@@ -34,6 +40,8 @@ class Child:
 
     def __init__(self, *arguments: object, environment: Mapping[str, str] | None = None) -> None:
         self.name = str(arguments[0])
+        self._ready = False
+        self._readiness, tells_readiness = os.pipe()
         self.process = subprocess.Popen(
             [sys.executable, "-m", "wfs_server", *map(str, arguments)],
             stdin=subprocess.DEVNULL,
@@ -46,10 +54,14 @@ class Child:
                 **os.environ,
                 **(environment or {}),
                 PARENT_VARIABLE: str(os.getpid()),
+                READY_VARIABLE: str(tells_readiness),
             },
+            pass_fds=[tells_readiness],
             # Ctrl-C reaches the parent alone, which then stops its children in order.
             process_group=0,
         )
+        os.close(tells_readiness)
+        weakref.finalize(self, os.close, self._readiness)
         self.log = ""
         self.expected_to_run = True
         self._ended = False
@@ -67,6 +79,22 @@ class Child:
         with self._changed:
             self._ended = True
             self._changed.notify_all()
+
+    def is_ready(self, timeout: float = 0) -> bool:
+        """Tell whether it has announced that it is ready, waiting up to `timeout` seconds unless it ends."""
+        with selectors.DefaultSelector() as selector:
+            selector.register(self._readiness, selectors.EVENT_READ)
+            if not self._ready and selector.select(timeout):
+                self._ready = bool(os.read(self._readiness, 1))
+        return self._ready
+
+    def wait_until_ready(self, timeout: float = PATIENCE_S) -> Self:
+        """Raise WfsError, with what it has logged, if it ends or stays silent before it is ready."""
+        if self.is_ready(timeout):
+            # So that the caller finds in `log` all that led up to it.
+            return self.wait_for_log(READY_LINE, timeout)
+        self._reader.join(_LAST_WORDS_S)
+        raise WfsError(f"{self.name} did not become ready. It said: {self.log.strip() or 'nothing'}")
 
     def wait_for_log(self, text: str, timeout: float = PATIENCE_S) -> Self:
         with self._changed:
@@ -130,10 +158,16 @@ class Rig:
         self.configure(camera={"source": "milk"})
         return self
 
-    def start(self, command: str, *arguments: object, ready: str | None = "ready") -> Child:
-        """Run `wfs-server COMMAND CONFIG ARGUMENTS`, and wait until it logs `ready`."""
-        self.children.append(Child(command, self.path, *arguments, environment=self.environment))
-        return self.children[-1].wait_for_log(ready) if ready else self.children[-1]
+    def start(self, command: str, *arguments: object, ready: str | None = READY) -> Child:
+        """Run `wfs-server COMMAND CONFIG ARGUMENTS`, and wait until it says that it is ready.
+
+        Any other text in `ready` is waited for in its log, and None does not wait.
+        """
+        child = Child(command, self.path, *arguments, environment=self.environment)
+        self.children.append(child)
+        if ready == READY:
+            return child.wait_until_ready()
+        return child.wait_for_log(ready) if ready else child
 
     def tilts(self, newest: bool = True) -> TiltSubscriber:
         return self._held.enter_context(TiltSubscriber(self.config.endpoints.slopes, newest=newest, timeout=PATIENCE_S))

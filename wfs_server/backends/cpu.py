@@ -57,7 +57,7 @@ class CpuBackend(Backend):
         available = instruction_sets()
         if simd != "auto" and simd not in available:
             raise BackendError(
-                f'this processor cannot run sensor.simd = "{simd}". Use one of: auto, {", ".join(available)}'
+                f'this processor cannot run sensor.simd = "{simd}".', f"Use one of: auto, {', '.join(available)}."
             )
         self.simd = available[0] if simd == "auto" else simd
         threads = pool.threads if pool else 1

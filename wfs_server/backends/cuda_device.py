@@ -24,12 +24,13 @@ _CAPABILITY_MAJOR, _CAPABILITY_MINOR = 75, 76
 _OLDEST_CARD = {12: (5, 0), 13: (7, 5)}
 """The least compute capability that each CUDA compiles for. CUDA 13 has no Maxwell, Pascal or Volta."""
 _COMPILER_ERROR = re.compile(r"\b(error|fatal)( #[\w-]+)? *:")
-_NO_CUPY = "CuPy is not installed. Install wfs-server with the extra cuda12 or cuda13, to match the NVIDIA driver"
+_NO_CUPY = "CuPy is not installed.", "Install wfs-server with the extra cuda12 or cuda13, to match the NVIDIA driver."
 _NO_DRIVER = (
-    "there is no NVIDIA driver, or it is older than CuPy's CUDA. Install or update it until nvidia-smi works, "
-    'or use backend = "cpu". A driver older than 580 needs the extra cuda12'
+    "there is no NVIDIA driver, or it is older than CuPy's CUDA.",
+    'Install or update it until nvidia-smi works, or use backend = "cpu". '
+    "A driver older than 580 needs the extra cuda12.",
 )
-_NO_GPU = 'there is no CUDA device. Check nvidia-smi and CUDA_VISIBLE_DEVICES, or use backend = "cpu"'
+_NO_GPU = "there is no CUDA device.", 'Check nvidia-smi and CUDA_VISIBLE_DEVICES, or use backend = "cpu".'
 
 
 def _first_line(error: Exception) -> str:
@@ -43,11 +44,11 @@ def rule_out_cheaply() -> None:
     if "cupy" in sys.modules:
         return
     if importlib.util.find_spec("cupy") is None:
-        raise BackendError(_NO_CUPY)
+        raise BackendError(*_NO_CUPY)
     try:
         ctypes.CDLL(DRIVER)
     except OSError:
-        raise BackendError(_NO_DRIVER) from None
+        raise BackendError(*_NO_DRIVER) from None
 
 
 def _settle_cache() -> None:
@@ -85,10 +86,10 @@ def _check_capability(name: str, capability: tuple[int, ...], cuda: int) -> None
     fitting = [major for major, oldest in _OLDEST_CARD.items() if capability >= oldest]
     problem = f"{name} has compute capability {capability[0]}.{capability[1]}, which CUDA {cuda} does not support"
     if not fitting:
-        raise BackendError(f'{problem}. No extra fits so old a card, so use backend = "cpu"')
-    # In one sentence, which is all that "auto" logs.
+        raise BackendError(f"{problem}.", 'No extra fits so old a card, so use backend = "cpu".')
+    # The cure is part of the problem, which is all that "auto" logs.
     raise BackendError(
-        f"{problem}: uninstall cupy-cuda{cuda}x, and install wfs-server with the extra cuda{max(fitting)}"
+        f"{problem}: uninstall cupy-cuda{cuda}x, and install wfs-server with the extra cuda{max(fitting)}."
     )
 
 
@@ -111,16 +112,19 @@ def load_cupy() -> Any:
     try:
         cupy = importlib.import_module("cupy")
     except Exception as error:
-        broken = f"CuPy does not load ({_first_line(error)}). Install wfs-server again with the extra cuda12 or cuda13"
-        raise BackendError(_NO_CUPY if getattr(error, "name", None) == "cupy" else broken) from None
+        if getattr(error, "name", None) == "cupy":
+            raise BackendError(*_NO_CUPY) from None
+        raise BackendError(
+            f"CuPy does not load ({_first_line(error)}).", "Install wfs-server again with the extra cuda12 or cuda13."
+        ) from None
     try:
         devices = cupy.cuda.runtime.getDeviceCount()
     except Exception as error:
         known = {_INSUFFICIENT_DRIVER: _NO_DRIVER, _NO_DEVICE: _NO_GPU}
-        other = f"CUDA does not start ({_first_line(error)}). Check the NVIDIA driver with nvidia-smi"
-        raise BackendError(known.get(getattr(error, "status", 0), other)) from None
+        other = f"CUDA does not start ({_first_line(error)}).", "Check the NVIDIA driver with nvidia-smi."
+        raise BackendError(*known.get(getattr(error, "status", 0), other)) from None
     if not devices:
-        raise BackendError(_NO_GPU)
+        raise BackendError(*_NO_GPU)
     return cupy
 
 

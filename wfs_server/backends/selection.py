@@ -25,7 +25,7 @@ def open_backend(name: str, method: Method, simd: str = "auto", pool: Pool | Non
     if name == "numpy":
         return NumpyBackend()
     if not method.differences:
-        raise BackendError(f'the {name} backend has no {method.mismatch.upper()}. Use backend = "numpy" or "auto"')
+        raise BackendError(f"the {name} backend has no {method.mismatch.upper()}.", 'Use backend = "numpy" or "auto".')
     if name == "cuda":
         return CudaBackend()
     return CpuBackend(simd, pool)
@@ -54,8 +54,8 @@ def choose_backend(name: str, plan: Plan, simd: str = "auto", pool: Pool | None 
             seconds = regions * _seconds_per_frame(backend, plan)
         except BackendError as error:
             if name != "auto" or (candidate == "cpu" and simd != "auto" and plan.method.differences):
-                raise BackendError(f'backend = "{candidate}" cannot run: {error}.') from None
-            notes.append(f"{candidate}: {str(error).partition('. ')[0]}")
+                raise error.at(f'backend = "{candidate}" cannot run') from error
+            notes.append(f"{candidate}: {error.problem.removesuffix('.')}")
         else:
             passed.append((seconds, backend))
             notes.append(f"{candidate}: agrees with the oracle, {seconds * 1e6:,.0f} µs per frame")

@@ -92,9 +92,9 @@ def verify(backend: Backend, plan: Plan, repeats: int = 9) -> float:
         failed = f"{backend.description} failed its self-test on {frame.dtype} pixels"
         # A covariance of small windows may rightly find no bowl.
         if plan.method.differences and not result.valid.all():
-            raise BackendError(f"{failed}: it flags good windows")
+            raise BackendError(f"{failed}: it flags good windows.")
         if not np.all(error <= TOLERANCE):
-            raise BackendError(f"{failed}: it is {error.max():.3g} px from the oracle")
+            raise BackendError(f"{failed}: it is {error.max():.3g} px from the oracle.")
     timed, frame = _as_it_will_run(plan, known[-1])
     # This calls the meter as the frame loop does, which for cuda is without CuPy's cost for a launch.
     meter = CombinedMeter([built.get(id(timed)) or backend.meter(timed)], plan.shape, len(plan.origins), None)

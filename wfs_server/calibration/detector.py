@@ -7,7 +7,7 @@ import numpy as np
 
 from wfs_server.calibration.judging import judge_flat
 from wfs_server.config import Config
-from wfs_server.errors import InputError
+from wfs_server.errors import UnfitCalibrationError
 from wfs_server.sensor.calibration import Calibration
 
 _KEPT = 12
@@ -22,7 +22,7 @@ def mean_of(frames: Iterable[np.ndarray], kept: list[np.ndarray] | None = None) 
         if kept is not None and count <= _KEPT:
             kept.append(np.array(frame))
     if not count:
-        raise InputError("there are no frames to average.")
+        raise UnfitCalibrationError("there are no frames to average.")
     return np.asarray(total / count, np.float32)
 
 

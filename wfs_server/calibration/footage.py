@@ -42,7 +42,9 @@ class Footage:
         """The bit depth, and unless it was `given` by --bits, why it was assumed."""
         if self.peak >= 1 << (given or 16):
             remedy = "Give the camera's own depth" if given else "Scale them to the camera's counts"
-            raise InputError(f"the pixels reach {self.peak:.0f}, which is more than {given or 16} bits hold. {remedy}.")
+            raise InputError(
+                f"the pixels reach {self.peak:.0f}, which is more than {given or 16} bits hold.", f"{remedy}."
+            )
         if given:
             return given, None
         for bits in range(8, 17):

@@ -16,7 +16,7 @@ from wfs_server.backends.cpu import CpuBackend
 from wfs_server.backends.interface import as_pixels
 from wfs_server.config import Config
 from wfs_server.config.reader import with_changes
-from wfs_server.errors import InputError, UnusableFrameError
+from wfs_server.errors import UnfitCalibrationError, UnusableFrameError
 from wfs_server.sensor.calibration import Calibration
 from wfs_server.sensor.geometry import Geometry
 from wfs_server.sensor.inspection import Inspector
@@ -148,6 +148,6 @@ def judge_flat(
         return
     shown = f"the flat shows the scene: its fields share a pattern of {contrast:.1%} rms"
     if effects == {"worse"}:
-        raise InputError(f"{shown}, and frames match worse with it than without. {_REMEDY}")
+        raise UnfitCalibrationError(f"{shown}, and frames match worse with it than without.", _REMEDY)
     if "better" not in effects and _trembles(frames, geometry, numbers):
-        raise InputError(f"{shown}, which trembles from frame to frame as dirt does not. {_REMEDY}")
+        raise UnfitCalibrationError(f"{shown}, which trembles from frame to frame as dirt does not.", _REMEDY)

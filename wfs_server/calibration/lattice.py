@@ -21,8 +21,8 @@ _MAX_JOINT_FIT = 400
 """More field stops than this, if they run into each other, are put on the lattice and not fitted one by one."""
 _PASSES = 4
 _NO_SEAMS = (
-    "the image repeats, but neither the pupil's outline nor a seam shows where one cell ends and the next begins. "
-    "List the lenslets with --centres."
+    "the image repeats, but neither the pupil's outline nor a seam shows where one cell ends and the next begins.",
+    "List the lenslets with --centres.",
 )
 
 
@@ -61,7 +61,7 @@ def _pairs(points: np.ndarray) -> np.ndarray:
 def check_size(shape: Sequence[int]) -> None:
     if shape[0] * shape[1] > MAX_PIXELS:
         raise InputError(
-            f"the frame has {shape[0]}×{shape[1]} px, and the limit is 4096×4096 in all. Crop it to the pupil."
+            f"the frame has {shape[0]}×{shape[1]} px, and the limit is 4096×4096 in all.", "Crop it to the pupil."
         )
 
 
@@ -71,7 +71,7 @@ def _cleaned(frame: np.ndarray) -> np.ndarray:
     image = np.array(frame, np.float32)
     finite = np.isfinite(image)
     if min(image.shape) < field_shape.MIN_CELL or not finite.any() or not np.ptp(image[finite]):
-        raise InputError(NOT_FOUND)
+        raise InputError(*NOT_FOUND)
     if not finite.all():
         nearest = ndimage.distance_transform_edt(~finite, return_distances=False, return_indices=True)
         image = image[tuple(nearest)]
@@ -128,7 +128,7 @@ def _smooth_fit(indices: np.ndarray, found: np.ndarray, degree: int) -> tuple[np
     near = np.isfinite(found)
     for _ in range(4):
         if near.sum() < 3:
-            raise InputError(NOT_FOUND)
+            raise InputError(*NOT_FOUND)
         fitted = terms @ np.linalg.lstsq(terms[near], found[near])[0]
         misses = np.abs(found - fitted)
         near = misses < max(5 * np.nanmedian(misses), 1.0)
@@ -156,7 +156,7 @@ def _lenslets(
     for _ in range(_PASSES):
         lit, found = _own_centres(light, points, pitch, kind)
         if lit.sum() < 3:
-            raise InputError(OUTLINE_ONLY if kind == "touching" else NOT_FOUND)
+            raise InputError(*(OUTLINE_ONLY if kind == "touching" else NOT_FOUND))
         inside = _in_pupil(indices[lit])
         members, found = np.flatnonzero(lit)[inside], found[inside]
         fitted, near = _smooth_fit(indices[members], found, 3 if len(found) > 60 else 2 if len(found) > 30 else 1)
@@ -165,7 +165,7 @@ def _lenslets(
             break
         points = points + moves[spatial.KDTree(indices[members]).query(indices)[1]]
     if not np.nanmedian(np.abs(found - fitted)) < 0.1 * pitch:
-        raise InputError(NOT_FOUND)
+        raise InputError(*NOT_FOUND)
     # A spot far from its place is a speck. A stop there is cut or shaded, and its lenslet is where the lattice says.
     keep = (np.abs(found - fitted) < 0.15 * pitch) | (kind != "figures")
     return indices[members[keep]], np.where(near, found, fitted)[keep]
@@ -245,8 +245,8 @@ def find_lattice(
     pitch, area = abs(basis[0]), abs((basis[0].conjugate() * basis[1]).imag)
     if pitch < field_shape.MIN_CELL - 0.5:
         raise InputError(
-            f"the frame repeats every {pitch:.1f} px, and a lenslet needs {field_shape.MIN_CELL} px or more. "
-            "If that pattern is the detector's, give --dark."
+            f"the frame repeats every {pitch:.1f} px, and a lenslet needs {field_shape.MIN_CELL} px or more.",
+            "If that pattern is the detector's, give --dark.",
         )
     report(f"Placing lenslets {pitch:.1f} px apart")
     shown, floor = field_shape.kind_of(image, periods.lattice_points(image.shape, 0, basis)[0], np.sqrt(area))
@@ -256,10 +256,10 @@ def find_lattice(
     elif tiling := fit_seams(light, lit_area(image)[0], basis, numbering.layout_of(basis) in ("hex", "skewed")):
         origin, basis, side = tiling.origin, tiling.basis, tiling.side
     else:
-        raise InputError(_NO_SEAMS)
+        raise InputError(*_NO_SEAMS)
     points, indices = periods.lattice_points(image.shape, origin, basis)
     if np.count_nonzero(periods.sample(light, points) > 0.25 * np.percentile(light, 99)) > MAX_LENSLETS:
-        raise InputError(f"the frame has more than {MAX_LENSLETS:,} lenslets, which is the limit. Crop it.")
+        raise InputError(f"the frame has more than {MAX_LENSLETS:,} lenslets, which is the limit.", "Crop it.")
     report("Measuring each lenslet's centre")
     indices, found = _lenslets(light, points, indices, pitch, shown)
     lattice = _numbered(indices, found, basis, expected, kind or shown, floor)
@@ -278,14 +278,16 @@ def listed_lattice(
         x, y = centres[inside.argmin()]
         raise InputError(
             f"centre {inside.argmin()} of --centres, ({x:g}, {y:g}), is outside the frame of {image.shape[1]} columns "
-            f"and {image.shape[0]} rows. Give x and then y, in px from 0."
+            f"and {image.shape[0]} rows.",
+            "Give x and then y, in px from 0.",
         )
     distances, neighbours = spatial.KDTree(centres).query(centres, 2)
     pitch = float(min(np.median(distances[:, 1]), *image.shape))
     if distances[:, 1].min() < field_shape.MIN_CELL:
         first, second = sorted(neighbours[distances[:, 1].argmin()])
         raise InputError(
-            f"centres {first} and {second} of --centres are under {field_shape.MIN_CELL} px apart. Give px, once each."
+            f"centres {first} and {second} of --centres are under {field_shape.MIN_CELL} px apart.",
+            "Give px, once each.",
         )
     shown, floor = field_shape.kind_of(image, centres @ [1, 1j], pitch)
     x, y = centres.mean(axis=0)

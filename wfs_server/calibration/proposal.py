@@ -65,8 +65,8 @@ def _cells(lattice: Lattice, light: np.ndarray, known: Known) -> tuple[dict[str,
     limit = int(min(limit, spatial.KDTree(inner).query(inner, 2, p=np.inf)[0][:, 1].min()) + 1e-6)
     if limit < MIN_CELL:
         raise InputError(
-            f"the lenslets leave cells of {limit} px, and the smallest is {MIN_CELL} px. Check the focus, and if the "
-            "lit patches are the source itself and no field stops, give --figure."
+            f"the lenslets leave cells of {limit} px, and the smallest is {MIN_CELL} px.",
+            "Check the focus, and if the lit patches are the source itself and no field stops, give --figure.",
         )
     limit = largest_cell(lattice, light, wanted.regions, limit, inner)
     room = np.min([room, *(frame_room(lattice.centres + offset, light.shape) for offset in wanted.regions)], axis=0)
@@ -80,7 +80,7 @@ def _cells(lattice: Lattice, light: np.ndarray, known: Known) -> tuple[dict[str,
     if not known.config and not lattice.spots:
         keys["refine"] = True
     if room.max() < cell:
-        raise InputError("the frame holds no lenslet with all of its sensor.regions. Move them inward.")
+        raise InputError("the frame holds no lenslet with all of its sensor.regions.", "Move them inward.")
     return keys, room >= cell
 
 

@@ -55,7 +55,7 @@ def largest_cell(lattice: Lattice, light: np.ndarray, regions: Sequence[XY], lim
         if limit < MIN_CELL:
             raise InputError(
                 f"sensor.regions[{number}] = [{offset[0]:g}, {offset[1]:g}] does not fit: {obstacle} leaves region "
-                f"{number} {limit} px for its window and search, and the least is {MIN_CELL} px. "
-                "Move it inward, or remove it."
+                f"{number} {limit} px for its window and search, and the least is {MIN_CELL} px.",
+                "Move it inward, or remove it.",
             )
     return limit

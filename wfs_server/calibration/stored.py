@@ -27,6 +27,6 @@ def amend(change: Callable[[Calibration], Calibration], config: Config) -> dict[
     try:
         latest = CalibrationFolder(config).latest()
     except OtherSettingsError as error:
-        log.warning("%s. The new calibration keeps none of its parts.", str(error).partition(". Restore")[0])
+        log.warning("%s The new calibration keeps none of its parts.", error.problem)
         latest = Calibration()
     return save(change(latest), config)

@@ -10,7 +10,7 @@ import typer
 from wfs_server.cli.common import ConfigOption, Frames, read_config, with_progress
 from wfs_server.cli.ctl import ask, show
 from wfs_server.cli.geometry import Hdu, geometry, open_frames, refuse_lone_hdu
-from wfs_server.errors import EndpointError, InputError
+from wfs_server.errors import EndpointError, InputError, UnfitCalibrationError
 
 if TYPE_CHECKING:
     from wfs_server.config import Config
@@ -60,8 +60,8 @@ def _from_file(config: Path | None, file: Path, hdu: str | None, make: Callable[
     def change(calibration: Any) -> Any:
         try:
             return make(calibration, with_progress(frames, "Averaging", len(frames)), settings, **options)
-        except InputError as error:
-            raise InputError(f"{file}: {str(error).removeprefix(f'{file}: ')}") from None
+        except UnfitCalibrationError as error:
+            raise error.at(file) from None
 
     show(reply := amend(change, settings))
     status = _daemon_status(config)
@@ -100,7 +100,7 @@ def flat(
     refuse_lone_hdu(file, hdu)
     if file is None:
         if sun:
-            raise InputError("--sun goes with a flat from a FILE. A daemon tries its flat on frames of its own.")
+            raise InputError("--sun goes with a flat from a FILE.", "A daemon tries its flat on frames of its own.")
         show(ask(config, "calibrate", kind="flat", frames=frames, force=force))
         return
     import itertools

@@ -77,7 +77,7 @@ def configure(
     for setting in settings:
         key, equals, value = setting.partition("=")
         if not equals:
-            raise InputError(f"{setting!r} has no value. Write KEY=VALUE, such as mismatch=adf2.")
+            raise InputError(f"{setting!r} has no value.", "Write KEY=VALUE, such as mismatch=adf2.")
         changes[key.removeprefix("sensor.")] = {"true": True, "false": False}.get(value.lower(), value)
     show(ask(config, "configure", sensor=changes))
 

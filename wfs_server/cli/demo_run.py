@@ -126,7 +126,7 @@ def _start(rig: Rig, closed_loop: bool, display: Display, running: Countdown) ->
     if not closed_loop:
         return Audience(rig)
     # The controller gives up on a silent mirror sooner than a busy host makes the screens of several layers.
-    while running and "ready" not in camera.log:
+    while running and not camera.is_ready():
         rig.check()
         time.sleep(_LOOK_S)
     display.say("The controller is measuring its interaction matrix, which can take half a minute for 85 lenslets.")

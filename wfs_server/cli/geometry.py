@@ -56,14 +56,13 @@ def _starting_config(path: Path | None) -> "Config":
     import tomllib
 
     from wfs_server.config import SensorConfig
-    from wfs_server.config.layout import LEAVES_THE_CELL
     from wfs_server.config.reader import decode_text, parse_config, parse_section
-    from wfs_server.errors import ConfigError
+    from wfs_server.errors import RegionOutsideError
 
     try:
         return read_as_written(path)
-    except ConfigError as error:
-        if path is None or LEAVES_THE_CELL not in str(error):
+    except RegionOutsideError:
+        if path is None:
             raise
     data = tomllib.loads(decode_text(path.read_bytes()))
     central = parse_config(data | {"sensor": data["sensor"] | {"regions": [[0, 0]]}}, str(path))
@@ -90,7 +89,8 @@ def _dark(file: Path, shape: tuple[int, ...]) -> "np.ndarray":
     dark = open_frames(file, option=None).mean()
     if dark.shape != shape:
         raise InputError(
-            f"{file}: the dark has the shape {list(dark.shape)}, and the frames {list(shape)}. Use this camera's dark."
+            f"{file}: the dark has the shape {list(dark.shape)}, and the frames {list(shape)}.",
+            "Use this camera's dark.",
         )
     return np.asarray(np.nan_to_num(dark, posinf=0, neginf=0), np.float32)
 
@@ -136,7 +136,9 @@ def geometry(
     refuse_lone_hdu(file, hdu)
     base, picture = _starting_config(config), output.with_suffix(".png")
     if picture == output or (file and file.resolve() in (output.resolve(), picture.resolve())):
-        raise InputError(f"{output}: the config, its overlay and the frames need three names. Give another --output.")
+        raise InputError(
+            f"{output}: the config, its overlay and the frames need three names.", "Give another --output."
+        )
     for path in (output, picture):
         refuse_existing(path, overwrite)
     listed = read_pairs(centres) if centres else None
@@ -155,7 +157,7 @@ def geometry(
             lattice = listed_lattice(image, listed, frames=samples, kind=kind)
         found = propose(lattice, footage, known, dark_frame)
     except InputError as error:
-        raise InputError(f"{file or 'the camera'}: {error}") from None
+        raise error.at(file or "the camera") from None
     _report("Trying the config and drawing the overlay")
     outcome, lines = trial(found.config, footage.samples[0], dark_frame), [summary(found.lattice), *found.notes]
     with drafting(picture, overwrite) as draft:

@@ -4,6 +4,7 @@ import typer
 
 from wfs_server.cli.common import ConfigPath, Countdown, Seconds, read_config
 from wfs_server.errors import ConfigError
+from wfs_server.readiness import announce_ready
 
 
 def loop(
@@ -25,7 +26,7 @@ def loop(
 
     settings, log = read_config(config), logging.getLogger("wfs_server.loop")
     if settings.mirror.endpoint is None:
-        raise ConfigError("the config has no mirror.endpoint. Run simulate, serve and loop with closed-loop.toml.")
+        raise ConfigError("the config has no mirror.endpoint.", "Run simulate, serve and loop with closed-loop.toml.")
     with (
         background_logging(),
         TiltSubscriber(settings.endpoints.slopes) as tilts,
@@ -34,7 +35,7 @@ def loop(
         controller = Controller(tilts, mirror, gain, leak, regularisation)
         log.info("measuring the interaction matrix of %d actuators", len(controller.command) - 2)
         calibrate_in_still_air(controller, mirror, ControlClient.from_config(settings))
-        log.info("ready")
+        announce_ready(log, "closing the loop")
         running, reported = Countdown().start(seconds), None
         while running:
             controller.step()

@@ -3,6 +3,7 @@ from typing import Annotated
 import typer
 
 from wfs_server.cli.common import ConfigPath, Countdown, read_config
+from wfs_server.readiness import announce_ready
 
 
 def monitor(
@@ -26,7 +27,7 @@ def monitor(
     endpoint = settings.endpoints.status
     with background_logging(), closing(Observer(endpoint)) as observer, MonitorServer(listen, observer) as server:
         threading.Thread(target=server.serve_forever, args=(0.2,), daemon=True).start()
-        logging.getLogger("wfs_server.monitor").info("ready: the monitor is at %s", server.url)
+        announce_ready(logging.getLogger("wfs_server.monitor"), f"the monitor is at {server.url}")
         while running:
             observer.listen()
         server.shutdown()

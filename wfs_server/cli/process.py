@@ -25,7 +25,7 @@ def _report_archive(outcomes: "list[Outcome]", folder: Path, as_json: bool) -> N
     if as_json:
         print(json.dumps(counts | {"table": str(table), "files": [outcome.as_json() for outcome in outcomes]}))
     if failed:
-        raise InputError(f"{failed:,} of {len(outcomes):,} files failed. The lines above and {table} say why.")
+        raise InputError(f"{failed:,} of {len(outcomes):,} files failed.", f"The lines above and {table} say why.")
 
 
 def process(
@@ -71,9 +71,9 @@ def process(
 
     try:
         if not each and (jobs is not None or scheduler is not None):
-            raise InputError("--jobs and --scheduler share out whole files. Pass --each too, or leave them out.")
+            raise InputError("--jobs and --scheduler share out whole files.", "Pass --each too, or leave them out.")
         if not (output or plot or as_json or each):
-            raise InputError("there is nowhere to put the results. Pass --output FILE, --plot PICTURE or --json.")
+            raise InputError("there is nowhere to put the results.", "Pass --output FILE, --plot PICTURE or --json.")
         job = Job(
             config=read_config(config),
             frames=frames,
@@ -104,4 +104,4 @@ def process(
     if as_json:
         print(json.dumps(summary.as_json()))
     if not summary.valid:
-        raise InputError("no tilt is valid. The flags and warnings above say why, and what to do.")
+        raise InputError("no tilt is valid.", "The flags and warnings above say why, and what to do.")

@@ -8,6 +8,8 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Strict
 
+from wfs_server.errors import ConfigError
+
 
 class Section(BaseModel):
     """One table of the config: immutable, with no unknown keys."""
@@ -27,19 +29,19 @@ def check_endpoint(endpoint: str) -> str:
     tcp = re.fullmatch(r"tcp://[^\s/]+:([0-9]{1,5})", endpoint)
     if (tcp and 0 < int(tcp[1]) < 65536) or re.fullmatch(r"ipc://.+", endpoint):
         return endpoint
-    raise ValueError('is not an endpoint. Write "tcp://HOST:PORT" or "ipc://PATH"')
+    raise ConfigError("is not an endpoint.", 'Write "tcp://HOST:PORT" or "ipc://PATH".')
 
 
 def check_address(address: str) -> str:
     try:
         return str(ipaddress.IPv4Address(address.strip()))
     except ValueError:
-        raise ValueError("is not an IPv4 address. Write one, or use camera.serial") from None
+        raise ConfigError("is not an IPv4 address.", "Write one, or use camera.serial.") from None
 
 
 def check_stream_name(name: str) -> str:
     if not re.fullmatch(r"\w[\w.-]{0,69}", name, re.ASCII) or name.endswith(".im.shm"):
-        raise ValueError("is not a milk stream's name. Give it without the folder and without .im.shm")
+        raise ConfigError("is not a milk stream's name.", "Give it without the folder and without .im.shm.")
     return name
 
 
@@ -64,13 +66,13 @@ class FeatureTable(dict[str, FeatureValue]):
 
 def check_features(table: object) -> FeatureTable:
     if not isinstance(table, dict):
-        raise ValueError("should be a table. Write [camera.features] and put its keys below")
+        raise ConfigError("should be a table.", "Write [camera.features] and put its keys below.")
     for name, value in table.items():
         if not re.fullmatch(r"[A-Za-z_]\w*", str(name), re.ASCII):
-            raise ValueError(f"camera.features has {name!r}, which is not a GenICam name. Write one like ReverseX")
+            raise ConfigError(f"camera.features has {name!r}, which is not a GenICam name.", "Write one like ReverseX.")
         finite = isinstance(value, int) or (isinstance(value, float) and math.isfinite(value))
         if not (finite or (isinstance(value, str) and value.isprintable())):
-            raise ValueError(f"camera.features.{name} should be true, false, one finite number or one line of text")
+            raise ConfigError(f"camera.features.{name} should be true, false, one finite number or one line of text.")
     return FeatureTable(table)
 
 

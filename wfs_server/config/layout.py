@@ -5,9 +5,9 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import product
 
+from wfs_server.errors import ConfigError, RegionOutsideError
+
 XY = tuple[float, float]
-LEAVES_THE_CELL = "leaves the subaperture's cell"
-"""Marks the one fault that `calibrate geometry` lets pass, because it replaces the cells."""
 
 
 def _square_grid(side: int) -> list[tuple[int, XY]]:
@@ -61,26 +61,28 @@ def _close_pairs(centres: Sequence[XY], cell: int) -> Iterator[tuple[float, int,
 
 
 def check_cells(centres: Sequence[XY], cell: int, shape: tuple[int, int], pitch: float | None) -> None:
-    """Raise ValueError if cells overlap or leave the frame. `pitch` is None for listed centres."""
+    """Raise ConfigError if cells overlap or leave the frame. `pitch` is None for listed centres."""
     closest = min(_close_pairs(centres, cell), default=None)
     if closest and pitch and closest[0] > 0:
-        raise ValueError(
-            f"geometry.pitch = {pitch:g} makes the {cell} px cells overlap. "
-            f"Use a pitch of {math.ceil(pitch * cell / closest[0] - 1e-6)} or more, or a smaller sensor.search"
+        raise ConfigError(
+            f"geometry.pitch = {pitch:g} makes the {cell} px cells overlap.",
+            f"Use a pitch of {math.ceil(pitch * cell / closest[0] - 1e-6)} or more, or a smaller sensor.search.",
         )
     if closest:
-        raise ValueError(
+        raise ConfigError(
             f"geometry.centres puts subapertures {closest[1]} and {closest[2]} {closest[0]:.1f} px apart, so their "
-            f"{cell} px cells overlap. Move them apart, or use a smaller sensor.search or sensor.window"
+            f"{cell} px cells overlap.",
+            "Move them apart, or use a smaller sensor.search or sensor.window.",
         )
     rows, columns = shape
     for index, (x, y) in enumerate(centres):
         inside = 0 <= x < columns and 0 <= y < rows
         if not (inside and 0 <= cell_origin(x, cell) <= columns - cell and 0 <= cell_origin(y, cell) <= rows - cell):
             keys = "geometry.centre or geometry.pitch" if pitch else "geometry.centres"
-            raise ValueError(
+            raise ConfigError(
                 f"the {cell} px cell of subaperture {index}, at ({x:.1f}, {y:.1f}), leaves the frame of "
-                f"camera.shape = [{rows}, {columns}]. Correct {keys}, or use a larger camera.shape"
+                f"camera.shape = [{rows}, {columns}].",
+                f"Correct {keys}, or use a larger camera.shape.",
             )
 
 
@@ -91,7 +93,7 @@ def field_of(regions: Sequence[XY], cell: int) -> tuple[int, int]:
 
 
 def check_regions(centres: Sequence[XY], regions: Sequence[XY], cell: int, shape: tuple[int, int]) -> None:
-    """Raise ValueError if a region's window or search reaches into a neighbour's field, or out of the frame."""
+    """Raise RegionOutsideError if a region's window or search reaches into a neighbour's field, or out of the frame."""
 
     def crowded(some: Sequence[XY]) -> bool:
         width, height = field_of(some, cell)
@@ -109,8 +111,8 @@ def check_regions(centres: Sequence[XY], regions: Sequence[XY], cell: int, shape
     for number, (dx, dy) in enumerate(regions):
         beyond = max(abs(dx), abs(dy)) > max(shape) or outside(dx, dy)
         if beyond or (too_wide and crowded(regions[: number + 1])):
-            raise ValueError(
-                f"sensor.regions[{number}] = [{dx:g}, {dy:g}] {LEAVES_THE_CELL}: region {number}, with its "
-                f"{cell} px of window and search, reaches {'out of the frame' if beyond else 'into a neighbour'}. "
-                "Move it inward, or use a smaller sensor.window or sensor.search"
+            raise RegionOutsideError(
+                f"sensor.regions[{number}] = [{dx:g}, {dy:g}] leaves the subaperture's cell: region {number}, with its "
+                f"{cell} px of window and search, reaches {'out of the frame' if beyond else 'into a neighbour'}.",
+                "Move it inward, or use a smaller sensor.window or sensor.search.",
             )

@@ -30,11 +30,12 @@ def read_matrix(config: Config) -> np.ndarray:
         raise ConfigError(f"{name} cannot be read: {cause}.") from None
     widths = sorted({2 * count, 2 * count * len(regions)})
     if matrix.ndim != 2 or matrix.shape[1] not in widths or not 0 < len(matrix) <= MAX_MODES:
-        hint = " Transpose it." if len(matrix) in widths else ""
+        remedy = "Transpose it." if len(matrix) in widths else ""
         raise ConfigError(
             f"{name} has the shape {matrix.shape}, where this sensor needs "
-            f"{' or '.join(f'(modes, {width})' for width in widths)}: all x tilts, and then all y.{hint}"
+            f"{' or '.join(f'(modes, {width})' for width in widths)}: all x tilts, and then all y.",
+            remedy,
         )
     if len(bad := np.argwhere(~(np.abs(matrix) <= np.finfo(np.float32).max))):
-        raise ConfigError(f"{name} holds NaN or infinity, first in row {bad[0, 0]}, column {bad[0, 1]}. Correct it.")
+        raise ConfigError(f"{name} holds NaN or infinity, first in row {bad[0, 0]}, column {bad[0, 1]}.", "Correct it.")
     return matrix

@@ -21,6 +21,7 @@ from wfs_server.config.fields import (
 )
 from wfs_server.config.layout import check_cells, check_regions, field_of, lattice_centres
 from wfs_server.config.simulator import MirrorConfig, SimulatorConfig
+from wfs_server.errors import ConfigError
 
 PixelFormat = Literal[
     "Mono8", "Mono10", "Mono12", "Mono14", "Mono16", "Mono10p", "Mono10Packed", "Mono12p", "Mono12Packed"
@@ -65,9 +66,10 @@ class SensorConfig(Section):
     @model_validator(mode="after")
     def _refinement_fits_the_cell(self) -> Self:
         if (self.refine_window or 0) > self.cell:
-            raise ValueError(
+            raise ConfigError(
                 f"sensor.refine_window = {self.refine_window} is wider than the {self.cell} px cell of "
-                "sensor.window + 2·sensor.search. Make it smaller"
+                "sensor.window + 2·sensor.search.",
+                "Make it smaller.",
             )
         return self
 
@@ -83,9 +85,9 @@ class GeometryConfig(Section):
     @model_validator(mode="after")
     def _centres_go_with_the_list_layout(self) -> Self:
         if self.layout == "list" and not self.centres:
-            raise ValueError('geometry.layout = "list" needs geometry.centres = [[x, y], ...]')
+            raise ConfigError('geometry.layout = "list" needs geometry.centres = [[x, y], ...].')
         if self.layout != "list" and self.centres:
-            raise ValueError('geometry.centres is only read with geometry.layout = "list". Set that, or remove it')
+            raise ConfigError('geometry.centres is only read with geometry.layout = "list".', "Set that, or remove it.")
         return self
 
     def points(self) -> list[tuple[float, float]]:
@@ -124,15 +126,17 @@ class CameraConfig(Section):
     @model_validator(mode="after")
     def _the_source_has_what_it_needs(self) -> Self:
         if self.source == "fits" and self.path is None:
-            raise ValueError('camera.source = "fits" needs camera.path: a file, a folder or a pattern')
+            raise ConfigError('camera.source = "fits" needs camera.path: a file, a folder or a pattern.')
         if self.source == "fits" and not self.frame_rate:
-            raise ValueError('camera.source = "fits" has no rate of its own. Set camera.frame_rate above 0')
+            raise ConfigError('camera.source = "fits" has no rate of its own.', "Set camera.frame_rate above 0.")
         group = _PACKED_TOGETHER.get(self.pixel_format, 1)
         if self.source == "gige" and self.shape[1] % group:
             columns = "an even number of" if group == 2 else f"a multiple of {group}"
-            raise ValueError(f"camera.pixel_format = {self.pixel_format} needs {columns} columns in camera.shape")
+            raise ConfigError(f"camera.pixel_format = {self.pixel_format} needs {columns} columns in camera.shape.")
         if self.source == "gige" and self.swap_bytes and (group > 1 or self.pixel_format == "Mono8"):
-            raise ValueError(f"camera.swap_bytes is for two-byte pixels, which {self.pixel_format} has not. Remove it")
+            raise ConfigError(
+                f"camera.swap_bytes is for two-byte pixels, which {self.pixel_format} has not.", "Remove it."
+            )
         return self
 
     @property
@@ -190,7 +194,7 @@ class ModesConfig(Section):
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
         if self.zernike and self.matrix:
-            raise ValueError("modes.zernike and modes.matrix are both set. Keep one")
+            raise ConfigError("modes.zernike and modes.matrix are both set.", "Keep one.")
         return self
 
 
@@ -262,8 +266,8 @@ class Config(Section):
         check_cells(points, self.sensor.cell, self.camera.shape, pitch)
         check_regions(points, self.sensor.regions, self.sensor.cell, self.camera.shape)
         if self.modes.zernike > 2 * len(points):
-            raise ValueError(
-                f"modes.zernike = {self.modes.zernike} is more than the {2 * len(points)} tilts can fix. Use fewer"
+            raise ConfigError(
+                f"modes.zernike = {self.modes.zernike} is more than the {2 * len(points)} tilts can fix.", "Use fewer."
             )
         return self
 
@@ -272,17 +276,17 @@ class Config(Section):
         used = {self.camera.endpoint: "camera.endpoint"} if self.camera.source == "zmq" else {}
         for name, endpoint in self.endpoints:
             if endpoint and endpoint in used:
-                raise ValueError(f"endpoints.{name} and {used[endpoint]} are both {endpoint}. Give each its own")
+                raise ConfigError(f"endpoints.{name} and {used[endpoint]} are both {endpoint}.", "Give each its own.")
             used[endpoint] = f"endpoints.{name}"
         if self.camera.source == "milk" and self.milk.tilts == self.camera.stream:
-            raise ValueError(f"milk.tilts and camera.stream are both {self.milk.tilts}. Give each its own name")
+            raise ConfigError(f"milk.tilts and camera.stream are both {self.milk.tilts}.", "Give each its own name.")
         return self
 
     @model_validator(mode="after")
     def _remote_control_needs_keys(self) -> Self:
         if not (self.control.keys or is_local(self.endpoints.control)):
-            raise ValueError(
-                f"endpoints.control = {self.endpoints.control} is not on loopback, so it needs CURVE keys. "
-                "Make them with `wfs-server keys FOLDER`, and set control.keys to that folder"
+            raise ConfigError(
+                f"endpoints.control = {self.endpoints.control} is not on loopback, so it needs CURVE keys.",
+                "Make them with `wfs-server keys FOLDER`, and set control.keys to that folder.",
             )
         return self

@@ -58,14 +58,14 @@ def load_config(path: str | os.PathLike[str] | None = None) -> Config:
             _refuse_frames(file, start := stream.read(16))
             data = tomllib.loads(decode_text(start + stream.read()))
     except IsADirectoryError:
-        raise ConfigError(f"{file} is a folder, where a TOML config is expected. {_CONFIG_FIRST}") from None
+        raise ConfigError(f"{file} is a folder, where a TOML config is expected.", _CONFIG_FIRST) from None
     except OSError as error:
-        raise ConfigError(f"{file}: cannot read the config: {error.strerror}. Check the path.") from None
+        raise ConfigError(f"{file}: cannot read the config: {error.strerror}.", "Check the path.") from None
     except UnicodeDecodeError as error:
         line = error.object[: error.start].count(b"\n") + 1
-        raise ConfigError(f"{file}: line {line} is not valid {error.encoding}. Save the file as UTF-8.") from None
+        raise ConfigError(f"{file}: line {line} is not valid {error.encoding}.", "Save the file as UTF-8.") from None
     except tomllib.TOMLDecodeError as error:
-        raise ConfigError(f"{file}: not valid TOML: {error}. Correct that line.") from None
+        raise ConfigError(f"{file}: not valid TOML: {error}.", "Correct that line.") from None
     return parse_config(data, str(file))
 
 
@@ -90,8 +90,11 @@ def parse_section(model: type[Model], data: Mapping[str, Any], origin: str) -> M
     try:
         return model.model_validate(data)
     except ValidationError as error:
-        problems = dict.fromkeys(_explain(problem) for problem in error.errors())
-        raise ConfigError(f"{origin}: " + " ".join(problems)) from None
+        *earlier, last = {str(each): each for each in map(_explain, error.errors())}.values()
+    if earlier:
+        # Each remedy has to follow its own problem.
+        last = ConfigError(" ".join([*map(str, earlier), last.problem]), last.remedy)
+    raise last.at(origin)
 
 
 def with_changes(config: Config, changes: Mapping[str, Mapping[str, Any]], origin: str = "config") -> Config:
@@ -108,7 +111,7 @@ def dump_config(config: Config) -> str:
 
 def _refuse_frames(file: Path, start: bytes) -> None:
     if kind := next((kind for mark, kind in _FRAME_MARKS.items() if start.startswith(mark)), None):
-        raise ConfigError(f"{file} is a file of frames ({kind}), where a TOML config is expected. {_CONFIG_FIRST}")
+        raise ConfigError(f"{file} is a file of frames ({kind}), where a TOML config is expected.", _CONFIG_FIRST)
 
 
 def shipped_example(path: str | os.PathLike[str]) -> Path | None:
@@ -130,37 +133,39 @@ def decode_text(raw: bytes) -> str:
     return raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _unknown_key(location: tuple[Any, ...]) -> str:
+def _unknown_key(location: tuple[Any, ...]) -> ConfigError:
     model: Any = Config
     for name in location[:-1]:
         model = model.model_fields[name].annotation
     key, name = ".".join(location), location[-1]
     for section, field in Config.model_fields.items():
         if isinstance(field.default, BaseModel) and name in type(field.default).model_fields:
-            return f"{key} is an unknown key. Move it under [{section}]."
+            return ConfigError(f"{key} is an unknown key.", f"Move it under [{section}].")
     if similar := difflib.get_close_matches(name.lower(), model.model_fields, n=1):
-        return f"{key} is an unknown key. Did you mean {similar[0]}?"
-    return f"{key} is an unknown key. Remove it, or use one of: {', '.join(model.model_fields)}."
+        return ConfigError(f"{key} is an unknown key.", f"Did you mean {similar[0]}?")
+    return ConfigError(f"{key} is an unknown key.", f"Remove it, or use one of: {', '.join(model.model_fields)}.")
 
 
-def _explain(problem: Mapping[str, Any]) -> str:
+def _explain(problem: Mapping[str, Any]) -> ConfigError:
     location, value = problem["loc"], problem["input"]
     key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in location).lstrip(".")
     shown = json.dumps(value, default=str, ensure_ascii=False)[:80]
     match problem["type"]:
         case "extra_forbidden":
             return _unknown_key(location)
-        case "value_error" if isinstance(value, Mapping):
-            return f"{problem['ctx']['error']}."
         case "value_error":
-            return f"{key} = {shown} {problem['ctx']['error']}."
+            cause = problem["ctx"]["error"]
+            refusal = cause if isinstance(cause, ConfigError) else ConfigError(f"{cause}.")
+            if isinstance(value, Mapping):
+                return refusal
+            return ConfigError(f"{key} = {shown} {refusal.problem}", refusal.remedy)
         case "missing":
-            return f"{key} is missing from {shown}. Give two values."
+            return ConfigError(f"{key} is missing from {shown}.", "Give two values.")
         case "string_too_short" | "too_short" if value == "":
-            return f'{key} = "" is empty. Give it a value, or remove the key.'
+            return ConfigError(f'{key} = "" is empty.', "Give it a value, or remove the key.")
         case "model_type":
-            return f"{key} = {shown} should be a table. Write [{key}] and put its keys below."
+            return ConfigError(f"{key} = {shown} should be a table.", f"Write [{key}] and put its keys below.")
         case "literal_error" if key == "version":
-            return f"version = {shown} is not a config format that this release reads. It reads version 1."
+            return ConfigError(f"version = {shown} is not a config format that this release reads. It reads version 1.")
     advice = problem["msg"].replace("Input should", "it should").replace("tuple", "list").replace("Tuple", "the list")
-    return f"{key} = {shown} is not allowed: {advice}."
+    return ConfigError(f"{key} = {shown} is not allowed: {advice}.")

@@ -6,6 +6,7 @@ from typing import Annotated, Literal, NamedTuple, Self
 from pydantic import Field, ValidationError, ValidatorFunctionWrapHandler, field_validator, model_validator
 
 from wfs_server.config.fields import Endpoint, Folded, Integer, Number, Point, Section, Switch
+from wfs_server.errors import ConfigError
 
 _STOP_SIZES = (4, 256)
 """Px. The widest is over twice the widest cell."""
@@ -93,9 +94,10 @@ class SimulatorConfig(Section):
     def _each_layer_has_its_values(self) -> Self:
         for key, values in (("layer_strengths", self.layer_strengths), ("layer_winds", self.layer_winds)):
             if values and len(values) != len(self.layer_heights):
-                raise ValueError(
+                raise ConfigError(
                     f"simulator.{key} has a length of {len(values)}, and simulator.layer_heights of "
-                    f"{len(self.layer_heights)}. Give one entry for each layer"
+                    f"{len(self.layer_heights)}.",
+                    "Give one entry for each layer.",
                 )
         return self
 
@@ -107,16 +109,16 @@ class SimulatorConfig(Section):
             size = read(value)
             if size is None or all(least <= side <= most for side in (size if isinstance(size, tuple) else [size])):
                 return size
-        raise ValueError(f"should be a width from {least} to {most} px, or [width, height] for a rectangular stop")
+        raise ConfigError(f"should be a width from {least} to {most} px, or [width, height] for a rectangular stop.")
 
     @model_validator(mode="after")
     def _the_stops_size_suits_its_shape(self) -> Self:
         if self.stop_shape == "rectangular" and not isinstance(self.stop_size, tuple):
-            raise ValueError('simulator.stop_shape = "rectangular" needs simulator.stop_size = [width, height]')
+            raise ConfigError('simulator.stop_shape = "rectangular" needs simulator.stop_size = [width, height].')
         if self.stop_shape != "rectangular" and isinstance(self.stop_size, tuple):
-            raise ValueError(
-                f"a {self.stop_shape} stop has one number as its simulator.stop_size. "
-                'Give one, or set simulator.stop_shape = "rectangular"'
+            raise ConfigError(
+                f"a {self.stop_shape} stop has one number as its simulator.stop_size.",
+                'Give one, or set simulator.stop_shape = "rectangular".',
             )
         return self
 

@@ -26,6 +26,7 @@ from wfs_server.daemon.references import LiveReferences
 from wfs_server.devices.milk import StreamWriter, stream_path
 from wfs_server.files.calibrations import CalibrationFolder
 from wfs_server.protocol import sockets
+from wfs_server.readiness import announce_ready
 from wfs_server.sensor.setup import Setup
 from wfs_server.sources import open_source
 from wfs_server.sources.interface import WAIT_S
@@ -140,12 +141,8 @@ class Daemon:
             scheduling = realtime.Scheduling(self._config.realtime, spared=(camera.native_id,))
             self.loop.on_connected = scheduling.place_threads
             self._started.set()
-            log.info(
-                "ready: %d subapertures from %s, slopes on %s",
-                setup.subapertures,
-                self._source.description,
-                self._config.endpoints.slopes,
-            )
+            source, slopes = self._source.description, self._config.endpoints.slopes
+            announce_ready(log, f"{setup.subapertures} subapertures from {source}, slopes on {slopes}")
             notify("READY=1")
             self.loop.run(scheduling.busy_poll)
         notify("STOPPING=1")

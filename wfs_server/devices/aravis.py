@@ -8,6 +8,8 @@ from typing import Any
 from wfs_server.errors import CameraError
 
 LIBRARY = "libaravis-0.8.so.0"
+_TIMEOUT = 5
+"""`ARV_DEVICE_ERROR_TIMEOUT`, in the domain of `arv_device_error_quark`."""
 FillPattern = ctypes.CFUNCTYPE(None, c_void_p, c_void_p, c_uint32, c_uint32, c_uint32)
 
 
@@ -27,6 +29,7 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {
     },
     "arv_gc_feature_node_get_value_as_string": (c_char_p, _P, _E),
     "arv_gc_feature_node_set_value_from_string": (None, _P, c_char_p, _E),
+    "arv_device_error_quark": (c_uint32,),
     "arv_device_get_feature": (_P, _P, c_char_p),
     "arv_device_read_register": (c_int, _P, c_uint64, _P, _E),
     "g_object_unref": (None, _P),
@@ -81,9 +84,11 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {
 
 
 class AravisError(CameraError):
-    @property
-    def timed_out(self) -> bool:
-        return "timeout" in str(self).lower()
+    """A call to Aravis failed."""
+
+
+class NoAnswerError(AravisError):
+    """The camera did not answer a call, as against refusing it."""
 
 
 class Aravis:
@@ -98,8 +103,8 @@ class Aravis:
                 setattr(self, name, functools.partial(self._checked, function) if parameters[-1:] == [_E] else function)
         except (OSError, AttributeError):
             raise CameraError(
-                f'camera.source = "gige" needs Aravis 0.8, and {LIBRARY} is missing or too old. '
-                "Install the Debian package libaravis-0.8-0."
+                f'camera.source = "gige" needs Aravis 0.8, and {LIBRARY} is missing or too old.',
+                "Install the Debian package libaravis-0.8-0.",
             ) from None
 
     def __getattr__(self, name: str) -> Any:
@@ -110,8 +115,9 @@ class Aravis:
         result = function(*arguments, ctypes.byref(error))
         if error:
             message = error.contents.message.decode(errors="replace")
+            timed_out = (error.contents.domain, error.contents.code) == (self.arv_device_error_quark(), _TIMEOUT)
             self.g_error_free(error)
-            raise AravisError(message)
+            raise NoAnswerError(message) if timed_out else AravisError(message)
         return result
 
     def set_property(self, instance: int, name: str, value: float) -> None:

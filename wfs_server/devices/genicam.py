@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Iterator
 
 from wfs_server.config.fields import FeatureValue
-from wfs_server.devices.aravis import Aravis, AravisError
+from wfs_server.devices.aravis import Aravis, AravisError, NoAnswerError
 
 _KINDS = ("command", "enumeration", "boolean", "integer", "float", "string")
 """In this order, because to Aravis an enumeration is also an integer and a string."""
@@ -19,9 +19,10 @@ def unless_refused() -> Iterator[None]:
     """Passes over a refusal, but not over a camera that has gone."""
     try:
         yield
-    except AravisError as error:
-        if error.timed_out:
-            raise
+    except NoAnswerError:
+        raise
+    except AravisError:
+        pass
 
 
 class Features:

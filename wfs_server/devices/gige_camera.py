@@ -7,7 +7,7 @@ import socket
 import numpy as np
 
 from wfs_server.config import CameraConfig
-from wfs_server.devices.aravis import Aravis, AravisError
+from wfs_server.devices.aravis import Aravis, AravisError, NoAnswerError
 from wfs_server.devices.gige_settings import CameraSettings
 from wfs_server.devices.pixel_formats import CONTROL_PORT, FORMATS
 from wfs_server.errors import CameraError
@@ -68,7 +68,7 @@ class Connection:
             self._start()
         except CameraError as error:
             self.close()
-            if isinstance(error, AravisError) and error.timed_out:
+            if isinstance(error, NoAnswerError):
                 raise UnreachableError(f"no camera answers at {address}") from None
             raise
 
@@ -87,7 +87,9 @@ class Connection:
             raise UnreachableError(f"no camera answers at {address} ({error})") from None
         # Aravis opens a camera that another program controls, and says nothing.
         if not aravis.arv_gv_device_is_controller(device):
-            raise NoControlError(f"cannot gain control of the camera at {address}. Stop the program that is using it")
+            raise NoControlError(
+                f"cannot gain control of the camera at {address}.", "Stop the program that is using it."
+            )
         self._camera = self._own(aravis.arv_camera_new_with_device(device))
 
     def _configure(self) -> None:

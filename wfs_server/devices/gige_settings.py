@@ -8,7 +8,7 @@ from typing import Any
 
 from wfs_server.config import CameraConfig
 from wfs_server.config.fields import FeatureValue
-from wfs_server.devices.aravis import Aravis, AravisError
+from wfs_server.devices.aravis import Aravis, AravisError, NoAnswerError
 from wfs_server.devices.genicam import Features, unless_refused
 from wfs_server.devices.pixel_formats import FORMATS
 from wfs_server.errors import CameraError
@@ -85,13 +85,13 @@ class CameraSettings:
         return f"Use a value that the camera offers{offers and ': '}{offers}"
 
     def _refusal(self, key: str, wanted: object, error: AravisError) -> CameraError:
-        if error.timed_out:
+        if isinstance(error, NoAnswerError):
             return error
         advice = self._advice(key)
         if key == "shape":
             wanted = f"{list(self._config.shape)} at camera.offset = {list(self._config.offset)}"
             advice = "; ".join(filter(None, [advice, *map(self._features.offer, _FEATURES["offset"])]))
-        return CameraError(f"the camera refuses camera.{key} = {wanted} ({error}). {advice}")
+        return CameraError(f"the camera refuses camera.{key} = {wanted} ({error}).", f"{advice}.")
 
     def _set(self, key: str, function: str, *values: object) -> None:
         try:
@@ -101,7 +101,7 @@ class CameraSettings:
 
     def _confirm(self, key: str, wanted: object, found: object, agrees: bool = False) -> None:
         if not (agrees or _agrees(wanted, found)):
-            raise CameraError(f"camera.{key} = {wanted} reads back as {found}. {self._advice(key)}")
+            raise CameraError(f"camera.{key} = {wanted} reads back as {found}.", f"{self._advice(key)}.")
         self.read_back[key.removeprefix("features.")] = found
 
     def _set_feature(self, name: str) -> None:

@@ -123,7 +123,7 @@ class Stream:
             raise NotReadyError(f"there is no milk stream {path}") from None
         except OSError as error:
             raise InputError(
-                f"{path}: cannot open the milk stream for reading and writing: {error.strerror}. {_remedy(error)}"
+                f"{path}: cannot open the milk stream for reading and writing: {error.strerror}.", _remedy(error)
             ) from None
         if len(memory) < ctypes.sizeof(_Header):
             raise InputError(f"{path}: the milk stream is cut short.")
@@ -134,7 +134,7 @@ class Stream:
         shape = [header.size[axis] if axis < header.axes else 1 for axis in (2, 1, 0)]
         if layout["end"] != len(memory) or not 0 < math.prod(shape) * dtype.itemsize == header.data_bytes:
             raise InputError(
-                f"{path}: the milk stream's size does not fit its header. Was milk built with other options?"
+                f"{path}: the milk stream's size does not fit its header.", "Was milk built with other options?"
             )
         self.slices = np.ndarray(shape, dtype, memory, layout["data"])
         self.readers, self.writers = (
@@ -242,10 +242,10 @@ class StreamWriter(Stream):
         except BlockingIOError:
             self._lock.close()
             raise InputError(
-                f"{path}: another process is writing this milk stream. Stop it, or use another name."
+                f"{path}: another process is writing this milk stream.", "Stop it, or use another name."
             ) from None
         except OSError as error:
-            raise InputError(f"{path}: cannot make the milk stream: {error.strerror}. {_remedy(error)}") from None
+            raise InputError(f"{path}: cannot make the milk stream: {error.strerror}.", _remedy(error)) from None
         super().__init__(path)
         self.writers[:] = os.getpid()
 
@@ -257,7 +257,7 @@ class StreamWriter(Stream):
             return False
         fits = (old.slices.shape, old.slices.dtype, old.header.history) == ((1, *shape), dtype, 0)
         if not fits and any(map(_is_alive, [old.header.creator, *old.writers])):
-            raise InputError(f"{path}: a running process has this milk stream in another shape. Use another name.")
+            raise InputError(f"{path}: a running process has this milk stream in another shape.", "Use another name.")
         return fits
 
     def write(self, values: np.ndarray, number: int, t_ns: int) -> None:

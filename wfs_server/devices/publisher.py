@@ -38,7 +38,7 @@ class FramePublisher:
 
     def __init__(self, config: Config) -> None:
         if not isinstance(config, Config):
-            raise InputError(f"FramePublisher takes a Config, not {type(config).__name__}. Use load_config(path).")
+            raise InputError(f"FramePublisher takes a Config, not {type(config).__name__}.", "Use load_config(path).")
         self._camera = camera = config.camera
         self._dtype = np.dtype("u1" if camera.bits == 8 else "<u2")
         self._end: zmq.Socket | StreamWriter | None
@@ -47,7 +47,9 @@ class FramePublisher:
         elif camera.source == "milk":
             self._end = StreamWriter(stream_path(camera.stream), camera.shape, self._dtype)
         else:
-            raise ConfigError(f'camera.source = "{camera.source}" takes no frames from a publisher. Use zmq or milk.')
+            raise ConfigError(
+                f'camera.source = "{camera.source}" takes no frames from a publisher.', "Use zmq or milk."
+            )
         self.next_frame: int = self._end.header.cnt0 + 1 if isinstance(self._end, StreamWriter) else 0
         """The number that the next frame gets, unless it is given one."""
 
@@ -58,12 +60,13 @@ class FramePublisher:
         if array.shape != camera.shape:
             raise InputError(f"the frame has the shape {array.shape}, but camera.shape = {list(camera.shape)}.")
         if array.dtype.kind not in "ui":
-            raise InputError(f"the frame holds {array.dtype}. Send the camera's integer counts.")
+            raise InputError(f"the frame holds {array.dtype}.", "Send the camera's integer counts.")
         top = np.iinfo(self._dtype).max
         if not np.can_cast(array.dtype, self._dtype) and not 0 <= array.min() <= array.max() <= top:
             raise InputError(
                 f"the frame's counts run from {array.min()} to {array.max()}, and camera.bits = {camera.bits} carries "
-                f"0 to {top}. Correct camera.bits, or add the camera's bias."
+                f"0 to {top}.",
+                "Correct camera.bits, or add the camera's bias.",
             )
         # Over ZeroMQ, 8-bit pixels keep their type, and with it their full scale.
         keeps = array.dtype == np.uint8 and camera.source == "zmq"

@@ -95,5 +95,5 @@ def time_backends(config: Config, seconds: float, progress: Callable[[range], It
         except BackendError as error:
             if name == config.sensor.backend:
                 raise
-            results[name] = {"unavailable": str(error).partition(": ")[2].rstrip(".")}
+            results[name] = {"unavailable": str(error.__cause__ or error).removesuffix(".")}
     return results

@@ -12,9 +12,9 @@ from wfs_server.errors import InputError
 def refuse_existing(path: Path, overwrite: bool) -> None:
     """Raise InputError before any work is done if `path` could not, or should not, be written."""
     if path.is_dir():
-        raise InputError(f"{path} is a folder. Give the name of a file.")
+        raise InputError(f"{path} is a folder.", "Give the name of a file.")
     if path.exists() and not overwrite:
-        raise InputError(f"{path} exists. Choose another name, or pass --overwrite.")
+        raise InputError(f"{path} exists.", "Choose another name, or pass --overwrite.")
     if not path.parent.is_dir():
         raise InputError(f"{path}: the folder {path.parent} does not exist.")
 
@@ -23,9 +23,9 @@ def make_folder(path: Path) -> None:
     try:
         path.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise InputError(f"{path}: cannot make the folder: {error.strerror}. Choose another.") from None
+        raise InputError(f"{path}: cannot make the folder: {error.strerror}.", "Choose another.") from None
     if not os.access(path, os.W_OK):
-        raise InputError(f"{path}: the folder is not writable. Choose another.")
+        raise InputError(f"{path}: the folder is not writable.", "Choose another.")
 
 
 def publish(draft: Path, path: Path, overwrite: bool = False) -> None:

@@ -46,11 +46,11 @@ def _read_fits(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             header, parts = dict(file[0].header), {hdu.name.lower(): np.array(hdu.data) for hdu in file[1:]}
     except (OSError, ValueError, TypeError, Warning) as error:
         cause = getattr(error, "strerror", None) or "it is damaged, or is not FITS"
-        raise InputError(f"{path}: cannot read the calibration: {cause}. Remove it to use the one before.") from None
+        raise InputError(f"{path}: cannot read the calibration: {cause}.", "Remove it to use the one before.") from None
     if header.get("WFSCAL") != FORMAT_VERSION:
         raise InputError(f"{path}: its calibration format is {header.get('WFSCAL', 'missing')}, not {FORMAT_VERSION}.")
     if header.get("NEXTEND") != len(parts):
-        raise InputError(f"{path}: cannot read the calibration: it is cut short. Remove it to use the one before.")
+        raise InputError(f"{path}: cannot read the calibration: it is cut short.", "Remove it to use the one before.")
     return header, parts
 
 
@@ -67,23 +67,23 @@ def read_calibration(path: Path, config: Config) -> Calibration:
     for key, value in _camera_settings(config).items():
         if header.get(_CARDS[key]) != value:
             raise OtherSettingsError(
-                f"{path} was taken with camera.{key} = {header.get(_CARDS[key])}, not {value}. {remedy}"
+                f"{path} was taken with camera.{key} = {header.get(_CARDS[key])}, not {value}.", remedy
             )
     for key, (card, wanted, default) in _later_settings(config).items():
         try:
             taken = json.loads(header[card]) if card in header else default
         except (ValueError, TypeError):
-            raise InputError(f"{path}: its {card} card is damaged. Remove the file to use the one before.") from None
+            raise InputError(f"{path}: its {card} card is damaged.", "Remove the file to use the one before.") from None
         if taken != wanted:
             raise OtherSettingsError(
-                f"{path} was taken with camera.{key} = {json.dumps(taken)}, not {json.dumps(wanted)}. {remedy}"
+                f"{path} was taken with camera.{key} = {json.dumps(taken)}, not {json.dumps(wanted)}.", remedy
             )
     if "offsets" in parts:
         centres = np.array(config.window_centres())
         if parts["centres"].shape != centres.shape or np.abs(parts["centres"] - centres).max() > 1e-3:
-            raise OtherSettingsError(f"{path} has offsets for another [geometry] or other sensor.regions. {remedy}")
+            raise OtherSettingsError(f"{path} has offsets for another [geometry] or other sensor.regions.", remedy)
         if header["PLATESCL"] != config.sensor.plate_scale:
-            raise OtherSettingsError(f"{path} has offsets for sensor.plate_scale = {header['PLATESCL']}. {remedy}")
+            raise OtherSettingsError(f"{path} has offsets for sensor.plate_scale = {header['PLATESCL']}.", remedy)
     found = {kind: parts[kind].astype(bool if kind == "bad_pixels" else np.float32) for kind in KINDS if kind in parts}
     return Calibration(**found, name=Path(path).name)
 

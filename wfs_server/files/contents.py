@@ -16,7 +16,7 @@ MAX_PIXELS = 1 << 27
 """In one frame. It is beyond any sensor's camera, and bounds what a damaged header can have allocated."""
 BLOCK_BYTES = 1 << 24
 """Read at once where a file does not store its frames one after another."""
-_CUT_SHORT = "the file is truncated: it ends inside a header or an image. Copy or record it again."
+_COPY_AGAIN = "Copy or record it again."
 
 
 class OwnStamps(NamedTuple):
@@ -75,23 +75,26 @@ def reading(path: Path) -> Iterator[None]:
     except InputError:
         raise
     except EOFError:
-        raise InputError(f"{path}: {_CUT_SHORT}") from None
+        raise InputError(f"{path}: the file is truncated: it ends inside a header or an image.", _COPY_AGAIN) from None
     except Exception as error:  # each library and each codec has its own
-        reason = getattr(error, "strerror", None) or "it is damaged. Copy or record it again"
-        raise InputError(f"{path}: cannot read it: {reason}.") from error
+        if reason := getattr(error, "strerror", None):
+            raise InputError(f"{path}: cannot read it: {reason}.") from error
+        raise InputError(f"{path}: cannot read it: it is damaged.", _COPY_AGAIN) from error
 
 
 def check_frames(path: Path, shape: tuple[int, ...], dtype: np.dtype | None = None) -> None:
     """`shape` ends in the rows and columns of a frame."""
     if len(shape) < 2 or min(shape) < 1:
-        raise InputError(f"{path}: it holds no image: its shape is {list(shape)}. Give a frame or a stack of frames.")
+        raise InputError(
+            f"{path}: it holds no image: its shape is {list(shape)}.", "Give a frame or a stack of frames."
+        )
     if shape[-2] * shape[-1] > MAX_PIXELS:
         raise InputError(
-            f"{path}: it states frames of {list(shape[-2:])}, which is over {MAX_PIXELS:,} pixels. "
-            "Crop them, or copy the file again if it is damaged."
+            f"{path}: it states frames of {list(shape[-2:])}, which is over {MAX_PIXELS:,} pixels.",
+            "Crop them, or copy the file again if it is damaged.",
         )
     if dtype is not None and dtype.kind not in "buif":
-        raise InputError(f"{path}: it holds {dtype}, and pixels are real numbers. Save the frames as a plain array.")
+        raise InputError(f"{path}: it holds {dtype}, and pixels are real numbers.", "Save the frames as a plain array.")
 
 
 def frame_axes(shape: tuple[int, ...], wanted: Wanted) -> int:
@@ -109,7 +112,7 @@ def read_array(file: Any, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray
 def grey(path: Path, pixels: np.ndarray) -> np.ndarray:
     """The one plane of a grey picture whose last axis is grey and alpha, RGB or RGBA."""
     if pixels.shape[-1] >= 3 and not all(np.array_equal(pixels[..., 0], pixels[..., c], True) for c in (1, 2)):
-        raise InputError(f"{path}: it is in colour. Save the camera's own grey pixels, or one channel.")
+        raise InputError(f"{path}: it is in colour.", "Save the camera's own grey pixels, or one channel.")
     return pixels[..., 0]
 
 

@@ -107,7 +107,9 @@ def _encoding(path: Path, cards: tuple[Any, ...]) -> tuple[int, float, float, in
     try:
         return bits, float(scale), float(zero), int(blank) if re.fullmatch(r"\s*[-+]?\d+\s*", str(blank)) else None
     except ValueError:
-        raise InputError(f"{path}: BSCALE = {scale} and BZERO = {zero} must be numbers. Correct the header.") from None
+        raise InputError(
+            f"{path}: BSCALE = {scale} and BZERO = {zero} must be numbers.", "Correct the header."
+        ) from None
 
 
 def _physical(stored: np.ndarray, encoding: tuple[Any, ...]) -> np.ndarray:

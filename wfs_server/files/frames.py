@@ -96,7 +96,7 @@ def expand(names: Sequence[Path | str]) -> list[Path]:
 
 def _scan(path: Path, wanted: Wanted) -> Contents:
     if (kind := container(path)) is None:
-        raise InputError(f"{path}: it is not a {_KINDS} file. Save the frames as one of these.")
+        raise InputError(f"{path}: it is not a {_KINDS} file.", "Save the frames as one of these.")
     reader = importlib.import_module(f"wfs_server.files.{kind.lower()}_frames")
     with reading(path):
         contents: Contents = reader.scan(path, wanted)
@@ -141,8 +141,8 @@ class FrameFiles:
             if odd := next((stack for stack in file.stacks if stack.shape != wanted.shape), None):
                 expected = f"camera.shape = {list(shape)}" if shape else "the first image's"
                 raise InputError(
-                    f"{path}: {odd.label} has the shape {list(odd.shape)}, which is not {expected}. "
-                    "Use the config of the camera that took them."
+                    f"{path}: {odd.label} has the shape {list(odd.shape)}, which is not {expected}.",
+                    "Use the config of the camera that took them.",
                 )
             self.header = self.header or file.header
             files.append(dataclasses.replace(file, header={}))

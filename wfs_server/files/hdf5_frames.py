@@ -19,9 +19,11 @@ def _open(path: Path) -> h5py.File:
     try:
         return h5py.File(path, "r", locking="best-effort")
     except OSError as error:
-        if "truncated" in str(error):
-            raise EOFError from None
-        raise InputError(f"{path}: cannot read it: it is damaged, gzipped, or still open in its writer.") from error
+        # HDF5 gives these causes no code of their own.
+        raise InputError(
+            f"{path}: cannot read it: it is truncated, damaged, gzipped, or still open in its writer.",
+            "Close its writer, unzip it, or copy it again.",
+        ) from error
 
 
 def _attributes(item: Any) -> dict[str, Any]:
@@ -41,8 +43,8 @@ def _check_filters(path: Path, dataset: h5py.Dataset) -> None:
     for code, *_ in map(creation.get_filter, range(creation.get_nfilters())):
         if not h5py.h5z.filter_avail(code):
             raise InputError(
-                f"{path}: {dataset.name} is compressed by HDF5 filter {code}, which is not installed. "
-                "Set HDF5_PLUGIN_PATH to the folder of its plugin, or save it with gzip."
+                f"{path}: {dataset.name} is compressed by HDF5 filter {code}, which is not installed.",
+                "Set HDF5_PLUGIN_PATH to the folder of its plugin, or save it with gzip.",
             )
 
 

@@ -71,10 +71,10 @@ def scan(path: Path, wanted: Wanted) -> Contents:
             raise EOFError
         if extra:
             raise InputError(
-                f"{path}: {extra:,} bytes follow its array of {list(shape)}. Save the frames as one array."
+                f"{path}: {extra:,} bytes follow its array of {list(shape)}.", "Save the frames as one array."
             )
         if fortran and file.tell() != path.stat().st_size:
-            raise InputError(f"{path}: an array in Fortran order cannot be read through gzip. Unzip it first.")
+            raise InputError(f"{path}: an array in Fortran order cannot be read through gzip.", "Unzip it first.")
     return Contents(
         path=path,
         stacks=[Stack("the array", plane[-2:], math.prod(plane[:-2]))],

@@ -44,7 +44,7 @@ def _labels(planes: list[Plane]) -> str:
 def choose(path: Path, planes: list[Plane], wanted: Wanted, ordered: bool) -> tuple[list[Plane], list[str]]:
     """The planes that are frames, and a note on the others. In an `ordered` file, the first is the main one."""
     if not planes:
-        raise InputError(f"{path}: the file holds no image. Give a file with an image or a cube.")
+        raise InputError(f"{path}: the file holds no image.", "Give a file with an image or a cube.")
     if wanted.hdu is not None:
         if not (named := [plane for plane in planes if wanted.hdu.strip().upper() in plane.keys]):
             raise InputError(
@@ -61,7 +61,7 @@ def choose(path: Path, planes: list[Plane], wanted: Wanted, ordered: bool) -> tu
         candidates = [plane for plane in candidates if not _family(plane)] or candidates
     if not candidates or (not (ordered and scenes) and len({_family(plane) for plane in candidates}) > 1):
         remedy = wanted.remedy("Name them with {}.")
-        raise InputError(f"{path}: it is not clear which are the frames among {_labels(planes)}. {remedy}")
+        raise InputError(f"{path}: it is not clear which are the frames among {_labels(planes)}.", remedy)
     # The largest, as an unnamed thumbnail may come first.
     main = max(candidates, key=lambda plane: plane.shape[-2] * plane.shape[-1])
     kind = _family(main), main.shape[-2:], main.pixel_type

@@ -34,7 +34,7 @@ def scan(path: Path, wanted: Wanted) -> Contents:
             if kind == b"IHDR" and not shape:
                 shape = _TWO_NUMBERS.unpack_from(head, _CHUNK.size)[::-1]
             if kind == b"acTL" and _TWO_NUMBERS.unpack_from(head, _CHUNK.size)[0] > 1:
-                raise InputError(f"{path}: it is an animation. Save a PNG for each frame, or a TIFF stack.")
+                raise InputError(f"{path}: it is an animation.", "Save a PNG for each frame, or a TIFF stack.")
             if not kind.isalpha():
                 raise ValueError
             place += _CHUNK.size + length + _CHECKSUM_BYTES

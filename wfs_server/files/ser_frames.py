@@ -89,7 +89,7 @@ def scan(path: Path, wanted: Wanted) -> Contents:
         colour, order_field, columns, rows, bits, count, local, utc = _HEADER.unpack(header)
         if not 1 <= bits <= 16 or colour not in (_MONO, *_BAYER, *_RGB):
             raise InputError(
-                f"{path}: it is no sound SER file: it states {bits} bits and colour {colour}. Copy it again."
+                f"{path}: it is no sound SER file: it states {bits} bits and colour {colour}.", "Copy it again."
             )
         check_frames(path, (count, rows, columns))
         shape, dtype = (rows, columns, 3 if colour in _RGB else 1), np.dtype("u1" if bits <= 8 else "<u2")
@@ -100,7 +100,8 @@ def scan(path: Path, wanted: Wanted) -> Contents:
         if extra >= size and not 0 <= extra - 8 * count < size:
             raise InputError(
                 f"{path}: it is {extra:,} bytes longer than the {count:,} frames of {[rows, columns]} at {bits} bits "
-                "that its header states. Repair the header, or record it again."
+                "that its header states.",
+                "Repair the header, or record it again.",
             )
         if bits > 8:
             samples = []

@@ -46,7 +46,7 @@ def _factor(heading: str, unit: Unit, plate_scale: float | None) -> float:
     if _PIXELS & set(words) and (unit == "px" or plate_scale):
         return 1.0 if unit == "px" else float(plate_scale or 0)
     if angle or (_PIXELS | _OTHER_UNITS) & set(words):
-        raise InputError(f"the column {heading!r:.40} is not in {unit}. Convert it, and name it so.")
+        raise InputError(f"the column {heading!r:.40} is not in {unit}.", "Convert it, and name it so.")
     return 1.0
 
 
@@ -58,18 +58,18 @@ def _numbers(rows: Sequence[Line], columns: Sequence[int], headings: Sequence[st
             cell = cells[column] if column < len(cells) else ""
             name = f"line {line}, column {headings[column] if headings and headings[column] else column + 1}"
             if not is_number(cell) or not np.isfinite(value := float(cell.replace(",", "."))):
-                raise InputError(f"{name} holds {cell!r:.40}, which is not a number. Correct it.")
+                raise InputError(f"{name} holds {cell!r:.40}, which is not a number.", "Correct it.")
             marks |= {mark: f"{name} holds {cell!r:.40}" for mark in ".," if mark in cell and mark not in marks}
             values[r, c] = value
     if len(marks) == 2:
-        raise InputError(f"{marks[',']}, and {marks['.']}. Use one decimal mark, and none for thousands.")
+        raise InputError(f"{marks[',']}, and {marks['.']}.", "Use one decimal mark, and none for thousands.")
     return values
 
 
 def _in_order(pairs: np.ndarray, index: np.ndarray) -> np.ndarray:
     """By their own numbers. A table that has been sorted by something else would otherwise be misread."""
     if len(np.unique(index)) < len(index):
-        raise InputError("its index column repeats a number. Give each subaperture one row.")
+        raise InputError("its index column repeats a number.", "Give each subaperture one row.")
     return pairs[np.argsort(index)]
 
 
@@ -80,11 +80,13 @@ def _by_header(headings: list[str], rows: list[Line], unit: Unit, plate_scale: f
         headings = ["", *headings]
     if width > len(headings):
         line = next(row.number for row in rows if len(row.cells) > len(headings))
-        raise InputError(f"line {line} has more cells than the header. Between decimal commas, use tabs or semicolons.")
+        raise InputError(
+            f"line {line} has more cells than the header.", "Between decimal commas, use tabs or semicolons."
+        )
     x, y = (_columns_of(axis, headings) for axis in (0, 1))
     if len(x) > 1 or len(y) > 1 or x == y:
         names = ", ".join(headings[k] for k in sorted({*x, *y}))
-        raise InputError(f"more than one pair of columns could be meant ({names}). Keep one x and one y.")
+        raise InputError(f"more than one pair of columns could be meant ({names}).", "Keep one x and one y.")
     pairs = _numbers(rows, x + y, headings) * [_factor(headings[k], unit, plate_scale) for k in x + y]
     for k, heading in enumerate(headings):
         numbered = any(row.cells[k:] and row.cells[k].isdecimal() for row in rows)
@@ -118,7 +120,7 @@ def _from_text(content: bytes, unit: Unit, plate_scale: float | None) -> np.ndar
         raise InputError(_LAYOUT)
     if len(rows) == 1 and not above and any("," in cell for cell in rows[0].cells):
         raise InputError(
-            "its one line could be two rows, or one with decimal commas. Write a header, or decimal points."
+            "its one line could be two rows, or one with decimal commas.", "Write a header, or decimal points."
         )
     labels = [row.cells[0] for row in rows]
     if len(rows) == 2 and _columns_of(0, labels) and _columns_of(1, labels):
@@ -134,7 +136,7 @@ def _from_text(content: bytes, unit: Unit, plate_scale: float | None) -> np.ndar
                 headings = [" ".join(pair).strip() for pair in itertools.zip_longest(headings, units, fillvalue="")]
             return _by_header(headings, rows, unit, plate_scale)
     if above and len(above[-1]) == width and (_columns_of(0, above[-1]) or _columns_of(1, above[-1])):
-        raise InputError(f"its header, {', '.join(above[-1]):.80}, names only one of x and y. Name both.")
+        raise InputError(f"its header, {', '.join(above[-1]):.80}, names only one of x and y.", "Name both.")
     return _by_position(rows) * _factor(" ".join(above[-1]) if above else "", unit, plate_scale)
 
 
@@ -167,12 +169,12 @@ def read_pairs(path: Path, unit: Unit = "px", plate_scale: float | None = None) 
         with Path(path).open("rb") as file:
             content = file.read(_MAX_BYTES + 1)
         if len(content) > _MAX_BYTES or content.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0", b"\x93NUMPY")):
-            raise InputError("it is not a small table of text or FITS. Save it as CSV.")
+            raise InputError("it is not a small table of text or FITS.", "Save it as CSV.")
         if content.startswith((b"SIMPLE  =", b"\x1f\x8b")):
             return _from_fits(path, unit, plate_scale)
         return _from_text(content, unit, plate_scale)
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise error.at(path) from None
     except (OSError, ValueError, TypeError, KeyError, EOFError, StopIteration) as error:
         raise InputError(
             f"{path}: cannot read it: {getattr(error, 'strerror', None) or 'it is damaged, or empty'}."

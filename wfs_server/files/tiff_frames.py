@@ -99,7 +99,7 @@ def _axes(path: Path, tiff: tifffile.TiffFile) -> dict[str, int]:
     if tiff.is_ome:
         text = tiff.pages.first.description
         if len(re.findall(r"<(?:\w+:)?Pixels\s", text)) > 1 and re.search(r'SizeC="(?!1")', text):
-            raise InputError(f"{path}: it holds several images with channels. Save one channel as a plain stack.")
+            raise InputError(f"{path}: it holds several images with channels.", "Save one channel as a plain stack.")
         order, sizes = re.search(r'DimensionOrder="XY(\w+)"', text), dict(re.findall(r'Size([CZT])="(\d+)"', text))
         axes = {axis: int(sizes.get(axis, 1)) for axis in (order[1] if order else "CZT")}
         return axes | {"C": max(axes["C"] // tiff.pages.first.samplesperpixel, 1)}
@@ -119,7 +119,7 @@ def _channels(path: Path, axes: dict[str, int], images: int, wanted: Wanted, not
         return _Channels()
     if wanted.hdu not in choices:
         remedy = wanted.remedy(f"Choose one with {{}}, from 1 to {total}.")
-        raise InputError(f"{path}: the hyperstack has {total} channels. {remedy}")
+        raise InputError(f"{path}: the hyperstack has {total} channels.", remedy)
     stride = math.prod(axes[axis] for axis in itertools.takewhile(lambda axis: axis != "C", axes))
     if images % (total * stride):
         raise EOFError

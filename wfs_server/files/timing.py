@@ -48,7 +48,7 @@ def stack_start(path: Path, stack: Stack) -> Start:
     try:
         return start_of(stack.cards)
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise error.at(path) from None
 
 
 def _runs(files: Sequence[Contents], remarks: list[tuple[Path, str]]) -> list[_Run]:
@@ -112,5 +112,7 @@ def time_frames(files: Sequence[Contents], rate: float) -> Timing:
             if stack.stamps:
                 last = max(ns for _, ns in _stamps(plan[-1:]))
             if last >= 1 << 63:
-                raise InputError(f"{path}: its frames would end centuries from now. Correct its date or its CADENCE.")
+                raise InputError(
+                    f"{path}: its frames would end centuries from now.", "Correct its date or its CADENCE."
+                )
     return Timing(stamps=_stamps(plan), source=", ".join(list(sources)[:3]), warnings=by_file(remarks))

@@ -63,7 +63,7 @@ class Controller:
     def _fresh_tilts(self, command: np.ndarray) -> Slopes:
         if message := self._exchange(command, max(_CALIBRATION_WAIT_S, self.stale_s), fresh=True):
             return message
-        raise WfsError(f"no tilts come from {self._tilts.endpoint}. Is wfs-server serve running with this config?")
+        raise WfsError(f"no tilts come from {self._tilts.endpoint}.", "Is wfs-server serve running with this config?")
 
     def settle(self, command: np.ndarray) -> Slopes:
         """The tilts once the mirror has reached `command`."""
@@ -78,7 +78,7 @@ class Controller:
         for size, poke in zip(pokes, np.diag(pokes), strict=True):
             push, pull = self.settle(poke), self.settle(-poke)
             if not push.state == pull.state == TRACKING:
-                raise WfsError("the daemon lost lock while the interaction matrix was measured. Check the light.")
+                raise WfsError("the daemon lost lock while the interaction matrix was measured.", "Check the light.")
             (pushed, push_valid), (pulled, pull_valid) = ground_layer(push), ground_layer(pull)
             columns.append(((pushed - pulled) * (push_valid & pull_valid)).ravel() / (2 * size))
         self.interaction = np.array(columns).T

@@ -69,10 +69,10 @@ class MonitorServer(ThreadingHTTPServer):
             super().__init__((parts.hostname, parts.port), _Handler)
         except ValueError:
             raise EndpointError(
-                f"--listen {listen} is not an address. Write HOST:PORT, such as 127.0.0.1:8055."
+                f"--listen {listen} is not an address.", "Write HOST:PORT, such as 127.0.0.1:8055."
             ) from None
         except OSError as error:
-            raise EndpointError(f"--listen {listen}: {error.strerror}. Choose a free port of this host.") from None
+            raise EndpointError(f"--listen {listen}: {error.strerror}.", "Choose a free port of this host.") from None
         self.is_local = is_local(f"tcp://{listen}")
         self.url = f"http://{listen.rpartition(':')[0]}:{self.server_port}/"
         self._observer, self._registry = observer, CollectorRegistry()

@@ -35,16 +35,19 @@ def _measure(task: _Task) -> tuple[Path, Summary]:
     """Runs on a worker. Returns the finished draft."""
     path, draft = task.job.frames[0], task.drafts / f"{uuid.uuid4().hex}.fits"
     if not task.drafts.is_dir():
-        raise InputError(f"a worker cannot see {task.drafts.parent}. Mount the files at the same paths on every node.")
+        raise InputError(
+            f"a worker cannot see {task.drafts.parent}.", "Mount the files at the same paths on every node."
+        )
     with _ONE_AT_A_TIME:
         input_mark = mark_of_file(path)
         summary = process_files(replace(task.job, output=draft))
         if mark_of_file(path) != input_mark:
-            raise InputError("it changed while it was measured. Run the same command again when it is complete.")
+            raise InputError("it changed while it was measured.", "Run the same command again when it is complete.")
         if mark_of_settings(task.job) != task.settings_mark:
             raise InputError(
                 "the calibration, the dark, the flat or modes.matrix changed during the run, or a worker has other "
-                "ones or another version of wfs-server. Make them the same, and run the command again."
+                "ones or another version of wfs-server.",
+                "Make them the same, and run the command again.",
             )
         receipt = Receipt(input=str(path), input_mark=input_mark, settings_mark=task.settings_mark, summary=summary)
         append_receipt(draft, receipt)
@@ -89,7 +92,7 @@ def _check_folder(folder: Path, job: Job, inputs: Sequence[Path]) -> None:
     read = [*inputs, *(path for name in (job.dark, job.flat) if name for path in expand([name]))]
     read += [_absolute(Path(job.config.modes.matrix))] if job.config.modes.matrix else []
     if inside := next((path for path in read if folder in (path.parent, path.resolve().parent)), None):
-        raise InputError(f"--output {folder} holds the input {inside.name}. Give the outputs a folder of their own.")
+        raise InputError(f"--output {folder} holds the input {inside.name}.", "Give the outputs a folder of their own.")
     make_folder(folder)
 
 
@@ -121,9 +124,9 @@ def process_each(
 ) -> list[Outcome]:
     """Measure each file of `job.frames` by itself, into the folder `job.output`. `say` gets a line for each."""
     if job.output is None:
-        raise InputError("--each needs a folder for its outputs. Pass --output FOLDER.")
+        raise InputError("--each needs a folder for its outputs.", "Pass --output FOLDER.")
     if job.plot:
-        raise InputError("--plot draws one run, so it does not go with --each. Process that file alone.")
+        raise InputError("--plot draws one run, so it does not go with --each.", "Process that file alone.")
     check_workers(jobs, scheduler)
     job = replace(job, dark=job.dark and _absolute(job.dark), flat=job.flat and _absolute(job.flat))
     folder, outcomes, settings_mark = Path(str(job.output)).resolve(), _inputs(job.frames, say), mark_of_settings(job)

@@ -86,7 +86,9 @@ def drafts_in(folder: Path) -> Iterator[Path]:
         try:
             fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise InputError(f"another run is writing to {folder}. Wait for it, or choose another --output.") from None
+            raise InputError(
+                f"another run is writing to {folder}.", "Wait for it, or choose another --output."
+            ) from None
         except OSError:
             pass  # Some network file systems have no locks. Drafts there may be those of a run that is alive.
         else:
@@ -104,11 +106,13 @@ def drafts_in(folder: Path) -> Iterator[Path]:
 def check_table(path: Path, overwrite: bool) -> None:
     """Each run replaces the table, but not some other file of that name."""
     if path.is_dir():
-        raise InputError(f"{path} is a folder, where the table should go. Choose another --output.")
+        raise InputError(f"{path} is a folder, where the table should go.", "Choose another --output.")
     if path.exists() and not overwrite:
         with path.open(errors="replace") as file:
             if file.readline(1000).strip() != ",".join(_COLUMNS):
-                raise InputError(f"{path} is not a table of `process`. Choose another --output, or pass --overwrite.")
+                raise InputError(
+                    f"{path} is not a table of `process`.", "Choose another --output, or pass --overwrite."
+                )
 
 
 def write_table(path: Path, outcomes: Sequence[Outcome], drafts: Path) -> None:

@@ -27,11 +27,14 @@ _LOCAL_SETTINGS = {
 
 def check_workers(jobs: int | None, scheduler: str | None) -> None:
     if jobs is not None and scheduler is not None:
-        raise InputError("--jobs starts workers here, and --scheduler uses those of a cluster. Pass only one of them.")
+        raise InputError(
+            "--jobs starts workers here, and --scheduler uses those of a cluster.", "Pass only one of them."
+        )
     if (scheduler is not None or (jobs or 1) > 1) and importlib.util.find_spec("distributed") is None:
         raise InputError(
-            f"{'--jobs' if jobs else '--scheduler'} needs Dask. Install the extra with "
-            "`pip install 'wfs-server[cluster]'`, or leave the option out to measure one file at a time."
+            f"{'--jobs' if jobs else '--scheduler'} needs Dask.",
+            "Install the extra with "
+            "`pip install 'wfs-server[cluster]'`, or leave the option out to measure one file at a time.",
         )
 
 
@@ -67,8 +70,8 @@ def _cluster_client(address: str, say: Callable[[str], None]) -> Any:
         client = Client(address, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise EndpointError(
-            f"--scheduler {address}: cannot reach a Dask scheduler: {error}. "
-            "Give the address that it printed when it started, such as tcp://HOST:8786."
+            f"--scheduler {address}: cannot reach a Dask scheduler: {error}.",
+            "Give the address that it printed when it started, such as tcp://HOST:8786.",
         ) from None
     if not client.nthreads():
         say(f"The scheduler at {address} has no workers yet. Waiting for one.")
@@ -91,9 +94,9 @@ def _on_dask(client: Any, function: Callable[[Any], Any], tasks: Sequence[Any]) 
     for future in as_completed(list(indices), loop=client.loop):
         result = _result(future.result)
         if isinstance(result, KilledWorker):
-            result = WfsError("every worker that took it died. Process it alone to see why.")
+            result = WfsError("every worker that took it died.", "Process it alone to see why.")
         elif isinstance(result, CancelledError):
-            result = WfsError("the scheduler was lost, or cancelled it. Run the same command again.")
+            result = WfsError("the scheduler was lost, or cancelled it.", "Run the same command again.")
         # A finished task that is still wanted would be run again if its worker died.
         index = indices.pop(future)
         future.release()

@@ -11,7 +11,7 @@ import numpy as np
 
 from wfs_server.calibration.detector import with_dark, with_flat
 from wfs_server.config import Config
-from wfs_server.errors import InputError
+from wfs_server.errors import InputError, UnfitCalibrationError
 from wfs_server.files.atomic import drafting, refuse_existing
 from wfs_server.files.calibrations import CalibrationFolder
 from wfs_server.files.frames import FrameFiles
@@ -58,23 +58,23 @@ def _check_outputs(job: Job, inputs: Sequence[Path]) -> None:
     if job.plot and _kind(job.plot) not in PICTURE_KINDS:
         raise InputError(f"--plot {job.plot}: end its name in one of .{', .'.join(PICTURE_KINDS)}.")
     if job.plot and job.output and job.plot.resolve() == job.output.resolve():
-        raise InputError(f"--output and --plot are both {job.plot}. Give each its own name.")
+        raise InputError(f"--output and --plot are both {job.plot}.", "Give each its own name.")
     for option, path in (("--output", job.output), ("--plot", job.plot)):
         if path is None:
             continue
         if path.exists() and any(path.samefile(other) for other in inputs if other.exists()):
-            raise InputError(f"{path} is one of the inputs. Choose another {option}.")
+            raise InputError(f"{path} is one of the inputs.", f"Choose another {option}.")
         refuse_existing(path, job.overwrite)
         if not os.access(path.parent, os.W_OK):
-            raise InputError(f"{path}: the folder {path.parent} is not writable. Choose another {option}.")
+            raise InputError(f"{path}: the folder {path.parent} is not writable.", f"Choose another {option}.")
 
 
 @contextlib.contextmanager
 def _naming(path: Path | None) -> Iterator[None]:
     try:
         yield
-    except InputError as error:
-        raise InputError(str(error) if str(error).startswith(str(path)) else f"{path}: {error}") from None
+    except UnfitCalibrationError as error:
+        raise error.at(path) from None
 
 
 def _calibration(job: Job, files: FrameFiles) -> Calibration:

@@ -36,7 +36,7 @@ def mark_of_file(path: Path) -> str:
     try:
         status = path.stat()
         if not path.is_file():
-            raise InputError(f"{path}: it is not a plain file. Give a file of frames.")
+            raise InputError(f"{path}: it is not a plain file.", "Give a file of frames.")
         digest = hashlib.sha256(f"{status.st_size} {status.st_mtime_ns}".encode())
         with path.open("rb") as file:
             for start in (0, max(status.st_size - _SAMPLED_BYTES, 0)):

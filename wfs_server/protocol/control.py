@@ -101,7 +101,7 @@ def _default_timeout() -> float:
             return float(text)
     except ValueError:
         pass
-    raise InputError(f"{ANSWER_VARIABLE} = {text!r} is not a number of seconds above 0. Correct it, or unset it.")
+    raise InputError(f"{ANSWER_VARIABLE} = {text!r} is not a number of seconds above 0.", "Correct it, or unset it.")
 
 
 class ControlClient:
@@ -131,7 +131,7 @@ class ControlClient:
             socket.send(msgpack.packb({"command": "status"}))
             if not socket.poll(round(1000 * self._timeout)):
                 keys = " with these keys" if self._options else ""
-                raise EndpointError(f"no daemon answers at {self._endpoint}{keys}. Is wfs-server serve running?")
+                raise EndpointError(f"no daemon answers at {self._endpoint}{keys}.", "Is wfs-server serve running?")
             return decode_reply(socket.recv_multipart(copy=False), "the daemon")
 
     def _run(self) -> str | None:
@@ -162,7 +162,7 @@ class ControlClient:
                 gone = run or broken.poll(0) or time.monotonic() - heard > _BUSY_TIMEOUTS * self._timeout
                 if gone and not socket.poll(0):
                     raise EndpointError(
-                        f"the daemon at {self._endpoint} ended or was cut off before it answered {command}. "
-                        "See its status, and ask again if the change is missing."
+                        f"the daemon at {self._endpoint} ended or was cut off before it answered {command}.",
+                        "See its status, and ask again if the change is missing.",
                     )
             return decode_reply(socket.recv_multipart(copy=False), "the daemon")

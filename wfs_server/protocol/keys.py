@@ -14,7 +14,7 @@ AUTHORISED = "authorised"
 def make_keys(folder: Path) -> None:
     """A pair for the daemon and a pair for one client, readable by their owner alone."""
     if (folder / "server.key_secret").exists() or (folder / "client.key_secret").exists():
-        raise InputError(f"{folder} already holds keys. Choose another folder.")
+        raise InputError(f"{folder} already holds keys.", "Choose another folder.")
     before = os.umask(0o077)
     try:
         (folder / AUTHORISED).mkdir(parents=True, exist_ok=True)
@@ -34,13 +34,15 @@ def _read(folder: str, name: str) -> tuple[bytes, bytes | None]:
             return public, secret
     except (OSError, ValueError):
         pass
-    raise InputError(f"control.keys = {folder} has no readable {name}. Make the keys with: wfs-server keys {folder}")
+    raise InputError(
+        f"control.keys = {folder} has no readable {name}.", f"Make the keys with: wfs-server keys {folder}"
+    )
 
 
 def server_options(folder: str) -> dict[str, object]:
     public, secret = _read(folder, "server.key_secret")
     if not any((Path(folder) / AUTHORISED).glob("*.key")):
-        raise InputError(f"control.keys = {folder} has no client's key in {AUTHORISED}/. Copy one there.")
+        raise InputError(f"control.keys = {folder} has no client's key in {AUTHORISED}/.", "Copy one there.")
     return {"curve_publickey": public, "curve_secretkey": secret, "curve_server": True, "zap_domain": b"control"}
 
 

@@ -69,7 +69,7 @@ class MirrorClient:
         self._socket.send(msgpack.packb({"command": command, **arguments}))
         if not self._socket.poll(round(1000 * self._timeout)):
             raise EndpointError(
-                f"no mirror answers at {self._endpoint}. Is wfs-server simulate running with this config?"
+                f"no mirror answers at {self._endpoint}.", "Is wfs-server simulate running with this config?"
             )
         return decode_reply(self._socket.recv_multipart(), "the mirror")
 

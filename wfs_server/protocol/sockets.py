@@ -45,10 +45,14 @@ def bind(kind: int, endpoint: str, key: str, context: zmq.Context | None = None,
     except zmq.ZMQError as error:
         socket.close()
         if error.errno == zmq.EADDRINUSE:
-            problem = f"is already in use. Stop the program that holds it, or set {key} to a free port"
-        else:
-            problem = f"cannot be bound: {zmq.strerror(error.errno or 0)}. Set {key} to an address of this host"
-        raise EndpointError(f"{key} = {endpoint} {problem}.") from None
+            raise EndpointError(
+                f"{key} = {endpoint} is already in use.",
+                f"Stop the program that holds it, or set {key} to a free port.",
+            ) from None
+        raise EndpointError(
+            f"{key} = {endpoint} cannot be bound: {zmq.strerror(error.errno or 0)}.",
+            f"Set {key} to an address of this host.",
+        ) from None
     return socket
 
 
@@ -62,7 +66,8 @@ def connect(kind: int, endpoint: str, context: zmq.Context | None = None, **opti
     except zmq.ZMQError as error:
         socket.close()
         raise EndpointError(
-            f'cannot connect to {endpoint}: {zmq.strerror(error.errno or 0)}. Write "tcp://HOST:PORT" or "ipc://PATH".'
+            f"cannot connect to {endpoint}: {zmq.strerror(error.errno or 0)}.",
+            'Write "tcp://HOST:PORT" or "ipc://PATH".',
         ) from None
     return socket
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from wfs_server.backends.interface import WindowCalibration
 from wfs_server.config import Config
-from wfs_server.errors import InputError
+from wfs_server.errors import UnfitCalibrationError
 from wfs_server.sensor.field_stop import grown, joined_to_border
 from wfs_server.sensor.geometry import Geometry
 
@@ -100,15 +100,15 @@ class Calibration:
             count = len(config.geometry.points())
             shape = (2, count * len(config.sensor.regions)) if kind == "offsets" else config.camera.shape
             if np.shape(values) != shape and (kind, np.shape(values)) != ("offsets", (2, count)):
-                raise InputError(
+                raise UnfitCalibrationError(
                     f"the calibration's {kind} has the shape {np.shape(values)}, where this sensor needs {shape}."
                 )
             if not np.isfinite(values).all():
-                raise InputError(f"the calibration's {kind} holds values that are not finite.")
+                raise UnfitCalibrationError(f"the calibration's {kind} holds values that are not finite.")
         reach = config.sensor.search * config.sensor.plate_scale
         if self.offsets is not None and np.abs(self.offsets).max() > reach:
-            raise InputError(
-                f"an offset is beyond the search range of {reach:.2f} arcsec. Calibrate the geometry first."
+            raise UnfitCalibrationError(
+                f"an offset is beyond the search range of {reach:.2f} arcsec.", "Calibrate the geometry first."
             )
 
     def of_region(self, number: int, subapertures: int) -> Self:
@@ -149,11 +149,13 @@ class Calibration:
         windows = geometry.cut(image, geometry.window)
         level = np.median(windows) / full_scale
         if kind == "dark" and level > 0.25:
-            raise InputError(f"the dark is at {level:.0%} of full scale. Block the light, and take it again.")
+            raise UnfitCalibrationError(
+                f"the dark is at {level:.0%} of full scale.", "Block the light, and take it again."
+            )
         normalised = 0.2 < level * full_scale < NORMALISED and np.any(windows % 1) and windows.min() >= 0
         if kind == "flat" and not normalised and (level < 0.1 or np.mean(windows >= 0.99 * full_scale) > 0.02):
-            raise InputError(
-                f"the flat is at {level:.0%} of full scale. Expose it to between 10% and 90%, and take it again."
+            raise UnfitCalibrationError(
+                f"the flat is at {level:.0%} of full scale.", "Expose it to between 10% and 90%, and take it again."
             )
         return changed
 

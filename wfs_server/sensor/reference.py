@@ -72,7 +72,7 @@ class ReferenceBuilder:
         flags = np.array([meter.measure(frame).flags for frame in self.frames]) ^ Flag.NO_REFERENCE.value
         if flags.all():
             reasons = describe_flags(int(np.bitwise_or.reduce(flags, axis=None)))
-            raise UnusableFrameError(f"no subaperture is usable ({reasons}). Check the light and the exposure.")
+            raise UnusableFrameError(f"no subaperture is usable ({reasons}).", "Check the light and the exposure.")
         return np.asarray(flags == 0)
 
     def _co_add(self, guide: np.ndarray, shifts: np.ndarray, matched: np.ndarray) -> np.ndarray:
@@ -83,7 +83,7 @@ class ReferenceBuilder:
             if finite.any():
                 total.add(cells[finite], frame_shifts[:, valid][:, finite])
         if not total.count:
-            raise UnusableFrameError("no subaperture matches another. Check the focus, the scene and the geometry.")
+            raise UnusableFrameError("no subaperture matches another.", "Check the focus, the scene and the geometry.")
         return _on_16_bit_grid(total.image())
 
     def _seed(self, usable: np.ndarray) -> np.ndarray:
@@ -92,7 +92,9 @@ class ReferenceBuilder:
         cells = self._cells_of(self.frames[best])[usable[best]]
         cells = cells[np.isfinite(cells).all(axis=(1, 2))]
         if not len(cells):
-            raise UnusableFrameError("every cell holds pixels that are not finite. Mark them as bad, or remove them.")
+            raise UnusableFrameError(
+                "every cell holds pixels that are not finite.", "Mark them as bad, or remove them."
+            )
         seed, most = cells[0], 0
         for index in np.unique(((np.arange(_SEEDS) + 0.5) * len(cells) / _SEEDS).astype(int)):
             matches = self._meter(cells[index], refine=False).measure(self.frames[best]).valid_count
@@ -102,7 +104,7 @@ class ReferenceBuilder:
                 break
         # A lone cell matches itself even if it is noise, which shows as pixels that do not follow their neighbours.
         if most == 0 or (most < 3 and np.mean(np.diff(seed) ** 2) > 1.5 * seed.var()):
-            raise UnusableFrameError("the subapertures show no structure that fixes a shift. Check focus and scene.")
+            raise UnusableFrameError("the subapertures show no structure that fixes a shift.", "Check focus and scene.")
         return np.asarray(seed)
 
     def first(self) -> np.ndarray:
@@ -122,7 +124,8 @@ class ReferenceBuilder:
         lit = usable[matched.any(axis=1)].sum() or usable.sum()
         if matched.sum() < MIN_MATCHED * lit:
             raise UnusableFrameError(
-                f"only {matched.sum()} of {lit} lit subapertures match each other. Check the seeing and the geometry."
+                f"only {matched.sum()} of {lit} lit subapertures match each other.",
+                "Check the seeing and the geometry.",
             )
         return image
 
@@ -132,8 +135,8 @@ class ReferenceBuilder:
         old_shifts, locked = self.register(old)
         if locked.sum() < MIN_MATCHED * usable.sum():
             raise UnusableFrameError(
-                f"no lock: {locked.sum()} of {usable.sum()} lit subapertures match the present reference. "
-                "Wait, or set a new reference."
+                f"no lock: {locked.sum()} of {usable.sum()} lit subapertures match the present reference.",
+                "Wait, or set a new reference.",
             )
         # An aged reference registers the cells less well than their own first sum does.
         image = self._co_add(old, old_shifts, locked)
@@ -141,14 +144,16 @@ class ReferenceBuilder:
         light, contrast = image.mean() / old.mean(), gradient_contrast(image) / gradient_contrast(old)
         if light < CLOUD and not force:
             raise UnusableFrameError(
-                f"cloud: the light is {light:.0%} of the present reference's. Wait for it to pass."
+                f"cloud: the light is {light:.0%} of the present reference's.", "Wait for it to pass."
             )
         if contrast < BLUR and not force:
             raise UnusableFrameError(
-                f"blur: the detail is {contrast:.0%} of the present reference's. Wait for better seeing."
+                f"blur: the detail is {contrast:.0%} of the present reference's.", "Wait for better seeing."
             )
         shifts, matched = self.register(image)
         both = matched & locked
         if not both.any():
-            raise UnusableFrameError("no lock: no subaperture matches both references. Wait, or set a new reference.")
+            raise UnusableFrameError(
+                "no lock: no subaperture matches both references.", "Wait, or set a new reference."
+            )
         return image, np.moveaxis(shifts - old_shifts, 1, 0)[:, both].mean(axis=1)

@@ -158,7 +158,7 @@ class Region:
             shifts = np.zeros((2, 1))
         if not shifts.size:
             raise UnusableFrameError(
-                "the frames do not match their own reference. Check sensor.normalize and the light."
+                "the frames do not match their own reference.", "Check sensor.normalize and the light."
             )
         return replace(trial, reference=replace(reference, zero_point=shifts.mean(axis=1, dtype=float)))
 

@@ -34,7 +34,7 @@ class Sensor:
 
     def __init__(self, config: Config | None = None, calibration: Calibration | None = None) -> None:
         if not isinstance(config, Config | None):
-            raise InputError(f"Sensor takes a Config, not {type(config).__name__}. Use Sensor(load_config(path)).")
+            raise InputError(f"Sensor takes a Config, not {type(config).__name__}.", "Use Sensor(load_config(path)).")
         self.install(Setup.from_config(config or Config()).with_calibration(calibration or Calibration()))
         self._shape = self.config.camera.shape
         self.inspectors = [Inspector() for _ in self.setup.regions]

@@ -175,7 +175,7 @@ class Setup:
         reach = max(self.geometry.search - 1.5, 0) * self.config.sensor.plate_scale
         if not (abs(x) <= reach and abs(y) <= reach):
             raise InputError(
-                f"the lock point ({x:g}, {y:g}) leaves the search range. Keep it within ±{reach:.2f} arcsec."
+                f"the lock point ({x:g}, {y:g}) leaves the search range.", f"Keep it within ±{reach:.2f} arcsec."
             )
         if not self.referenced:
             raise InputError("there is no reference yet, and so no lock point to move.")

@@ -14,6 +14,7 @@ from wfs_server.config import Config
 from wfs_server.errors import ConfigError
 from wfs_server.protocol import sockets
 from wfs_server.protocol.frames import Frame, encode_header
+from wfs_server.readiness import announce_ready
 from wfs_server.scheduling import ask_for_short_turns
 from wfs_server.simulator.adaptive import AdaptiveOptics, MirrorServer
 from wfs_server.simulator.outputs import open_output
@@ -118,7 +119,7 @@ class SimulatedCamera:
             exposures = self._running_free(self._mirror, AdaptiveOptics(self.simulator))
         if self._mirror is None:
             ask_for_short_turns()
-        log.info("ready: %s on %s", rate, self._output.description)
+        announce_ready(log, f"{rate} on {self._output.description}")
         for exposure in itertools.islice(exposures, frames):
             frame = Frame(self._output.first_number + self._sent, time.time_ns(), exposure.pixels)
             header = encode_header(frame, exposure.true_tilts)

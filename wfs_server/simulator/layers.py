@@ -34,7 +34,8 @@ class Layer:
         if self.height and samples > _MAX_SAMPLES:
             raise ConfigError(
                 f"simulator.layer_heights[{number}] = {self.height:g} is too high to simulate for this pupil and "
-                f"field, which see {samples * optics.step:.1f} m of it. Use a lower layer, or a smaller field."
+                f"field, which see {samples * optics.step:.1f} m of it.",
+                "Use a lower layer, or a smaller field.",
             )
         self._atmosphere = Atmosphere(
             samples=samples,

@@ -68,5 +68,5 @@ def open_output(config: Config) -> Output:
 
         return GigeOutput(config)
     if config.camera.source == "fits":
-        raise ConfigError('camera.source = "fits" needs no simulated camera. Use zmq, gige or milk.')
+        raise ConfigError('camera.source = "fits" needs no simulated camera.', "Use zmq, gige or milk.")
     return MilkOutput(config) if config.camera.source == "milk" else ZmqOutput(config)

@@ -33,7 +33,8 @@ class Scene:
         if side < arcsec:
             raise InputError(
                 f"{self.name}: the scene is too small: {side:.1f} arcsec across at {self.scale:g} arcsec/px, where "
-                f"{purpose} needs {arcsec:.1f}. Use a larger image, or correct --scene-scale."
+                f"{purpose} needs {arcsec:.1f}.",
+                "Use a larger image, or correct --scene-scale.",
             )
 
 
@@ -116,11 +117,11 @@ def load_scene(path: Path, scale: float | None, crop: int = 0) -> Scene:
         raise InputError(f"{path}: the scene is too small to crop {crop} px from each edge.")
     scale = _header_scale(header) if scale is None else scale
     if scale is None or not 0 < scale < np.inf:
-        raise InputError(f"{path}: the scene has no pixel scale. Give it in arcsec/px, above 0, with --scene-scale.")
+        raise InputError(f"{path}: the scene has no pixel scale.", "Give it in arcsec/px, above 0, with --scene-scale.")
     if not np.isfinite(image).all():
         raise InputError(
-            f"{path}: the scene has {np.sum(~np.isfinite(image))} NaN or infinite pixels. Crop or fill them."
+            f"{path}: the scene has {np.sum(~np.isfinite(image))} NaN or infinite pixels.", "Crop or fill them."
         )
     if not 0 < image.std() < 10 * image.mean():
-        raise InputError(f"{path}: the scene is blank, or has had its mean removed. Give an image of intensities.")
+        raise InputError(f"{path}: the scene is blank, or has had its mean removed.", "Give an image of intensities.")
     return Scene(image=image / image.mean(), scale=scale, name=str(path))

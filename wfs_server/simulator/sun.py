@@ -19,12 +19,12 @@ class Sun:
         self._file = None
         if self._settings.feature == "prominence" and (self._settings.scene or self._settings.evolution_s):
             raise ConfigError(
-                'simulator.feature = "prominence" is a fixed scene of its own, off the disc. '
-                "Remove simulator.scene and simulator.evolution_s."
+                'simulator.feature = "prominence" is a fixed scene of its own, off the disc.',
+                "Remove simulator.scene and simulator.evolution_s.",
             )
         if self._settings.scene is not None:
             if self._settings.evolution_s:
-                raise ConfigError("simulator.evolution_s needs generated granulation. Remove it, or the scene file.")
+                raise ConfigError("simulator.evolution_s needs generated granulation.", "Remove it, or the scene file.")
             self._file = load_scene(Path(self._settings.scene), self._settings.scene_scale)
             self._file.require(max(config.sensor.field) * config.sensor.plate_scale, "a subaperture's field")
         self._generations: dict[int, tuple[np.ndarray, np.ndarray]] = {}

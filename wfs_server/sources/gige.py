@@ -43,18 +43,22 @@ class GigeSource(Source):
         self._buffers, self._heard = 0, 0.0
         _warn_of_small_buffers()
 
+    def _is_final(self, error: CameraError) -> bool:
+        """Tell whether waiting can no longer cure `error`."""
+        if not isinstance(error, NoControlError):
+            self._denied_since = math.inf
+            return not isinstance(error, UnreachableError)
+        now = time.monotonic()
+        self._denied_since = min(self._denied_since, now)
+        return now - self._denied_since > CONTROL_PATIENCE_S
+
     def _open(self) -> None:
         """Until the camera has once been opened, a refusal ends the daemon: the config is wrong, not the weather."""
         try:
             opened = Connection(self._aravis, self.settings)
         except CameraError as error:
-            denied, now = isinstance(error, NoControlError), time.monotonic()
-            self._denied_since = min(self._denied_since, now) if denied else float("inf")
-            hopeless = (
-                now - self._denied_since > CONTROL_PATIENCE_S if denied else not isinstance(error, UnreachableError)
-            )
-            if hopeless and not self._proven:
-                raise CameraError(f"{self.description}: {error}.") from None
+            if self._is_final(error) and not self._proven:
+                raise error.at(self.description) from None
             self.complain(str(error))
             time.sleep(_RETRY_S)
             return

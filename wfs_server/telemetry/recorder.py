@@ -16,6 +16,7 @@ from wfs_server.logs import RateLimitedLog
 from wfs_server.protocol.client import Subscriber, TiltSubscriber
 from wfs_server.protocol.slopes import NO_CAMERA, Slopes
 from wfs_server.protocol.status import Status, decode_status
+from wfs_server.readiness import announce_ready
 from wfs_server.telemetry.aot import Template
 from wfs_server.telemetry.backlog import Backlog, Row
 from wfs_server.telemetry.labels import FileLabel
@@ -149,7 +150,7 @@ class Recorder:
             Subscriber(self._endpoints.status, decode_status, newest=False) as statuses,
         ):
             began = time.monotonic()
-            log.info("ready: recording %s into %s", self._endpoints.slopes, self._folder)
+            announce_ready(log, f"recording {self._endpoints.slopes} into {self._folder}")
             try:
                 self._record(tilts, statuses, running)
             finally:

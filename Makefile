@@ -8,9 +8,13 @@ $(error CUDA=$(CUDA) is not one of cuda12 and cuda13)
 endif
 DEV := $(VENV)/.installed-$(CUDA)
 CXX_SOURCES := $(shell find kernels benchmarks tests -name '*.[ch]pp' -o -name '*.cu')
-BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard kernels/cpu/* kernels/loop/* kernels/python/*)
+BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard kernels/*/*.[ch]pp)
+# The build tools live in the environment and the objects are kept, so a second install compiles only what has changed.
+INSTALL := $(VENV)/bin/pip install --no-build-isolation --config-settings=build-dir=$(abspath $(VENV))/build --editable
+PYTEST := $(VENV)/bin/pytest --numprocesses 2 --dist loadfile
+STUB := $(VENV)/bin/python -m nanobind.stubgen --quiet --module wfs_server._native --output-file
 
-.PHONY: demo test gpu lint format clean
+.PHONY: demo quick test gpu lint format clean
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/wfs-server demo $(ARGS)
@@ -18,7 +22,11 @@ demo: $(VENV)/.installed
 # The tests start hundreds of processes. Where Python is set to write no bytecode, each would compile the package again.
 test: $(DEV)
 	@$(VENV)/bin/python -m compileall -q wfs_server
-	$(VENV)/bin/pytest --numprocesses 2 --dist loadfile $(ARGS)
+	$(PYTEST) $(ARGS)
+
+quick: $(DEV)
+	@$(VENV)/bin/python -m compileall -q wfs_server
+	$(PYTEST) -m 'not slow' $(ARGS)
 
 gpu: $(DEV)
 	$(VENV)/bin/wfs-server bench config/sst85-gpu.toml
@@ -28,12 +36,15 @@ lint: $(DEV)
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/clang-format --dry-run --Werror $(CXX_SOURCES)
+	$(STUB) $(VENV)/_native.pyi
+	diff wfs_server/_native.pyi $(VENV)/_native.pyi
 	$(VENV)/bin/mypy
 	$(VENV)/bin/lint-imports
 
 format: $(DEV)
 	$(VENV)/bin/ruff format .
 	$(VENV)/bin/clang-format -i $(CXX_SOURCES)
+	$(STUB) wfs_server/_native.pyi
 
 clean:
 	rm -rf $(VENV) build dist
@@ -41,17 +52,22 @@ clean:
 $(VENV)/bin/pip:
 	$(PYTHON) -m venv $(VENV)
 
+# Another nanobind may lay the stub out differently.
+$(VENV)/.build-tools: | $(VENV)/bin/pip
+	$(VENV)/bin/pip install 'scikit-build-core>=0.10' 'nanobind==3.1.*' cmake ninja
+	@touch $@
+
 # pip is not quiet, so that a slow download or compiler shows signs of life.
-$(VENV)/.installed: $(BUILD_INPUTS) | $(VENV)/bin/pip
+$(VENV)/.installed: $(BUILD_INPUTS) | $(VENV)/.build-tools
 	@echo "Installing into $(VENV) and compiling the kernels. The first time takes one to five minutes."
-	$(VENV)/bin/pip install --editable .
+	$(INSTALL) .
 	@touch $@
 
 # The two CuPy wheels write the same files, so a change of CUDA removes the one before it installs the other.
-$(DEV): $(BUILD_INPUTS) | $(VENV)/bin/pip
+$(DEV): $(BUILD_INPUTS) | $(VENV)/.build-tools
 	@echo "Installing into $(VENV) with the test tools and $(CUDA). The first time takes two to six minutes."
 	@test -e $@ || $(VENV)/bin/pip uninstall --quiet --quiet --yes cupy-cuda12x cupy-cuda13x \
 		nvidia-cuda-nvrtc nvidia-cuda-runtime nvidia-cuda-nvrtc-cu12 nvidia-cuda-runtime-cu12
 	@rm -f $(filter-out $@,$(wildcard $(VENV)/.installed-cuda*))
-	$(VENV)/bin/pip install --editable '.[dev,$(CUDA)]'
+	$(INSTALL) '.[dev,$(CUDA)]'
 	@touch $@ $(VENV)/.installed

@@ -41,6 +41,13 @@ def test_another_cuda_replaces_the_wheel_of_the_last_and_is_then_kept(make):
     assert make("gpu", "CUDA=cuda13")[-1][-1] == ".[dev,cuda13]"
 
 
+def test_the_tests_are_installed_on_the_objects_that_the_demo_has_compiled(make):
+    for_the_demo, for_the_tests = make("demo")[-1], make("quick")[-1]
+    assert for_the_demo[:-1] == for_the_tests[:-1]
+    assert "--no-build-isolation" in for_the_tests
+    assert any(option.startswith("--config-settings=build-dir=") for option in for_the_tests)
+
+
 def test_an_unknown_cuda_is_refused(make):
     with pytest.raises(subprocess.CalledProcessError) as refusal:
         make("gpu", "CUDA=12")

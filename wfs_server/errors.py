@@ -17,7 +17,11 @@ class WfsError(Exception):
         self.remedy = remedy
 
     def at(self, place: object) -> Self:
-        """Return the same error with `place`, such as a file's name, in front of its problem."""
+        """Return the same error with a place in front of its problem.
+
+        Args:
+            place: Where it happened, such as a file's name.
+        """
         return type(self)(f"{place}: {self.problem}", self.remedy)
 
 

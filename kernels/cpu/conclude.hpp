@@ -145,24 +145,24 @@ WFS_INLINE void take_neighbourhood(const Plan& plan, Window& w, Tried& tried, Mi
 
 // Returns true only with a minimum in `found` that is flagged, so no valid result comes this way.
 template <bool kSquares>
-bool dismiss(const Job& job, Window& w, Tried& tried, int32_t limit, double* exact, Minimum& found) {
-    const Plan& plan = *job.plan;
+bool dismiss(const Task& task, Window& w, Tried& tried, int32_t limit, double* exact, Minimum& found) {
+    const Plan& plan = *task.plan;
     if (!tried.complete) surround_ties<kSquares>(plan, w, tried, limit);
     if (!hopeless<kSquares>(plan, w, found.variance, limit)) return false;
     found.index = likely_minimum<kSquares>(plan, w, tried, exact);
     take_neighbourhood<kSquares>(plan, w, tried, found);
-    return interpolate(job, w.number).flags != 0;
+    return interpolate(task, w.number).flags != 0;
 }
 
 template <bool kSquares>
-WFS_INLINE void conclude(const Job& job, Window& w, Tried& tried, double* exact, Minimum& found) {
-    const Plan& plan = *job.plan;
-    const bool judged = job.output.rows && plan.clearances;  // the caller gets flags, and not the minimum itself
+WFS_INLINE void conclude(const Task& task, Window& w, Tried& tried, double* exact, Minimum& found) {
+    const Plan& plan = *task.plan;
+    const bool judged = task.output.rows && plan.clearances;  // the caller gets flags, and not the minimum itself
     const int32_t limit = cost_limit<kSquares>(plan, tried.best_cost());
     const int ties = count_ties(plan, w, tried, limit);
     found.index = tried.best_shift();
     if (__builtin_expect(ties > 1, 0)) {
-        if (judged && (tried.complete || ties > kFewTies) && dismiss<kSquares>(job, w, tried, limit, exact, found))
+        if (judged && (tried.complete || ties > kFewTies) && dismiss<kSquares>(task, w, tried, limit, exact, found))
             return;
         found.index = settle<kSquares>(plan, w, tried, limit, exact);
     }

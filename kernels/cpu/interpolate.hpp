@@ -76,12 +76,12 @@ struct Conic {
 };
 
 // Flags that need no search.
-WFS_INLINE uint16_t light_flags(const Job& job, int number, float mean, int saturated) {
-    const Plan& plan = *job.plan;
+WFS_INLINE uint16_t light_flags(const Task& task, int number, float mean, int saturated) {
+    const Plan& plan = *task.plan;
     uint16_t flags = (plan.masked[number] ? kMasked : 0) | (plan.referenced ? 0 : kNoReference);
     if (!__builtin_isfinite(mean)) return flags | kNotFinite;
-    if (job.frame.full_scale == 0) return flags;
-    if (mean < plan.dark_level * job.frame.full_scale) flags |= kDark;
+    if (task.frame.full_scale == 0) return flags;
+    if (mean < plan.dark_level * task.frame.full_scale) flags |= kDark;
     if (saturated >= plan.saturated_fraction * plan.pixels) flags |= kSaturated;
     return flags;
 }
@@ -93,11 +93,11 @@ WFS_INLINE Value least_clearance(const Plan& plan, Value half_trace, Value resid
     return kRivalGridPx2 * half_trace + kRivalNoise * residual / float(plan.pixels);
 }
 
-WFS_INLINE Estimate interpolate(const Job& job, int number) {
-    const Plan& plan = *job.plan;
-    const Minimum& found = job.minima[number];
+WFS_INLINE Estimate interpolate(const Task& task, int number) {
+    const Plan& plan = *task.plan;
+    const Minimum& found = task.minima[number];
     Estimate e{};
-    e.flags = light_flags(job, number, found.mean, found.saturated);
+    e.flags = light_flags(task, number, found.mean, found.saturated);
     if (!e.flags && !(found.variance > 0)) e.flags = kNoBowl;
     if (e.flags) return e;
 
@@ -109,7 +109,7 @@ WFS_INLINE Estimate interpolate(const Job& job, int number) {
     if (plan.mismatch == kSdf) {
         for (int i = 0; i < 9; ++i) s[i] = found.values[i], d[i] = s[i] * share;
     } else if (plan.mismatch == kCovariance) {
-        for (int i = 0; i < 9; ++i) s[i] = found.values[i], d[i] = job.distances[9 * number + i];
+        for (int i = 0; i < 9; ++i) s[i] = found.values[i], d[i] = task.distances[9 * number + i];
         for (int i = 0; i < 9; ++i) border |= !__builtin_isfinite(s[i]);
     } else {
         for (int i = 0; i < 9; ++i) {

@@ -12,29 +12,29 @@ namespace {
 // Spreads the prefetches for the next batch over the work on this one: a burst would stall on the fill buffers.
 template <class Pixel>
 struct Lookahead {
-    const Job& job;
+    const Task& task;
     int first, last;
 
     WFS_INLINE void operator()(int member, int quarter) const {
-        const int rows = job.plan->window;
+        const int rows = task.plan->window;
         if (first + member < last)
-            prefetch_rows<Pixel>(job, first + member, rows * quarter / 4, rows * (quarter + 1) / 4);
+            prefetch_rows<Pixel>(task, first + member, rows * quarter / 4, rows * (quarter + 1) / 4);
     }
 };
 
 template <class Pixel, bool kSquares>
-void search_batch(const Job& job, const Scratch& scratch, Window* w, int members, const Lookahead<Pixel>& ahead) {
-    const Plan& plan = *job.plan;
-    Minimum* found = job.minima + w[0].number;
+void search_batch(const Task& task, const Scratch& scratch, Window* w, int members, const Lookahead<Pixel>& ahead) {
+    const Plan& plan = *task.plan;
+    Minimum* found = task.minima + w[0].number;
     for (int b = 0; b < members; ++b) {
         ahead(b, 0);
         found[b] = Minimum{};
-        found[b].saturated = read_window<Pixel>(job, w[b]);
+        found[b].saturated = read_window<Pixel>(task, w[b]);
         found[b].mean = __builtin_isfinite(w[b].variance) ? w[b].mean : __builtin_nanf("");
     }
     for (int b = 0; b < members; ++b) {
         ahead(b, 1);
-        if (light_flags(job, w[b].number, found[b].mean, found[b].saturated)) continue;
+        if (light_flags(task, w[b].number, found[b].mean, found[b].saturated)) continue;
         found[b].variance = quantise(plan, w[b], scratch.exact);
         w[b].searchable = found[b].variance > 0;
     }
@@ -67,13 +67,13 @@ void search_batch(const Job& job, const Scratch& scratch, Window* w, int members
         for (int q = 0; q < quick_count; ++q)
             evaluate_candidates<kSquares>(plan, w[quick[q]], tried[quick[q]], open[q]);
     for (int q = 0; q < quick_count; ++q)
-        conclude<kSquares>(job, w[quick[q]], tried[quick[q]], scratch.exact, found[quick[q]]);
+        conclude<kSquares>(task, w[quick[q]], tried[quick[q]], scratch.exact, found[quick[q]]);
 }
 
-WFS_INLINE void write_result(const Job& job, int number, const Estimate& e) {
-    const Plan& plan = *job.plan;
+WFS_INLINE void write_result(const Task& task, int number, const Estimate& e) {
+    const Plan& plan = *task.plan;
     const ptrdiff_t n = plan.count;
-    float* to = job.output.rows + number;
+    float* to = task.output.rows + number;
     const bool valid = e.flags == 0;
     const float x = valid ? (plan.search - e.x) - plan.offsets[number] : 0;
     const float y = valid ? (plan.search - e.y) - plan.offsets[n + number] : 0;
@@ -83,14 +83,14 @@ WFS_INLINE void write_result(const Job& job, int number, const Estimate& e) {
     to[kTiltY * n] = y * plan.plate_scale;
     to[kSigmaX * n] = valid ? __builtin_sqrtf(e.variance_x) * plan.plate_scale : 0;
     to[kSigmaY * n] = valid ? __builtin_sqrtf(e.variance_y) * plan.plate_scale : 0;
-    to[kIntensity * n] = e.flags & kNotFinite ? 0 : job.minima[number].mean;
+    to[kIntensity * n] = e.flags & kNotFinite ? 0 : task.minima[number].mean;
     to[kCorrelation * n] = e.correlation;
-    job.output.flags[number] = e.flags;
+    task.output.flags[number] = e.flags;
 }
 
 template <class Pixel>
-void run(const Job& job, const Scratch& scratch, int first, int last) {
-    const Plan& plan = *job.plan;
+void run(const Task& task, const Scratch& scratch, int first, int last) {
+    const Plan& plan = *task.plan;
     const int stride = plan.padded_pixels + kPad;
     Window w[kBatch] = {};
     for (int b = 0; b < kBatch; ++b) {
@@ -101,53 +101,53 @@ void run(const Job& job, const Scratch& scratch, int first, int last) {
         w[b].bounds = scratch.bounds + b * plan.padded_shifts;
         w[b].costs = scratch.costs + b * plan.padded_shifts;
     }
-    Job widest = job;  // whose windows are all that is read
+    Task widest = task;  // whose windows are all that is read
     if (plan.cells) widest.plan = plan.cells;
-    for (int b = 0; !job.searched && b < smaller(kBatch, last - first); ++b)
-        prefetch_rows<Pixel>(job, first + b, 0, plan.window);
+    for (int b = 0; !task.searched && b < smaller(kBatch, last - first); ++b)
+        prefetch_rows<Pixel>(task, first + b, 0, plan.window);
     for (; first < last; first += kBatch) {
         const int members = smaller(kBatch, last - first);
         for (int b = 0; b < kBatch; ++b) w[b].number = first + b, w[b].searchable = false;
         const Lookahead<Pixel> ahead{widest, first + kBatch, last};
-        if (!job.searched && plan.mismatch == kSdf)
-            search_batch<Pixel, true>(job, scratch, w, members, ahead);
-        else if (!job.searched)
-            search_batch<Pixel, false>(job, scratch, w, members, ahead);
-        if (!job.output.rows) continue;
+        if (!task.searched && plan.mismatch == kSdf)
+            search_batch<Pixel, true>(task, scratch, w, members, ahead);
+        else if (!task.searched)
+            search_batch<Pixel, false>(task, scratch, w, members, ahead);
+        if (!task.output.rows) continue;
 
         Estimate estimates[kBatch];
-        for (int b = 0; b < members; ++b) estimates[b] = interpolate(job, first + b);
+        for (int b = 0; b < members; ++b) estimates[b] = interpolate(task, first + b);
         for (int b = 0; b < members; ++b) {
             if (!may_misfit(plan, estimates[b])) continue;
-            if (job.searched) read_window<Pixel>(job, w[b]);
-            if (misfits(plan, w[b].floats, job.minima[first + b].index, estimates[b].curvature))
+            if (task.searched) read_window<Pixel>(task, w[b]);
+            if (misfits(plan, w[b].floats, task.minima[first + b].index, estimates[b].curvature))
                 estimates[b].flags = kPoorMatch;
         }
         for (int b = 0; plan.refine && b < members; ++b) {
             if (estimates[b].flags) continue;
             Estimate square = estimates[b];
-            const bool fitted = plan.cells && refine_square<Pixel>(job, widest, scratch, first + b, square);
+            const bool fitted = plan.cells && refine_square<Pixel>(task, widest, scratch, first + b, square);
             if (plan.cells && !plan.widens) {
                 estimates[b] = square;
                 continue;
             }
-            if (job.searched) read_window<Pixel>(job, w[b]);
+            if (task.searched) read_window<Pixel>(task, w[b]);
             refine(plan, w[b], scratch.exact, estimates[b]);
             if (fitted && improves(square, estimates[b])) estimates[b] = square;
         }
-        for (int b = 0; b < members; ++b) write_result(job, first + b, estimates[b]);
+        for (int b = 0; b < members; ++b) write_result(task, first + b, estimates[b]);
     }
 }
 
 }  // namespace
 
-void WFS_KERNEL(const Job& job, const Scratch& scratch, int first, int last) {
-    if (job.frame.type == kUint16)
-        run<uint16_t>(job, scratch, first, last);
-    else if (job.frame.type == kUint8)
-        run<uint8_t>(job, scratch, first, last);
+void WFS_KERNEL(const Task& task, const Scratch& scratch, int first, int last) {
+    if (task.frame.type == kUint16)
+        run<uint16_t>(task, scratch, first, last);
+    else if (task.frame.type == kUint8)
+        run<uint8_t>(task, scratch, first, last);
     else
-        run<float>(job, scratch, first, last);
+        run<float>(task, scratch, first, last);
 }
 
 }  // namespace wfs

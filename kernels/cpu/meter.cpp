@@ -283,18 +283,18 @@ void Meter::build_clearances() {
     p.clearances = clearances;
 }
 
-void Meter::run(Job job) {
-    job.frame.full_scale = job.frame.type == kUint8 ? std::min(plan_.full_scale, 255.0f) : plan_.full_scale;
-    require(job.searched || plan_.templates, "this meter was built without the search tables");
-    if (!workers_) return kernel_(job, scratch_[0], 0, plan_.count);
+void Meter::run(Task task) {
+    task.frame.full_scale = task.frame.type == kUint8 ? std::min(plan_.full_scale, 255.0f) : plan_.full_scale;
+    require(task.searched || plan_.templates, "this meter was built without the search tables");
+    if (!workers_) return kernel_(task, scratch_[0], 0, plan_.count);
     const int share = round_up(plan_.count / (8 * workers_->size()) + 1, kBatch);
     workers_->run((plan_.count + share - 1) / share, [&](int thread, int part) {
-        kernel_(job, scratch_[thread], part * share, std::min((part + 1) * share, plan_.count));
+        kernel_(task, scratch_[thread], part * share, std::min((part + 1) * share, plan_.count));
     });
 }
 
 // When few lit subapertures match, those that seem to are more likely chance than lock.
-Summary Meter::summarise(Output output) const {
+FrameSummary Meter::summarise(Output output) const {
     const int n = plan_.count;
     int valid = 0, lit = 0;
     float tip = 0, tilt = 0, correlation = 0;
@@ -319,18 +319,18 @@ Summary Meter::summarise(Output output) const {
     return {0, lit, 0, 0, 0};
 }
 
-Summary Meter::measure(Frame frame, Output output) {
+FrameSummary Meter::measure(FrameView frame, Output output) {
     std::lock_guard lock(busy_);
     run({&plan_, frame, minima_, nullptr, output, false});
     return summarise(output);
 }
 
-void Meter::search(Frame frame, Minimum* minima) {
+void Meter::search(FrameView frame, Minimum* minima) {
     std::lock_guard lock(busy_);
     run({&plan_, frame, minima, nullptr, {}, false});
 }
 
-Summary Meter::finish(Frame frame, Minimum* minima, const float* distances, Output output) {
+FrameSummary Meter::finish(FrameView frame, Minimum* minima, const float* distances, Output output) {
     require(distances || plan_.mismatch != kCovariance, "a covariance needs distances");
     for (int i = 0; i < plan_.count; ++i)
         require(unsigned(minima[i].index) < unsigned(plan_.shifts), "a minimum is off the grid");

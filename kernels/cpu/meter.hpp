@@ -27,7 +27,7 @@ struct SquareTables {
     std::span<const float> dark, gain, phases, fits;
 };
 
-struct Summary {
+struct FrameSummary {
     int valid, lit;
     double tip, tilt, correlation;  // means over the valid subapertures
 };
@@ -49,9 +49,9 @@ public:
     int columns() const { return columns_; }
     size_t bytes() const { return bytes_; }
 
-    Summary measure(Frame, Output);
-    void search(Frame, Minimum*);
-    Summary finish(Frame, Minimum*, const float* distances, Output);
+    FrameSummary measure(FrameView, Output);
+    void search(FrameView, Minimum*);
+    FrameSummary finish(FrameView, Minimum*, const float* distances, Output);
 
 private:
     struct alignas(64) Line {
@@ -70,8 +70,8 @@ private:
     void lay_out_windows(Template*);
     void build_coarse();
     void build_clearances();
-    void run(Job);
-    Summary summarise(Output) const;
+    void run(Task);
+    FrameSummary summarise(Output) const;
 
     Plan plan_{}, cells_{};
     Kernel kernel_;

@@ -105,7 +105,7 @@ struct Plan : Settings {
     bool widens;           // the square is wider than the window
 };
 
-struct Frame {
+struct FrameView {
     const char* data;
     ptrdiff_t row_bytes;
     int type;
@@ -143,20 +143,20 @@ struct Scratch {
     float* cell_floats = nullptr;  // one cell, as `floats`
 };
 
-struct Job {
+struct Task {
     const Plan* plan;
-    Frame frame;
+    FrameView frame;
     Minimum* minima;
     const float* distances;  // [count][9]: SDF around the minimum, when the mismatch is a covariance
     Output output;           // null rows: search only
     bool searched;           // another backend has filled `minima`
 };
 
-using Kernel = void (*)(const Job&, const Scratch&, int first, int last);
+using Kernel = void (*)(const Task&, const Scratch&, int first, int last);
 
-void run_avx512(const Job&, const Scratch&, int first, int last);
-void run_avx512bw(const Job&, const Scratch&, int first, int last);
-void run_avx2(const Job&, const Scratch&, int first, int last);
-void run_portable(const Job&, const Scratch&, int first, int last);
+void run_avx512(const Task&, const Scratch&, int first, int last);
+void run_avx512bw(const Task&, const Scratch&, int first, int last);
+void run_avx2(const Task&, const Scratch&, int first, int last);
+void run_portable(const Task&, const Scratch&, int first, int last);
 
 }  // namespace wfs

@@ -57,19 +57,19 @@ inline Sums square_sums(const Plan& plan, const float* cell, float level, int no
 
 // Whether a fitted pixel outside the window is saturated. Those inside have had their say in the flags.
 template <class Pixel>
-bool margin_saturates(const Job& job, const Pixel* raw, int node_x, int node_y) {
-    const Plan& plan = *job.plan;
+bool margin_saturates(const Task& task, const Pixel* raw, int node_x, int node_y) {
+    const Plan& plan = *task.plan;
     const auto outside = [&](int at) { return unsigned(at - plan.search) >= unsigned(plan.window); };
     for (int y = plan.shared[node_y].first; y < plan.shared[node_y].last; ++y)
         for (int x = plan.shared[node_x].first; x < plan.shared[node_x].last; ++x)
-            if (raw[y * plan.side + x] >= job.frame.full_scale && (outside(x) || outside(y))) return true;
+            if (raw[y * plan.side + x] >= task.frame.full_scale && (outside(x) || outside(y))) return true;
     return false;
 }
 
 // Leaves `e` and returns false where the step fails, as it does on a pixel that is not finite.
 template <class Pixel>
-bool refine_square(const Job& job, const Job& cells, const Scratch& scratch, int number, Estimate& e) {
-    const Plan& plan = *job.plan;
+bool refine_square(const Task& task, const Task& cells, const Scratch& scratch, int number, Estimate& e) {
+    const Plan& plan = *task.plan;
     Window cell{};
     cell.number = number, cell.raw = scratch.cell_raw, cell.floats = scratch.cell_floats;
     extract<Pixel>(cells, cell);
@@ -77,8 +77,8 @@ bool refine_square(const Job& job, const Job& cells, const Scratch& scratch, int
     return take_step(plan, e, [&](int node_x, int node_y, Step& step) {
         const Extent across = plan.shared[node_x], down = plan.shared[node_y];
         if (smaller(across.last - across.first, down.last - down.first) < kMinExtent) return false;
-        if (saturates && margin_saturates(job, reinterpret_cast<const Pixel*>(cell.raw), node_x, node_y)) return false;
-        const Sums sums = square_sums(plan, cell.floats, job.minima[number].mean, node_x, node_y);
+        if (saturates && margin_saturates(task, reinterpret_cast<const Pixel*>(cell.raw), node_x, node_y)) return false;
+        const Sums sums = square_sums(plan, cell.floats, task.minima[number].mean, node_x, node_y);
         return solve(plan, plan.cells->fits, sums, e.x, e.y, node_x, node_y, step);
     });
 }

@@ -21,17 +21,17 @@ struct Window {
 };
 
 template <class Pixel>
-WFS_INLINE const char* window_start(const Job& job, int number) {
-    const int32_t* origin = job.plan->origins + 2 * number;
-    return job.frame.data + origin[1] * job.frame.row_bytes + origin[0] * ptrdiff_t(sizeof(Pixel));
+WFS_INLINE const char* window_start(const Task& task, int number) {
+    const int32_t* origin = task.plan->origins + 2 * number;
+    return task.frame.data + origin[1] * task.frame.row_bytes + origin[0] * ptrdiff_t(sizeof(Pixel));
 }
 
 // A new frame is in no near cache, and waiting for it would take as long as measuring it.
 template <class Pixel>
-WFS_INLINE void prefetch_rows(const Job& job, int number, int first, int last) {
-    const int bytes = job.plan->window * sizeof(Pixel);
-    const char* row = window_start<Pixel>(job, number) + first * job.frame.row_bytes;
-    for (int y = first; y < last; ++y, row += job.frame.row_bytes) {
+WFS_INLINE void prefetch_rows(const Task& task, int number, int first, int last) {
+    const int bytes = task.plan->window * sizeof(Pixel);
+    const char* row = window_start<Pixel>(task, number) + first * task.frame.row_bytes;
+    for (int y = first; y < last; ++y, row += task.frame.row_bytes) {
         __builtin_prefetch(row, 0, 2);
         __builtin_prefetch(row + bytes - 1, 0, 2);
     }
@@ -55,16 +55,16 @@ WFS_INLINE void copy_rows(const char* from, ptrdiff_t stride, char* to, int rows
 }
 
 template <class Pixel>
-WFS_INLINE void extract(const Job& job, Window& w) {
-    const Plan& plan = *job.plan;
-    const char* from = window_start<Pixel>(job, w.number);
+WFS_INLINE void extract(const Task& task, Window& w) {
+    const Plan& plan = *task.plan;
+    const char* from = window_start<Pixel>(task, w.number);
     const int bytes = plan.window * sizeof(Pixel);
     if (bytes >= 32)
-        copy_rows<32>(from, job.frame.row_bytes, w.raw, plan.window, bytes);
+        copy_rows<32>(from, task.frame.row_bytes, w.raw, plan.window, bytes);
     else if (bytes >= 16)
-        copy_rows<16>(from, job.frame.row_bytes, w.raw, plan.window, bytes);
+        copy_rows<16>(from, task.frame.row_bytes, w.raw, plan.window, bytes);
     else
-        copy_rows<8>(from, job.frame.row_bytes, w.raw, plan.window, bytes);
+        copy_rows<8>(from, task.frame.row_bytes, w.raw, plan.window, bytes);
     Pixel* raw = reinterpret_cast<Pixel*>(w.raw);
     __builtin_memset(raw + plan.pixels, 0, kPad * sizeof(Pixel));
     // A known bad pixel must not count as saturated.
@@ -76,7 +76,7 @@ struct Peak {
     Ints bits{};
 
     WFS_INLINE void add(Floats value) { bits = larger(bits, (Ints)value); }
-    WFS_INLINE bool saturates(const Frame& frame) const {
+    WFS_INLINE bool saturates(const FrameView& frame) const {
         return frame.full_scale != 0 && at_most((Ints)(Floats{} + frame.full_scale), bits);
     }
 };
@@ -101,8 +101,8 @@ struct Moments {
 
 // Fills `floats` from `raw`, and returns the number of saturated pixels.
 template <class Pixel, bool kCalibrated>
-WFS_INLINE int calibrate(const Job& job, Window& w) {
-    const Plan& plan = *job.plan;
+WFS_INLINE int calibrate(const Task& task, Window& w) {
+    const Plan& plan = *task.plan;
     const int padded = plan.padded_pixels;
     const Pixel* raw = reinterpret_cast<const Pixel*>(w.raw);
     float* floats = w.floats;
@@ -123,9 +123,9 @@ WFS_INLINE int calibrate(const Job& job, Window& w) {
         floats[plan.repairs[r].pixel] =
             ((floats[from[0]] + floats[from[1]]) + (floats[from[2]] + floats[from[3]])) * 0.25f;
     }
-    if (!peak.saturates(job.frame)) return 0;
+    if (!peak.saturates(task.frame)) return 0;
     int saturated = 0;
-    for (int i = 0; i < plan.pixels; ++i) saturated += raw[i] >= job.frame.full_scale;
+    for (int i = 0; i < plan.pixels; ++i) saturated += raw[i] >= task.frame.full_scale;
     return saturated;
 }
 
@@ -141,17 +141,17 @@ WFS_INLINE void take_moments(const Plan& plan, Window& w) {
 }
 
 template <class Pixel>
-WFS_INLINE int load_floats(const Job& job, Window& w) {
-    return job.plan->dark ? calibrate<Pixel, true>(job, w) : calibrate<Pixel, false>(job, w);
+WFS_INLINE int load_floats(const Task& task, Window& w) {
+    return task.plan->dark ? calibrate<Pixel, true>(task, w) : calibrate<Pixel, false>(task, w);
 }
 
 // `extract`, `calibrate` and `take_moments` in one pass, for a window of whole vectors with no bad pixel. Returns false
 // if a pixel saturates.
 template <class Pixel, bool kCalibrated>
-WFS_INLINE bool read_in_place(const Job& job, Window& w) {
-    const Plan& plan = *job.plan;
-    const ptrdiff_t n = plan.window, stride = job.frame.row_bytes;
-    const char* start = window_start<Pixel>(job, w.number);
+WFS_INLINE bool read_in_place(const Task& task, Window& w) {
+    const Plan& plan = *task.plan;
+    const ptrdiff_t n = plan.window, stride = task.frame.row_bytes;
+    const char* start = window_start<Pixel>(task, w.number);
     float* floats = w.floats;
     const float* dark = kCalibrated ? plan.dark + ptrdiff_t(w.number) * plan.padded_pixels : nullptr;
     const float* gain = kCalibrated ? plan.gain + ptrdiff_t(w.number) * plan.padded_pixels : nullptr;
@@ -171,18 +171,18 @@ WFS_INLINE bool read_in_place(const Job& job, Window& w) {
         }
     }
     m.write(plan, w);
-    return !peak.saturates(job.frame);
+    return !peak.saturates(task.frame);
 }
 
 // Fills `floats` and their moments, and returns the number of saturated pixels.
 template <class Pixel>
-WFS_INLINE int read_window(const Job& job, Window& w) {
-    const Plan& plan = *job.plan;
+WFS_INLINE int read_window(const Task& task, Window& w) {
+    const Plan& plan = *task.plan;
     const bool plain = plan.window % kLanes == 0 && plan.pixels == plan.padded_pixels &&
                        plan.first_repair[w.number] == plan.first_repair[w.number + 1];
-    if (plain && (plan.dark ? read_in_place<Pixel, true>(job, w) : read_in_place<Pixel, false>(job, w))) return 0;
-    extract<Pixel>(job, w);
-    const int saturated = load_floats<Pixel>(job, w);
+    if (plain && (plan.dark ? read_in_place<Pixel, true>(task, w) : read_in_place<Pixel, false>(task, w))) return 0;
+    extract<Pixel>(task, w);
+    const int saturated = load_floats<Pixel>(task, w);
     take_moments(plan, w);
     return saturated;
 }

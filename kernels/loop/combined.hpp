@@ -6,6 +6,7 @@
 #include <stdexcept>
 
 #include "../cpu/meter.hpp"
+#include "regions.hpp"
 
 namespace wfs {
 
@@ -13,15 +14,15 @@ namespace wfs {
 class Measurer {
 public:
     virtual ~Measurer() = default;
-    virtual Summary measure(Frame, Output) = 0;
+    virtual FrameSummary measure(FrameView, Output) = 0;
     // Of the latest frame, if there are several.
-    virtual std::span<const Summary> regions() const { return {}; }
+    virtual std::span<const FrameSummary> regions() const { return {}; }
 };
 
 class CpuMeasurer : public Measurer {
 public:
     explicit CpuMeasurer(std::shared_ptr<Meter> meter) : meter_(std::move(meter)) {}
-    Summary measure(Frame frame, Output output) override { return meter_->measure(frame, output); }
+    FrameSummary measure(FrameView frame, Output output) override { return meter_->measure(frame, output); }
 
 private:
     std::shared_ptr<Meter> meter_;
@@ -84,14 +85,14 @@ public:
 
     size_t count() const { return total_; }
     size_t modes() const { return fit_.modes; }
-    std::span<const Summary> regions() const override { return summaries_; }
+    std::span<const FrameSummary> regions() const override { return summaries_; }
 
-    Summary measure(Frame frame, Output output) override {
+    FrameSummary measure(FrameView frame, Output output) override {
         std::lock_guard lock(busy_);
-        Summary all{};
+        FrameSummary all{};
         for (size_t r = 0; r < regions_.size(); ++r) {
             float* rows = regions_.size() == 1 ? output.rows : rows_.data();
-            const Summary& s = summaries_[r] = regions_[r]->measure(frame, {rows, output.flags + r * n_});
+            const FrameSummary& s = summaries_[r] = regions_[r]->measure(frame, {rows, output.flags + r * n_});
             for (int row = 0; rows != output.rows && row < kRows; ++row)
                 std::copy_n(rows + row * n_, n_, output.rows + row * total_ + r * n_);
             all.valid += s.valid, all.lit += s.lit;
@@ -103,31 +104,31 @@ public:
     }
 
 private:
-    void take_modes(const Summary& all, Output output) {
+    void take_modes(const FrameSummary& all, Output output) {
         const float* tilts = output.rows + kTiltX * total_;
         const bool as_they_are = fit_.forward.empty() || size_t(all.valid) == total_;
         if (!all.valid) return void(std::fill_n(output.modes, fit_.modes, 0.0f));
         if (as_they_are && fit_.columns.size() == 2 * total_ * fit_.modes) return fit_.apply(tilts, output.modes);
+        mean_of_regions(tilts, output.flags, regions_.size(), n_, &mean_[0]);
+        mean_of_regions(tilts + total_, output.flags, regions_.size(), n_, &mean_[n_]);
+        // A fit fills an unknown tilt in, starting from the tip-tilt. To the user's own matrix it counts as zero.
+        const bool fills_in = !fit_.forward.empty();
         missing_.clear();
         for (size_t k = 0; k < n_; ++k) {
-            // About each region's own mean, so that a flagged window does not bring in the others' tip-tilt.
-            float x = 0, y = 0, seen = 0;
-            for (size_t r = 0, i = k; r < regions_.size(); ++r, i += n_)
-                if (!output.flags[i])
-                    x += tilts[i] - summaries_[r].tip, y += tilts[total_ + i] - summaries_[r].tilt, ++seen;
-            const bool known = seen || !fit_.forward.empty();
-            mean_[k] = known ? all.tip + x / std::max(seen, 1.0f) : 0;
-            mean_[n_ + k] = known ? all.tilt + y / std::max(seen, 1.0f) : 0;
-            if (!seen) missing_.push_back(k), missing_.push_back(n_ + k);
+            if (!std::isnan(mean_[k])) continue;
+            mean_[k] = fills_in ? all.tip : 0;
+            mean_[n_ + k] = fills_in ? all.tilt : 0;
+            missing_.push_back(k);
+            missing_.push_back(n_ + k);
         }
         fit_.apply(mean_.data(), output.modes);
-        if (!fit_.forward.empty() && !missing_.empty()) fit_.fill_in(mean_.data(), missing_, output.modes);
+        if (fills_in && !missing_.empty()) fit_.fill_in(mean_.data(), missing_, output.modes);
     }
 
     std::vector<std::shared_ptr<Measurer>> regions_;
     size_t n_, total_;
     ModeFit fit_;
-    std::vector<Summary> summaries_;
+    std::vector<FrameSummary> summaries_;
     std::vector<float> rows_, mean_;
     std::vector<int> missing_;
     std::mutex busy_;  // for a library's threads; in the daemon the loop alone measures

@@ -17,7 +17,7 @@ struct Shape {
 };
 
 struct Arrival {
-    Frame pixels;
+    FrameView pixels;
     int64_t number, t_camera_ns, t_received_ns;
 };
 
@@ -31,16 +31,19 @@ Reason reason(const char* format, Values... values) {
 }
 
 // The frames that a feed has seen and has not handed on.
-struct Tally {
+struct PassedOver {
     int64_t superseded = 0, rejected = 0;
-    Reason why{};  // of a recent rejection
+    int64_t lost_packets = 0;  // those of the rejected that the network left incomplete
+    Reason why{};              // of a recent rejection
     int64_t why_until_ns = 0;
 
     void reject(const Reason& because) {
         ++rejected;
         // The first of a run of faults is the likeliest to name the cause, so it stays until the log has had it.
-        if (const int64_t now = now_ns(CLOCK_MONOTONIC); now >= why_until_ns)
-            why = because, why_until_ns = now + 5 * kSecond;
+        const int64_t now = now_ns(CLOCK_MONOTONIC);
+        if (now < why_until_ns) return;
+        why = because;
+        why_until_ns = now + 5 * kSecond;
     }
 };
 
@@ -49,7 +52,7 @@ public:
     virtual ~Feed() = default;
     // The newest good frame that it has not yet given, if there is one or one comes within `wait_ns`. A feed that
     // another thread receives for may take up to kWaitNs for any wait but 0.
-    virtual bool receive(int64_t wait_ns, Arrival&, Tally&) = 0;
+    virtual bool receive(int64_t wait_ns, Arrival&, PassedOver&) = 0;
     // Whether the pixels are still as they came. A camera may write into the memory that is being measured.
     virtual bool intact() { return true; }
     // The loop has finished with the frame.

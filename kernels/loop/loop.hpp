@@ -25,7 +25,7 @@ struct Lock {
 struct Snapshot {
     int64_t turns = 0;  // grows as long as the loop is alive, with frames or without
     int64_t published = 0, missed = 0;
-    Tally tally;
+    PassedOver passed;
     int64_t published_monotonic_ns = 0;
     Result latest{};  // without its arrays
     std::array<Lock, kMaxRegions> locks{};
@@ -57,9 +57,9 @@ public:
         while (!stopping.load()) {
             Feed* const camera = feed.take().get();
             Arrival frame;
-            const bool received = camera && camera->receive(busy_poll ? 0 : wait_ns(), frame, now_.tally);
+            const bool received = camera && camera->receive(busy_poll ? 0 : wait_ns(), frame, now_.passed);
             if (!camera) bell.wait(kWaitNs);
-            if (rejected_outside.load()) now_.tally.rejected += rejected_outside.exchange(0);
+            if (rejected_outside.load()) now_.passed.rejected += rejected_outside.exchange(0);
             const Setup& current = setup.take();
             const auto& takers = rings.take();
             if (received) {
@@ -88,7 +88,7 @@ private:
     bool answer(const Arrival& frame, const Setup& with, Feed& camera) {
         const Output output{rows_.data(), flags_.data(), modes_.data()};
         const int64_t started = now_ns();
-        const Summary summary = with.measurer->measure(frame.pixels, output);
+        const FrameSummary summary = with.measurer->measure(frame.pixels, output);
         const int64_t measured = now_ns();
         if (!camera.intact()) return false;
         const State state = state_of(summary.valid, summary.lit, with.unmasked, with.referenced);
@@ -123,10 +123,12 @@ private:
     void count_missed(int64_t number) {
         const uint64_t leap = uint64_t(number) - expected_;
         const int64_t gap = now_.published > 1 && leap < kMaxGap ? int64_t(leap) : 0;
-        const int64_t accounted = now_.tally.superseded + now_.tally.rejected, explained = accounted - accounted_;
+        const int64_t accounted = now_.passed.superseded + now_.passed.rejected, explained = accounted - accounted_;
         now_.missed += std::max<int64_t>(gap - explained - ahead_, 0);
         // A bad frame that came right after this one is counted already, and will show in the next gap.
-        expected_ = uint64_t(number) + 1, accounted_ = accounted, ahead_ = std::max<int64_t>(explained - gap, 0);
+        ahead_ = std::max<int64_t>(explained - gap, 0);
+        expected_ = uint64_t(number) + 1;
+        accounted_ = accounted;
     }
 
     Sizes sizes_;

@@ -29,7 +29,7 @@ struct Result {
     int64_t seq, number, t_camera_ns, t_received_ns;
     int64_t setup, reference, zero_point;
     State state;
-    Summary summary;
+    FrameSummary summary;
     Sizes sizes;
     Output output;  // the loop's own memory, until the next frame
 };

@@ -35,7 +35,7 @@ public:
         }
     }
 
-    void offer(const Result& result, const Frame& frame, Feed& feed, int64_t monotonic_ns) {
+    void offer(const Result& result, const FrameView& frame, Feed& feed, int64_t monotonic_ns) {
         const size_t written = written_.load();
         if (written - read_.load() == slots_.size() || !(wanted_.states >> result.state & 1) || monotonic_ns < due_ns_)
             return;

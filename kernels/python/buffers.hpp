@@ -2,6 +2,9 @@
 #pragma once
 
 #include <nanobind/nanobind.h>
+#include <nanobind/stl/array.h>
+#include <nanobind/stl/pair.h>
+#include <nanobind/stl/tuple.h>
 
 #include <cstring>
 
@@ -13,10 +16,11 @@ namespace wfs {
 namespace nb = nanobind;
 
 using namespace nb::literals;
-using Sides = std::array<int, 2>;
+using Sides = std::pair<int, int>;  // rows and columns
+using SummaryTuple = std::tuple<int, int, double, double, double>;
 using Released = nb::call_guard<nb::gil_scoped_release>;
 
-inline Shape shape_of(Sides sides) { return {sides[0], sides[1]}; }
+inline Shape shape_of(Sides sides) { return {sides.first, sides.second}; }
 
 template <class T = void>
 T* at(uintptr_t address) {
@@ -36,7 +40,7 @@ struct Buffer : Py_buffer {
 };
 
 struct FrameBuffer : Buffer {
-    Frame frame;
+    FrameView frame;
 
     FrameBuffer(const Meter& meter, nb::handle object) : FrameBuffer(meter.rows(), meter.columns(), object) {}
     FrameBuffer(int rows, int columns, nb::handle object) : Buffer(object, PyBUF_RECORDS_RO) {
@@ -51,7 +55,7 @@ struct FrameBuffer : Buffer {
     }
 };
 
-inline nb::tuple to_tuple(const Summary& s) { return nb::make_tuple(s.valid, s.lit, s.tip, s.tilt, s.correlation); }
+inline SummaryTuple to_tuple(const FrameSummary& s) { return {s.valid, s.lit, s.tip, s.tilt, s.correlation}; }
 
 struct OutputBuffers {
     Buffer rows, flags;
@@ -65,8 +69,8 @@ struct OutputBuffers {
 };
 
 template <class Work>
-nb::object summary_of(Work work) {
-    Summary s;
+SummaryTuple summary_of(Work work) {
+    FrameSummary s;
     {
         nb::gil_scoped_release released;
         s = work();

@@ -6,7 +6,7 @@
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 
-#include "../loop/cuda.hpp"
+#include "../cuda/measurer.hpp"
 #include "buffers.hpp"
 
 namespace wfs {

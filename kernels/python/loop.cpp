@@ -9,8 +9,8 @@
 #include <nanobind/stl/tuple.h>
 #include <nanobind/stl/vector.h>
 
-#include "../loop/gige.hpp"
-#include "../loop/zmq.hpp"
+#include "../io/gige.hpp"
+#include "../io/zmq.hpp"
 #include "cuda.hpp"
 #include "milk.hpp"
 
@@ -18,7 +18,7 @@ namespace wfs {
 namespace {
 
 // A view, which keeps `owner` alive if there is one.
-nb::object view_of(const Frame& frame, Shape shape, nb::handle owner) {
+nb::object view_of(const FrameView& frame, Shape shape, nb::handle owner) {
     const nb::dlpack::dtype types[] = {nb::dtype<uint8_t>(), nb::dtype<uint16_t>(), nb::dtype<float>()};
     const size_t sides[] = {size_t(shape.rows), size_t(shape.columns)};
     const int64_t strides[] = {frame.row_bytes / kPixelBytes[frame.type], 1};
@@ -36,7 +36,7 @@ class PythonFeed : public Feed {
 public:
     PythonFeed(nb::callable receive, Sides shape) : receive_(receive), shape_(shape_of(shape)) {}
 
-    bool receive(int64_t wait_ns, Arrival& frame, Tally&) override {
+    bool receive(int64_t wait_ns, Arrival& frame, PassedOver&) override {
         nb::gil_scoped_acquire held;
         const nb::object got = receive_(wait_ns > 0);
         if (got.is_none()) return false;
@@ -57,14 +57,13 @@ public:
     PythonMeasurer(nb::callable measure, Sides shape, int count)
         : measure_(measure), shape_(shape_of(shape)), count_(count) {}
 
-    Summary measure(Frame frame, Output output) override {
+    FrameSummary measure(FrameView frame, Output output) override {
         nb::gil_scoped_acquire held;
         const nb::object got = measure_(view_of(frame, shape_, {}));
         const Buffer rows(got[0], PyBUF_SIMPLE, sizeof(float) * kRows * count_),
             flags(got[1], PyBUF_SIMPLE, 2 * count_);
         memcpy(output.rows, rows.buf, rows.len), memcpy(output.flags, flags.buf, flags.len);
-        const auto [valid, lit, tip, tilt, correlation] =
-            nb::cast<std::tuple<int, int, double, double, double>>(got[2]);
+        const auto [valid, lit, tip, tilt, correlation] = nb::cast<SummaryTuple>(got[2]);
         return {valid, lit, tip, tilt, correlation};
     }
 
@@ -91,6 +90,13 @@ void bind_results(nb::module_& m) {
     m.def("state_of", [](int valid, int lit, int unmasked, bool referenced) {
         return kStateNames[state_of(valid, lit, unmasked, referenced)];
     });
+    m.def("mean_of_regions", [](nb::handle tilts, nb::handle flags, size_t regions, size_t count, nb::handle mean) {
+        const Buffer from(tilts, PyBUF_SIMPLE, sizeof(float) * regions * count);
+        const Buffer marks(flags, PyBUF_SIMPLE, sizeof(uint16_t) * regions * count);
+        const Buffer to(mean, PyBUF_WRITABLE, sizeof(float) * count);
+        mean_of_regions(static_cast<float*>(from.buf), static_cast<uint16_t*>(marks.buf), regions, count,
+                        static_cast<float*>(to.buf));
+    });
     nb::class_<Sizes>(m, "Sizes").def(nb::init<int, int, int>(), "count"_a, "regions"_a = 1, "modes"_a = 0);
     nb::class_<Result>(m, "Result")
         .def_ro("number", &Result::number)
@@ -107,14 +113,15 @@ void bind_results(nb::module_& m) {
         .def_prop_ro(
             "locks",
             [](const Snapshot& s) {
-                nb::list locks;
+                std::vector<std::tuple<int, int, float>> locks;
                 for (const Lock& lock : std::span(s.locks).first(std::min(s.latest.sizes.regions, kMaxRegions)))
-                    locks.append(nb::make_tuple(lock.valid, lock.lit, lock.correlation));
+                    locks.emplace_back(lock.valid, lock.lit, lock.correlation);
                 return locks;
             })
-        .def_prop_ro("superseded", [](const Snapshot& s) { return s.tally.superseded; })
-        .def_prop_ro("rejected", [](const Snapshot& s) { return s.tally.rejected; })
-        .def_prop_ro("why_rejected", [](const Snapshot& s) { return nb::bytes(s.tally.why.data()); });
+        .def_prop_ro("superseded", [](const Snapshot& s) { return s.passed.superseded; })
+        .def_prop_ro("rejected", [](const Snapshot& s) { return s.passed.rejected; })
+        .def_prop_ro("lost_packets", [](const Snapshot& s) { return s.passed.lost_packets; })
+        .def_prop_ro("why_rejected", [](const Snapshot& s) { return nb::bytes(s.passed.why.data()); });
     nb::class_<Samples>(m, "Samples")
         .def(
             "__init__",
@@ -135,7 +142,7 @@ void bind_results(nb::module_& m) {
                     ? nb::none()
                     : view_of({s.pixels.data(), shape.columns * kPixelBytes[s.pixel_type], s.pixel_type, 0}, shape,
                               ring.h);
-            return nb::make_tuple(Result(s.result), bytes_of(s.rows), bytes_of(s.flags), bytes_of(s.modes), pixels);
+            return std::tuple(Result(s.result), bytes_of(s.rows), bytes_of(s.flags), bytes_of(s.modes), pixels);
         });
 }
 
@@ -181,7 +188,7 @@ void bind_loop(nb::module_& m) {
              })
         .def("measure", [](Combined& self, nb::handle frame, Sides shape, nb::handle rows, nb::handle flags,
                            nb::handle modes) {
-            const FrameBuffer input(shape[0], shape[1], frame);
+            const FrameBuffer input(shape.first, shape.second, frame);
             const OutputBuffers buffers(self.count(), rows, flags);
             const Buffer to(modes, PyBUF_WRITABLE, sizeof(float) * self.modes());
             return summary_of([&] { return self.measure(input.frame, buffers.output(static_cast<float*>(to.buf))); });

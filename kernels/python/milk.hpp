@@ -5,7 +5,7 @@
 #include <nanobind/stl/optional.h>
 #include <nanobind/stl/vector.h>
 
-#include "../loop/milk.hpp"
+#include "../io/milk.hpp"
 #include "buffers.hpp"
 
 namespace wfs {

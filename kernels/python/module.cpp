@@ -1,4 +1,4 @@
-// The Python module wfs_server._native. Its types are in wfs_server/_native.pyi.
+// The Python module wfs_server._native. `make format` writes its types to wfs_server/_native.pyi.
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
 #include <nanobind/stl/shared_ptr.h>
@@ -20,7 +20,7 @@ std::span<const T> span(const Table<T>& table) {
     return {table.data(), table.size()};
 }
 
-nb::object measure(Meter& meter, nb::handle frame, nb::handle rows, nb::handle flags) {
+SummaryTuple measure(Meter& meter, nb::handle frame, nb::handle rows, nb::handle flags) {
     const FrameBuffer input(meter, frame);
     const OutputBuffers buffers(meter.plan().count, rows, flags);
     return summary_of([&] { return meter.measure(input.frame, buffers.output()); });
@@ -33,8 +33,8 @@ void search(Meter& meter, nb::handle frame, nb::handle minima) {
     meter.search(input.frame, static_cast<Minimum*>(found.buf));
 }
 
-nb::object finish(Meter& meter, nb::handle frame, nb::handle minima, nb::handle distances, nb::handle rows,
-                  nb::handle flags) {
+SummaryTuple finish(Meter& meter, nb::handle frame, nb::handle minima, nb::handle distances, nb::handle rows,
+                    nb::handle flags) {
     const FrameBuffer input(meter, frame);
     const Buffer found(minima, PyBUF_SIMPLE, sizeof(Minimum) * meter.plan().count);
     const bool covariance = meter.plan().mismatch == kCovariance;

@@ -4,13 +4,18 @@ The public functions take an image that is 0 where there is no light, and points
 """
 
 import numpy as np
-from scipy import ndimage, sparse, spatial
-from scipy.sparse.linalg import spsolve
+from scipy import ndimage, optimize, sparse, spatial
 
 _LIT = 0.25
 """A lenslet counts if it has this part of a typical one's light."""
 _MAX_MISFIT = 0.15
 """Rms, as a part of a typical lenslet's light."""
+_SHARPEST_EDGE = 0.08
+"""Px. A sharper edge would leave the fit no slope to follow."""
+_FIT_STEPS = 30
+"""The fit starts within a pixel or two of its end, and one that needs more steps has the wrong model."""
+_NUDGE = 1e-4
+"""The step over which the model's derivatives are taken."""
 
 
 def _patches(image: np.ndarray, centres: np.ndarray, radius: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -135,26 +140,31 @@ def stop_centres(light: np.ndarray, points: np.ndarray, heights: np.ndarray, pit
     inside = (x >= 0) & (x < image.shape[1]) & (y >= 0) & (y < image.shape[0])
     pixels, rows = np.unique((y * image.shape[1] + x)[inside], return_inverse=True)
     data, owner, count = image.ravel()[pixels], np.nonzero(inside)[0], len(guesses)
-    cells, shape, background = np.vstack([guesses.T, heights]), np.array([side / 2, side / 2, 0, 0.0]), 0.0
+    # Three numbers for each stop, the four of their common shape, and the background.
+    start = np.concatenate([*guesses.T, heights, [side / 2, side / 2, 0, 0, 0]])
+    lowest = np.full(len(start), -np.inf)
+    lowest[-2] = np.log(_SHARPEST_EDGE)
     columns = np.concatenate([*(owner + k * count for k in range(3)), np.repeat(3 * count + np.arange(4), len(rows))])
-    for _ in range(30):
+
+    def parts(unknowns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return unknowns[: 3 * count].reshape(3, count), unknowns[3 * count : -1]
+
+    def misfit(unknowns: np.ndarray) -> np.ndarray:
+        return np.asarray(np.bincount(rows, _stops(x, y, *parts(unknowns))[inside]) + unknowns[-1] - data)
+
+    def jacobian(unknowns: np.ndarray) -> sparse.csr_array:
+        cells, shape = parts(unknowns)
         model = _stops(x, y, cells, shape)
-        moved = [_stops(x, y, cells + 1e-4 * step[:, None], shape) for step in np.eye(3)]
-        moved += [_stops(x, y, cells, shape + 1e-4 * step) for step in np.eye(4)]
-        slopes = np.concatenate([((other - model) / 1e-4)[inside] for other in moved])
-        jacobian = sparse.hstack(
-            [sparse.coo_array((slopes, (np.tile(rows, 7), columns))), np.ones((len(data), 1))]
-        ).tocsr()
-        normal = jacobian.T @ jacobian
-        damped = normal + sparse.diags_array(0.01 * normal.diagonal() + 1e-9)
-        step = spsolve(damped.tocsc(), jacobian.T @ (data - np.bincount(rows, model[inside]) - background))
-        moves = np.clip(step[: 2 * count], -1, 1)
-        cells += np.append(moves, step[2 * count : 3 * count]).reshape(3, -1)
-        shape += np.clip(step[-5:-1], [-1, -1, -0.02, -0.3], [1, 1, 0.02, 0.3])
-        # A sharper edge would leave the fit no slope to follow.
-        shape[3], background = max(shape[3], np.log(0.08)), background + step[-1]
-        if np.abs(moves).max() < 0.002:
-            break
-    if np.std(data - np.bincount(rows, model[inside])) > _MAX_MISFIT:
+        moved = [_stops(x, y, cells + _NUDGE * step[:, None], shape) for step in np.eye(3)]
+        moved += [_stops(x, y, cells, shape + _NUDGE * step) for step in np.eye(4)]
+        slopes = np.concatenate([((other - model) / _NUDGE)[inside] for other in moved])
+        of_the_stops = sparse.coo_array((slopes, (np.tile(rows, len(moved)), columns)))
+        return sparse.hstack([of_the_stops, np.ones((len(data), 1))]).tocsr()
+
+    fit = optimize.least_squares(
+        misfit, start, jacobian, (lowest, np.inf), x_scale="jac", ftol=1e-4, max_nfev=_FIT_STEPS
+    )
+    if np.std(fit.fun) > _MAX_MISFIT:
         return None
+    cells = parts(fit.x)[0]
     return np.asarray(cells[0] + 1j * cells[1])

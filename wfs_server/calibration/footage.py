@@ -8,13 +8,11 @@ import numpy as np
 
 from wfs_server.calibration.lattice import check_size
 from wfs_server.errors import InputError
+from wfs_server.sensor.data_range import DataRange
 
 _KEPT = 6
-_PLATEAU = 4
-"""So many pixels of one frame at exactly 2ⁿ − 1, with none above, are clipped."""
 _DEPTHS = (8, 10, 12, 14, 16)
-NORMALISED = 4.0
-"""Frames whose highest value is below this are not in counts."""
+"""The bit depths that cameras commonly have."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,36 +20,31 @@ class Footage:
     mean: np.ndarray
     samples: list[np.ndarray]
     """A few single frames, from start to end."""
-    peak: float
-    at_peak: int
-    """The most pixels of one frame that have the value `peak`."""
+    range: DataRange
 
     @classmethod
     def of(cls, frames: Iterable[np.ndarray], count: int) -> Self:
-        total, samples, top = np.zeros(()), [], (-np.inf, 0)
+        total, samples, data_range = np.zeros(()), [], DataRange()
         for number, frame in enumerate(frames):
             check_size(frame.shape)
             total = total + frame.astype(float)
-            peak = float(np.max(frame[np.isfinite(frame)].astype(float), initial=-np.inf))
-            top = max(top, (peak, int(np.count_nonzero(frame == peak))))
+            data_range.add(frame)
             if number % -(-count // _KEPT) == 0:
                 samples.append(np.array(frame, np.float32))
-        return cls(mean=total / count, samples=samples, peak=top[0], at_peak=top[1])
+        return cls(mean=total / count, samples=samples, range=data_range)
 
     def bits(self, given: int | None, configured: int | None, default: int) -> tuple[int, str | None]:
-        """The bit depth, and unless it was `given` by --bits, why it was assumed."""
-        if self.peak >= 1 << (given or 16):
-            remedy = "Give the camera's own depth" if given else "Scale them to the camera's counts"
-            raise InputError(
-                f"the pixels reach {self.peak:.0f}, which is more than {given or 16} bits hold.", f"{remedy}."
-            )
+        """Return the bit depth, and unless it was `given` by --bits, why it was assumed."""
+        peak, needed, most = self.range.high, self.range.bits, given or _DEPTHS[-1]
+        if needed > most:
+            remedy = "Give the camera's own depth." if given else "Scale them to the camera's counts."
+            raise InputError(f"the pixels reach {peak:.0f}, which is more than {most} bits hold.", remedy)
         if given:
             return given, None
-        for bits in range(8, 17):
-            if self.peak == (1 << bits) - 1 and self.at_peak >= _PLATEAU:
-                return bits, f"pixels are clipped at {self.peak:.0f}"
-        if configured and self.peak < 1 << configured:
+        if self.range.fills_its_bits:
+            return needed, f"pixels are clipped at {peak:.0f}"
+        if configured and needed <= configured:
             return configured, "the starting config has it"
-        if self.peak < NORMALISED:
-            return default, f"the pixels only reach {self.peak:.3g}, and so are not counts"
-        return next(bits for bits in _DEPTHS if self.peak < 1 << bits), f"the pixels reach {self.peak:.0f}"
+        if self.range.normalised:
+            return default, f"the pixels only reach {peak:.3g}, and so are not counts"
+        return next(bits for bits in _DEPTHS if needed <= bits), f"the pixels reach {peak:.0f}"

@@ -19,8 +19,8 @@ from wfs_server.config.reader import with_changes
 from wfs_server.errors import UnfitCalibrationError, UnusableFrameError
 from wfs_server.sensor.calibration import Calibration
 from wfs_server.sensor.geometry import Geometry
-from wfs_server.sensor.inspection import Inspector
 from wfs_server.sensor.region import Region
+from wfs_server.sensor.supervisor.field_watch import FieldWatch
 
 _MIN_PATTERN = 0.003
 """Rms contrast. A fainter pattern takes under 1% from the response on granulation of 3%."""
@@ -91,15 +91,15 @@ def _match(region: Region, frames: Sequence[np.ndarray]) -> _Match | None:
         return None
     if region.plan.beyond_stop is not None and region.plan.beyond_stop[region.geometry.search, region.geometry.search]:
         raise _CannotTellError
-    inspector, correlations, powers, margin = Inspector(), [], [], region.geometry.search
+    watch, correlations, powers, margin = FieldWatch(), [], [], region.geometry.search
     for frame in frames:
         measurement = region.meter.measure(frame)
-        inspector.look_for_dirt(region, frame, measurement)
+        watch.look_for_dirt(region, frame, measurement)
         windows = np.nan_to_num(region.cells(frame)[:, margin:-margin, margin:-margin])
         numbers = _lit(windows)
         correlations.append(np.median((measurement.correlation * measurement.valid)[numbers]))
         powers.append(_smooth_power(_relative(windows[numbers])))
-    return _Match(float(np.median(correlations)), float(np.median(powers)), inspector.response)
+    return _Match(float(np.median(correlations)), float(np.median(powers)), watch.response)
 
 
 def _effect(calibration: Calibration, config: Config, scene: Sequence[np.ndarray]) -> Effect | None:

@@ -18,7 +18,7 @@ def summary(lattice: Lattice) -> str:
     place = f"centre ({lattice.centre[0]:.2f}, {lattice.centre[1]:.2f})"
     if len(lattice.centres) == 1:
         return f"1 subaperture, a single field: {place}"
-    unlit = f", {np.sum(~lattice.seen)} of them unlit" * (not lattice.seen.all())
+    unlit = "" if lattice.seen.all() else f", {np.sum(~lattice.seen)} of them unlit"
     start = f"{len(lattice.centres)} lenslets{unlit}, {lattice.layout}: {place}, pitch {lattice.pitch:.3f} px"
     fit = f", rotation {lattice.rotation:.3f}°, scatter {lattice.scatter:.2f} px rms"
     return start if lattice.layout == "listed" else start + fit
@@ -51,5 +51,6 @@ def draw_overlay(frame: np.ndarray, lattice: Lattice, config: Config, path: Path
     left, top = np.maximum(lattice.centres.min(axis=0) - 1.5 * lattice.pitch, -0.5)
     right, bottom = np.minimum(lattice.centres.max(axis=0) + 1.5 * lattice.pitch, np.array(frame.shape[::-1]) - 0.5)
     axes.set(xlim=(left, right), ylim=(bottom, top), xlabel="x (px)", ylabel="y (px)")
-    axes.set_title(summary(lattice) + f"\n{regions} regions, numbered in magenta" * (regions > 1), fontsize=10)
+    legend = f"\n{regions} regions, numbered in magenta" if regions > 1 else ""
+    axes.set_title(summary(lattice) + legend, fontsize=10)
     figure.savefig(path, format="png")

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import spatial
 
 from wfs_server.calibration.field_shape import MIN_CELL
-from wfs_server.calibration.footage import NORMALISED, Footage
+from wfs_server.calibration.footage import Footage
 from wfs_server.calibration.lattice import Lattice
 from wfs_server.calibration.region_room import frame_room, largest_cell
 from wfs_server.config import Config, SensorConfig
@@ -92,7 +92,7 @@ def _limits(config: Config, lattice: Lattice, footage: Footage, bias: float) -> 
     windows = max((region[lattice.seen] for region in regions), key=np.mean)
     # The lesser of the light with and without a dark, since either may be measured.
     light = np.percentile(windows.mean(axis=(1, 2)) - max(lattice.floor + bias, 0), 10) / full_scale
-    if light < 1.5 * config.flags.dark_level and (lattice.spots or footage.peak >= NORMALISED):
+    if light < 1.5 * config.flags.dark_level and (lattice.spots or not footage.range.normalised):
         keys["dark_level"] = float(f"{max(light / 3, 0):.2g}")
     clipped = np.percentile(np.mean(windows >= 0.99 * full_scale, axis=(1, 2)), 95)
     # A spot with a clipped core keeps its place. Clipped granulation does not, and stays flagged.
@@ -108,7 +108,7 @@ def _size_note(lattice: Lattice, sensor: SensorConfig) -> str:
         "figures": "Each lenslet shows a spot or a figure that moves as a whole. If that is a field stop, give --stop.",
     }[lattice.kind]
     refined = f", refined over {sensor.refine_window} px" if sensor.refine_window else ""
-    where = f", in each of the {len(sensor.regions)} regions" * (len(sensor.regions) > 1)
+    where = f", in each of the {len(sensor.regions)} regions" if len(sensor.regions) > 1 else ""
     return f"The window is {sensor.window} px and the search ±{sensor.search} px{refined}{where}. {reason}"
 
 
@@ -177,5 +177,5 @@ def trial(config: Config, frame: np.ndarray, dark: np.ndarray | None) -> str:
         else ""
     )
     blind = [str(r) for r, part in enumerate(np.split(flags, len(config.sensor.regions))) if part.all()]
-    none = f" None is valid in region {', '.join(blind)}." * (bool(blind) and len(config.sensor.regions) > 1)
+    none = f" None is valid in region {', '.join(blind)}." if blind and len(config.sensor.regions) > 1 else ""
     return f"In the first frame, {np.sum(flags == 0)} of {len(flags)} tilts are valid.{common}{none}"

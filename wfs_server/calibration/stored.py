@@ -18,7 +18,7 @@ def save(calibration: Calibration, config: Config) -> dict[str, Any]:
     calibration.check(config)
     regions = [Geometry.from_config(config, number) for number in range(len(config.sensor.regions))]
     found = [calibration.corrections(geometry, config.camera.full_scale) for geometry in regions]
-    masked = [r * regions[0].count + number for r, each in enumerate(found) for number in each.hopeless]
+    masked = [r * regions[0].count + number for r, each in enumerate(found) for number in each.spoilt]
     return report(CalibrationFolder(config).save(calibration), sum(each.bad_count for each in found), masked)
 
 

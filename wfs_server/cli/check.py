@@ -13,13 +13,17 @@ def check(config: ConfigPath = None) -> None:
     setup = Sensor(settings, CalibrationFolder(settings).latest()).setup
     sensor, camera = settings.sensor, settings.camera
     steps = [sensor.mismatch.upper().replace("ADF2", "ADF²"), sensor.subpixel.upper()]
-    steps += ["plane subtraction"] * sensor.subtract_plane + ["refinement"] * sensor.refine
-    steps += ["no intensity matching"] * (not sensor.normalize)
+    if sensor.subtract_plane:
+        steps.append("plane subtraction")
+    if sensor.refine:
+        steps.append("refinement")
+    if not sensor.normalize:
+        steps.append("no intensity matching")
+    regions = f", {len(sensor.regions)} regions in each" if len(sensor.regions) > 1 else ""
     bits = camera.full_scale.bit_length()
     reach = (sensor.search - 0.5) * sensor.plate_scale
     lines = {
-        "subapertures": f"{setup.subapertures}, {settings.geometry.layout} layout, cells of {sensor.cell} px"
-        + f", {len(sensor.regions)} regions in each" * (len(sensor.regions) > 1),
+        "subapertures": f"{setup.subapertures}, {settings.geometry.layout} layout, cells of {sensor.cell} px" + regions,
         "modes": f"{setup.mode_count}, from {settings.modes.matrix or 'Zernikes'}" if setup.modes else "none",
         "measurement": " + ".join(steps),
         "range": f"{sensor.window} px window, ±{sensor.search} px search, tilts up to ±{reach:.2f} arcsec",

@@ -114,7 +114,9 @@ def simulated_twin(config: Config) -> Config:
 
 def _start(rig: Rig, closed_loop: bool, display: Display, running: Countdown) -> Audience:
     simulator = rig.config.simulator
-    rate = f"{simulator.frame_rate:,g} frames/s" + " of simulated time, in lockstep" * closed_loop
+    rate = f"{simulator.frame_rate:,g} frames/s"
+    if closed_loop:
+        rate += " of simulated time, in lockstep"
     display.say(f"Starting a camera (r0 = {simulator.r0 * 100:g} cm, {rate}) and the daemon. Ctrl-C stops.")
     rig.with_shared_memory()
     if closed_loop:

@@ -17,14 +17,14 @@ def loop(
     """Run the example controller: close the loop between the daemon and the simulator's mirrors."""
     import logging
 
+    from wfs_server.controller.bench import calibrate_in_still_air
+    from wfs_server.controller.controller import Controller
     from wfs_server.logs import background_logging
-    from wfs_server.loop.bench import calibrate_in_still_air
-    from wfs_server.loop.controller import Controller
     from wfs_server.protocol.client import TiltSubscriber
     from wfs_server.protocol.control import ControlClient
     from wfs_server.protocol.mirror import MirrorClient
 
-    settings, log = read_config(config), logging.getLogger("wfs_server.loop")
+    settings, log = read_config(config), logging.getLogger("wfs_server.controller")
     if settings.mirror.endpoint is None:
         raise ConfigError("the config has no mirror.endpoint.", "Run simulate, serve and loop with closed-loop.toml.")
     with (

@@ -92,12 +92,15 @@ def process(
             summary = process_files(job, lambda items, total: with_progress(items, "Measuring", total))
     except WfsError as error:
         if as_json:
-            print(json.dumps({"frames": 0, "valid": 0.0, "flags": {}, "r0": None, "warnings": [], "error": str(error)}))
+            nothing = {"frames": 0, "valid": 0.0, "flags": {}, "r0": None, "warnings": [], "findings": []}
+            print(json.dumps({**nothing, "error": str(error)}))
         raise
     if each and output:
         _report_archive(outcomes, output, as_json)
         return
-    wrote = [f"Wrote {summary.frames:,} frames to {output}."] * bool(output) + [f"Drew {plot}."] * bool(plot)
+    wrote = [f"Wrote {summary.frames:,} frames to {output}."] if output else []
+    if plot:
+        wrote.append(f"Drew {plot}.")
     print(*wrote, *summary.lines(), sep="\n", file=sys.stderr if as_json else sys.stdout, flush=True)
     for warning in summary.warnings:
         print(f"warning: {warning}", file=sys.stderr)

@@ -1,4 +1,4 @@
-"""What each control request does. They run one at a time, in the thread that also renews the reference."""
+"""What each control request does. They run one at a time, in the thread that also drives the supervisor."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,11 +9,11 @@ import numpy as np
 from wfs_server.calibration import changes
 from wfs_server.calibration.detector import mean_of, with_dark, with_flat
 from wfs_server.daemon.frame_loop import FrameLoop
-from wfs_server.daemon.inspection import Inspection
-from wfs_server.daemon.references import LiveReferences
+from wfs_server.daemon.supervision import Supervision
 from wfs_server.errors import InputError
 from wfs_server.files.calibrations import CalibrationFolder
 from wfs_server.protocol import control
+from wfs_server.protocol.slopes import TRACKING
 from wfs_server.sensor.calibration import Calibration
 from wfs_server.sensor.setup import CHANGEABLE
 from wfs_server.sources.interface import Source
@@ -28,13 +28,15 @@ class Commands:
     def __init__(
         self,
         loop: FrameLoop,
-        references: LiveReferences,
-        inspection: Inspection,
+        supervision: Supervision,
         folder: CalibrationFolder,
         source: Source | None = None,
     ) -> None:
-        self._loop, self._sensor, self._references, self._folder = loop, loop.sensor, references, folder
-        self._inspection, self._source = inspection, source
+        self._loop = loop
+        self._sensor = loop.sensor
+        self._supervision = supervision
+        self._folder = folder
+        self._source = source
 
     def _frame(self) -> np.ndarray:
         patience = self._sensor.config.camera.timeout_s + 1
@@ -50,11 +52,11 @@ class Commands:
         return dict(zip(("reference", "zero_point"), self._sensor.setup.counts, strict=True))
 
     def new_reference(self, _: control.NewReference) -> Reply:
-        self._references.install(self._sensor.setup.with_new_reference([self._frame()]))
+        self._supervision.install(self._sensor.setup.with_new_reference([self._frame()]))
         return self._counts()
 
     def refresh_reference(self, request: control.RefreshReference) -> Reply:
-        self._references.install(self._sensor.setup.with_refreshed_reference([self._frame()], request.force))
+        self._supervision.install(self._sensor.setup.with_refreshed_reference([self._frame()], request.force))
         return self._counts()
 
     def lock_point(self, request: control.SetLockPoint) -> Reply:
@@ -111,7 +113,9 @@ class Commands:
         if request.kind == "dark":
             return self._adopt(with_dark(setup.calibration, frames, setup.config))
         if request.kind == "flat":
-            earlier = self._inspection.scenes()
+            if self._loop.state == TRACKING:
+                self._supervision.scenes.add(self._loop.take(setup.config.camera.timeout_s))
+            earlier = list(self._supervision.scenes.frames)
             return self._adopt(with_flat(setup.calibration, frames, setup.config, earlier=earlier, force=request.force))
         offsets, measured = setup.measure_offsets(mean_of(frames))
         return self._adopt(replace(setup.calibration, offsets=offsets)) | {

@@ -10,10 +10,18 @@ import zmq
 
 from wfs_server import _native
 from wfs_server.daemon.frame_loop import FrameLoop, Ring, counters_in
-from wfs_server.daemon.references import LiveReferences
+from wfs_server.daemon.supervision import Supervision
+from wfs_server.findings import texts_of
 from wfs_server.logs import RateLimitedLog
 from wfs_server.protocol.slopes import NO_CAMERA
-from wfs_server.protocol.status import LATENCY_EDGES_US, CalibrationStatus, GeometryStatus, Latency, Status
+from wfs_server.protocol.status import (
+    LATENCY_EDGES_US,
+    CalibrationStatus,
+    FindingStatus,
+    GeometryStatus,
+    Latency,
+    Status,
+)
 from wfs_server.sensor.seeing import SeeingEstimator
 from wfs_server.sensor.setup import Setup
 from wfs_server.sources.interface import Source
@@ -46,19 +54,19 @@ class Reporter:
         run: str,
         loop: FrameLoop,
         source: Source,
-        references: LiveReferences,
+        supervision: Supervision,
         recent: Ring,
         socket: zmq.Socket,
         preview: str,
     ) -> None:
-        self._run, self._loop, self._source, self._references = run, loop, source, references
+        self._run, self._loop, self._source, self._supervision = run, loop, source, supervision
         self._recent, self._socket, self._preview = recent, socket, preview
         self._complaints = RateLimitedLog(log)
         self._started = time.monotonic()
         self._progress = deque([(self._started, 0)], maxlen=6)
         self._state, self._rejected = "", 0
         self._seeing, self._zero_point = SeeingEstimator(loop.sensor.config), 0
-        self._warned: set[str] = set()
+        self._logged_kinds: set[str] = set()
         self._r0: float | None = None
         self._described: tuple[object, GeometryStatus, dict] | None = None
 
@@ -86,6 +94,7 @@ class Reporter:
         valid, _, tip, tilt, correlation = (0, 0, 0, 0, 0) if state == NO_CAMERA else seen.latest.summary
         geometry, settings = self._description(setup)
         troubled = state == NO_CAMERA or counters.rejected > self._rejected
+        findings = [*self._source.findings, *loop.sensor.findings]
         return Status(
             run=self._run,
             t_ns=time.time_ns(),
@@ -102,7 +111,7 @@ class Reporter:
             latency_us=_latency(timings.from_receipt),
             camera_latency_us=_latency(timings.from_camera),
             overhead_us=_latency(timings.from_receipt - timings.measuring),
-            reference=self._references.status(),
+            reference=self._supervision.reference_status(),
             calibration=CalibrationStatus(
                 file=setup.calibration.name, parts=setup.calibration.kinds, bad_pixels=setup.bad_count
             ),
@@ -114,7 +123,8 @@ class Reporter:
             tip_tilt=(tip, tilt),
             valid=valid,
             correlation=correlation,
-            warnings=[*self._source.warnings, *loop.sensor.warnings],
+            warnings=texts_of(findings),
+            findings=[FindingStatus(**finding.as_map()) for finding in findings],
         )
 
     def _update_seeing(self) -> None:
@@ -137,8 +147,7 @@ class Reporter:
         if status.state != self._state:
             log.info("state: %s", status.state)
             self._state = status.state
-        # A warning's figure wanders, and its first words say which it is.
-        for warning in status.warnings:
-            if warning[:30] not in self._warned:
-                log.warning("%s", warning)
-        self._warned = {warning[:30] for warning in status.warnings}
+        for finding in status.findings:
+            if finding.kind not in self._logged_kinds:
+                log.warning("%s", finding.text)
+        self._logged_kinds = {finding.kind for finding in status.findings}

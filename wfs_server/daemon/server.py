@@ -20,9 +20,8 @@ from wfs_server.daemon import previewer, realtime, reporter
 from wfs_server.daemon.commands import Commands
 from wfs_server.daemon.control_server import ControlServer
 from wfs_server.daemon.frame_loop import FrameLoop, LiveSensor, counters_in
-from wfs_server.daemon.inspection import Inspection
 from wfs_server.daemon.notify import Watchdog, notify
-from wfs_server.daemon.references import LiveReferences
+from wfs_server.daemon.supervision import Supervision
 from wfs_server.devices.milk import StreamWriter, stream_path
 from wfs_server.files.calibrations import CalibrationFolder
 from wfs_server.protocol import sockets
@@ -35,8 +34,10 @@ log = logging.getLogger(__name__)
 
 _JOIN_S = 0.4
 _WATCHDOG_S = 0.5
-_RECENT, _RECENT_S = 32, 0.015
-"""Measurements that are kept for the seeing, and how far apart."""
+_RECENT_S = 0.015
+"""The seeing takes measurements this far apart, over which the air has changed."""
+_RECENT = 32
+"""Room for those of two status intervals."""
 
 
 def _milk_outlet(name: str, setup: Setup, stack: ExitStack) -> _native.Outlet:
@@ -68,17 +69,17 @@ class Daemon:
             outlets.append(_native.ZmqOutlet(sockets.library_path(), slopes.underlying, run))
             self.loop = loop = FrameLoop(sensor, context, outlets)
             self._source = stack.enter_context(closing(open_source(config.camera, loop)))
-            self._references, self._inspection = LiveReferences(loop), Inspection(loop)
-            self._commands = Commands(loop, self._references, self._inspection, folder, self._source)
+            self._supervision = Supervision(loop)
+            self._commands = Commands(loop, self._supervision, folder, self._source)
             self._previewer = stack.enter_context(closing(previewer.Previewer(loop, endpoints)))
             recent = stack.enter_context(loop.ring(_RECENT, interval_s=_RECENT_S, pixel_bytes=0))
             self._reporter = reporter.Reporter(
-                run, loop, self._source, self._references, recent, status, self._previewer.endpoint
+                run, loop, self._source, self._supervision, recent, status, self._previewer.endpoint
             )
             self._resources = stack.pop_all()
 
     def _beside(self, name: str, tick: Callable[[], object], pause: float = 0) -> threading.Thread:
-        """Call `tick` over and over in a thread. If it fails the daemon ends, for its supervisor to restart."""
+        """Call `tick` over and over in a thread. If it fails the daemon ends, for systemd to restart."""
 
         def repeat() -> None:
             try:
@@ -98,9 +99,8 @@ class Daemon:
     def _tend_setup(self) -> None:
         """One thread makes every change of the setup, so that none is lost to another."""
         if self._control.work(self._commands):
-            self._references.renewal.skip_to(time.monotonic())
-        self._references.tick()
-        self._inspection.tick()
+            self._supervision.resume()
+        self._supervision.tick()
 
     @contextlib.contextmanager
     def _stopping_on_signals(self) -> Iterator[None]:

@@ -96,7 +96,7 @@ class Connection:
         # A daemon that was killed leaves it acquiring, and then it accepts no settings.
         self._stop()
         applied = CameraSettings(self._aravis, self._device, self._camera, self._settings)
-        self.read_back, self.warnings, self.triggers = applied.read_back, applied.warnings, applied.triggers
+        self.read_back, self.findings, self.triggers = applied.read_back, applied.findings, applied.triggers
         self.rate = 0.0 if self.triggers else applied.own_rate()
         """Frames/s by the camera's own account, or 0."""
         if self._settings.packet_size:

@@ -12,6 +12,7 @@ from wfs_server.devices.aravis import Aravis, AravisError, NoAnswerError
 from wfs_server.devices.genicam import Features, unless_refused
 from wfs_server.devices.pixel_formats import FORMATS
 from wfs_server.errors import CameraError
+from wfs_server.findings import Finding, FindingKind
 
 log = logging.getLogger(__name__)
 
@@ -56,7 +57,7 @@ class CameraSettings:
         self._features = Features(aravis, device, camera)
         self.read_back: dict[str, Any] = {}
         """By config key, and then by feature."""
-        self.warnings: list[str] = []
+        self.findings: list[Finding] = []
         self._held: dict[str, FeatureValue] = {}
         before = self._features.triggers()
         # Features come first, as binning changes the region's limits. Then again, if a key undid or enabled one.
@@ -146,10 +147,11 @@ class CameraSettings:
             del numbers["frame_rate"]
         elif not self._has_rate():
             del numbers["frame_rate"]
-            self.warnings.append(
+            text = (
                 f"The camera has no frame-rate feature, so it runs at its own rate and not at {config.frame_rate:g} "
                 "frames/s. Set camera.frame_rate = 0 to accept that, or pace it with camera.trigger."
             )
+            self.findings.append(Finding(FindingKind.NO_FRAME_RATE, text))
         # The old exposure may cap the new rate, and the old rate the new exposure. So: exposure, rate, exposure.
         if config.exposure_us:
             with unless_refused():
@@ -190,10 +192,11 @@ class CameraSettings:
         for mode, key in _AUTO_MODES.items():
             if (value := self.read_back.get(mode, "Off")) != "Off":
                 by_key = f"camera.{key}, or " if key else ""
-                self.warnings.append(
+                text = (
                     f"The camera's {mode} is {value}, so its response drifts away from any dark or flat. "
                     f'Set {by_key}{mode} = "Off" under [camera.features].'
                 )
+                self.findings.append(Finding(FindingKind.AUTO_MODE, text))
         for selector in sorted(triggers_before.keys() - self.triggers.keys()):
             log.warning(
                 "turned the camera's %s trigger on %s off. To keep it, set camera.frame_rate = 0 or camera.trigger.",

@@ -14,7 +14,7 @@ class PixelFormat(NamedTuple):
     depth: int
     """Bits that carry the value."""
     packing: int
-    """`Packing` in kernels/loop/gige_pixels.hpp."""
+    """`Packing` in kernels/io/gige_pixels.hpp."""
 
     @property
     def bits(self) -> int:

@@ -53,10 +53,10 @@ def _cards(header: fits.Header) -> dict[str, Any]:
 
 def _plane(number: int, cards: dict[str, Any], shape: tuple[int, ...]) -> Plane:
     name = str(cards.get("EXTNAME", "")).strip()
-    keys = str(number), name.upper(), f"{name.upper()},{cards.get('EXTVER', 1)}", *["PRIMARY"] * (number == 0)
+    keys = str(number), name.upper(), f"{name.upper()},{cards.get('EXTVER', 1)}", *(["PRIMARY"] if number == 0 else [])
     role = str(cards.get("HDUCLAS2", "")).upper()
     return Plane(
-        f"HDU {number}" + f" ({name})" * bool(name),
+        f"HDU {number} ({name})" if name else f"HDU {number}",
         role if role in ("ERROR", "QUALITY") else name,
         shape,
         "float" if cards.get("ZBITPIX", cards["BITPIX"]) < 0 else "integer",
@@ -162,7 +162,7 @@ def scan(path: Path, wanted: Wanted) -> Contents:
     for number, cards, start in _hdus(path):
         primary = primary or cards
         tiled = cards.get("ZIMAGE") is True
-        shape = _shape(cards, "Z" * tiled)
+        shape = _shape(cards, "Z" if tiled else "")
         if cards.get("EXTNAME") == _BURST_TABLE and "WFSRAW" in primary:
             burst_length = shape[0]
         if (tiled or cards.get("XTENSION", "IMAGE") in ("IMAGE", "IUEIMAGE")) and len(shape) >= 2 and all(shape):

@@ -47,7 +47,9 @@ def _byte_order(samples: list[np.ndarray], bits: int, field: int) -> tuple[str, 
             return "<", []
     order = ">" if field and peaks[">"] < 256 <= peaks["<"] else "<"
     name = "big" if order == ">" else "little"
-    return order, [f"its pixels do not show their byte order, and are taken to be {name}-endian."] * (peaks["<"] > 0)
+    if not peaks["<"]:
+        return order, []
+    return order, [f"its pixels do not show their byte order, and are taken to be {name}-endian."]
 
 
 def _ticks(file: Any, start: int, count: int) -> Iterator[int]:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from wfs_server.errors import InputError
 from wfs_server.files.contents import Contents, Stack, reading
 from wfs_server.files.dates import SECOND, Start, cadence_of, start_of
+from wfs_server.wording import and_more
 
 _LAST_RESORT_S = 1.0
 """Between frames, when neither the file nor the config tells."""
@@ -35,10 +36,7 @@ def by_file(remarks: Sequence[tuple[Path, str]]) -> list[str]:
     paths: dict[str, dict[Path, None]] = {}
     for path, remark in remarks:
         paths.setdefault(remark, {})[path] = None
-    return [
-        f"{next(iter(some))}{f' and {len(some) - 1:,} more' * (len(some) > 1)}: {remark}"
-        for remark, some in paths.items()
-    ]
+    return [f"{and_more(next(iter(some)), len(some))}: {remark}" for remark, some in paths.items()]
 
 
 def stack_start(path: Path, stack: Stack) -> Start:

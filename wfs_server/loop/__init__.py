@@ -1,1 +1,1 @@
-"""An example loop controller, which uses only the public sockets."""
+"""The earlier name of `wfs_server.controller`, for programs that import it."""

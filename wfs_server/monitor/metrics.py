@@ -1,15 +1,16 @@
 """The daemon's figures for Prometheus."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from wfs_server.findings import FindingKind
 from wfs_server.monitor.observer import Observer
 from wfs_server.protocol.slopes import STATES
 
 
-def _labelled(name: str, meaning: str, label: str, values: dict[str, float]) -> Metric:
+def _labelled(name: str, meaning: str, label: str, values: Mapping[str, float]) -> Metric:
     family = GaugeMetricFamily(name, meaning, labels=[label])
     for key, value in values.items():
         family.add_metric([key], value)
@@ -59,6 +60,9 @@ class Metrics(Collector):
         yield _labelled(
             "wfs_state", "1 for the daemon's state", "state", {state: state == status.state for state in STATES}
         )
+        present = {finding.kind for finding in status.findings}
+        kinds = {kind: kind in present for kind in sorted({*map(str, FindingKind), *present})}
+        yield _labelled("wfs_finding", "1 while the status has a finding of this kind", "kind", kinds)
         latency = status.latency_us
         quantiles = {
             "0.5": latency.p50 / 1e6,

@@ -15,17 +15,21 @@ from wfs_server.errors import InputError, UnfitCalibrationError
 from wfs_server.files.atomic import drafting, refuse_existing
 from wfs_server.files.calibrations import CalibrationFolder
 from wfs_server.files.frames import FrameFiles
+from wfs_server.findings import Finding, FindingKind
 from wfs_server.offline.measuring import Measured, measure_all
 from wfs_server.offline.summary import Summary
 from wfs_server.offline.tally import Tally
 from wfs_server.offline.writers import Append, writing_aot, writing_csv
 from wfs_server.sensor.calibration import Calibration
 from wfs_server.sensor.sensor import Sensor
+from wfs_server.wording import and_more
 
 PICTURE_KINDS = ("png", "pdf", "svg", "jpg", "jpeg")
 _BATCH = 128
-_SCENE_FRAMES, _SCENE_REACH = 8, 256
-"""A flat is judged by so many frames, spread over so many at the start: a file can only be read in order."""
+_SCENE_FRAMES = 8
+"""A flat is judged by so many frames of the Sun."""
+_SCENE_REACH = 256
+"""They are spread over so many frames at the start, because a file can only be read in order."""
 Progress = Callable[[Iterable[np.ndarray], int], Iterable[np.ndarray]]
 
 
@@ -143,10 +147,9 @@ def process_files(job: Job, progress: Progress = lambda frames, _: frames) -> Su
                 for take in takers:
                     take(messages)
                 measurements, messages = [], []
-    summary = tally.summary()
-    summary = replace(summary, notes=list(files.notes), warnings=[*timing.warnings, *summary.warnings])
+    summary = tally.summary([Finding(FindingKind.FRAME_TIMES, text) for text in timing.warnings], files.notes)
     if job.plot:
-        name = files.paths[0].name + f" and {len(files.paths) - 1:,} more" * (len(files.paths) > 1)
+        name = and_more(files.paths[0].name, len(files.paths))
         with drafting(job.plot, job.overwrite) as draft:
             draw(draft, _kind(job.plot), name, summary, tally, series, sensor.geometry)
     return summary

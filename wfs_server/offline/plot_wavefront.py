@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from wfs_server.config import Config
-from wfs_server.offline.series import Wavefronts
+from wfs_server.offline.series import SampledWavefronts
 from wfs_server.pupil.wavefront import WavefrontFit, mode_names
 
 _BARS = 20
@@ -19,7 +19,9 @@ def _draw_map(axes: Axes, fit: WavefrontFit, number: int, tilts: np.ndarray, reg
     axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label="µm")
     rms = np.sqrt(np.nanmean(heights**2))
     title = f"Wavefront of frame {number:,}, a typical one\n{rms:.2f} µm rms"
-    axes.set(title=title + ", mean of the regions" * (regions > 1), xlabel="x (m)", ylabel="y (m)", facecolor="silver")
+    if regions > 1:
+        title += ", mean of the regions"
+    axes.set(title=title, xlabel="x (m)", ylabel="y (m)", facecolor="silver")
 
 
 def _draw_bars(axes: Axes, rms: np.ndarray, zernikes: bool, source: str) -> None:
@@ -28,7 +30,7 @@ def _draw_bars(axes: Axes, rms: np.ndarray, zernikes: bool, source: str) -> None
     axes.set(title=f"Modes over the run\n{source}", ylabel="µm rms" if zernikes else "rms, in the matrix's unit")
 
 
-def draw_wavefront(map_axes: Axes, bar_axes: Axes, wavefronts: Wavefronts, config: Config) -> None:
+def draw_wavefront(map_axes: Axes, bar_axes: Axes, wavefronts: SampledWavefronts, config: Config) -> None:
     """`wavefronts` must hold a frame."""
     fit = WavefrontFit(config)
     fits = [fit.coefficients(tilts) for _, tilts in wavefronts.sample]

@@ -78,7 +78,7 @@ class Spectrum:
         return np.fft.rfftfreq(self._segment, self._step)[1:], power * self._step
 
 
-class Wavefronts:
+class SampledWavefronts:
     """Of the frames with a valid tilt: the rms of their published modes, and a random sample of their tilts."""
 
     def __init__(self) -> None:
@@ -110,7 +110,7 @@ class Series:
     def __init__(self, length: int, count: int) -> None:
         self._columns = np.append(0, 1 + np.linspace(0, count - 1, min(count, _SAMPLED)).astype(int))
         self.envelope, self.spectrum = Envelope(length), Spectrum(length, 2 * len(self._columns))
-        self.wavefronts = Wavefronts()
+        self.wavefronts = SampledWavefronts()
         self._start_ns: int | None = None
 
     def add(self, messages: Sequence[Slopes]) -> None:

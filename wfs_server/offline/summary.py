@@ -49,6 +49,9 @@ class Summary:
     r0: float | None
     """Metres at 500 nm."""
     warnings: list[str]
+    """The texts of `findings`."""
+    findings: list[dict[str, Any]] = field(default_factory=list)
+    """Each has a stable `kind`, a `text` and its `figures`."""
     notes: list[str] = field(default_factory=list)
     """What the files hold that was left out."""
     start_ns: int = 0
@@ -61,16 +64,19 @@ class Summary:
         return {key: value for key, value in asdict(self).items() if key != "regions" or value}
 
     def _region_lines(self) -> list[str]:
+        if not self.regions:
+            return []
         places = ["[{:g}, {:g}]".format(*region["offset"]) for region in self.regions]
-        return ["Regions"] * bool(places) + [
-            f"  {number:>2} at {place:<{max(map(len, places))}} {percent(region['valid']):>6} valid"
-            + ", never had a reference" * (not region["referenced"])
-            for number, (place, region) in enumerate(zip(places, self.regions, strict=True))
-        ]
+        width = max(map(len, places))
+        lines = ["Regions"]
+        for number, (place, region) in enumerate(zip(places, self.regions, strict=True)):
+            remark = "" if region["referenced"] else ", never had a reference"
+            lines.append(f"  {number:>2} at {place:<{width}} {percent(region['valid']):>6} valid{remark}")
+        return lines
 
     def _seeing(self) -> str:
         if self.r0 is not None:
-            rough = f"roughly, from {self.frames} frames, " * (self.frames < MIN_SAMPLES)
+            rough = f"roughly, from {self.frames} frames, " if self.frames < MIN_SAMPLES else ""
             return f"{rough}{100 * self.r0:.1f} cm at 500 nm, if sensor.plate_scale and seeing.subaperture are right"
         if self.frames < FEWEST_SAMPLES:
             return f"unknown: it needs {FEWEST_SAMPLES} frames"
@@ -82,7 +88,9 @@ class Summary:
         """All but the warnings."""
         tilts = self.frames * self.subapertures
         each = self.subapertures // max(len(self.regions), 1)
-        factors = f"{self.frames:,} × {each:,}" + f" × {len(self.regions)} regions" * bool(self.regions)
+        factors = f"{self.frames:,} × {each:,}"
+        if self.regions:
+            factors += f" × {len(self.regions)} regions"
         pixels = "no finite pixel" if self.range is None else "{:g} to {:g}".format(*self.range)
         lines = [
             f"Tilts   {percent(self.valid)} of {tilts:,} are valid ({factors})",

@@ -1,22 +1,19 @@
 """Gathers the summary of a run, in memory that does not grow with its length."""
 
-import re
 from collections.abc import Sequence
 
 import numpy as np
 
 from wfs_server.backends.measurement import Measurement
 from wfs_server.errors import UnusableFrameError
+from wfs_server.findings import Finding, FindingKind, texts_of
 from wfs_server.flags import Flag
-from wfs_server.offline.data_range import DataRange
 from wfs_server.offline.measuring import Measured
 from wfs_server.offline.summary import RegionSummary, Summary
+from wfs_server.sensor.data_range import DataRange
 from wfs_server.sensor.seeing import FEWEST_SAMPLES, SeeingEstimator
 from wfs_server.sensor.sensor import Sensor
-
-_INSPECTED_FIRST, _INSPECTED_LATER = 16, 200
-"""An inspection costs many measurements, so it gets the first frames, and a sample of the rest."""
-_FIGURES = re.compile(r"[\d\W]+")
+from wfs_server.wording import listed, plural
 
 
 class Tally:
@@ -24,9 +21,10 @@ class Tally:
 
     def __init__(self, sensor: Sensor, length: int) -> None:
         self._sensor, self._length = sensor, length
-        self._range, self._seeing = DataRange(sensor.config), SeeingEstimator(sensor.config, None, FEWEST_SAMPLES)
-        self._stride = max(round((length - _INSPECTED_FIRST) / _INSPECTED_LATER), 1)
-        self._warnings: dict[str, str] = {}
+        self._range = DataRange()
+        self._seeing = SeeingEstimator(sensor.config, None, FEWEST_SAMPLES)
+        self._findings: dict[str, Finding] = {}
+        """By kind: the latest that the supervisor has had, which has the most frames behind it."""
         self._jumps = self._first_jump = 0
         self._start_ns = self._end_ns = 0
         self._lineages: dict[int, object] = {}
@@ -47,12 +45,8 @@ class Tally:
         if jumped := self._new_zero_points(measurement):
             self._jumps, self._first_jump = self._jumps + 1, self._first_jump or message.frame
             self._jumped |= jumped
-        inspected = message.seq < _INSPECTED_FIRST or message.seq % self._stride == 0
-        if inspected:
-            self._sensor.inspect(frame, measurement)
-        if inspected or message.seq == self._length - 1:
-            # Sentences that differ only in their figures are of one kind, and the latest has the most behind it.
-            self._warnings |= {_FIGURES.sub("", warning): warning for warning in self._sensor.warnings}
+        for finding in self._sensor.supervisor.findings:
+            self._findings[finding.kind] = finding
 
     def _new_zero_points(self, measurement: Measurement) -> set[int]:
         """The regions whose tilts jump here. A region's first reference, however late, is no jump."""
@@ -71,19 +65,21 @@ class Tally:
             self.by_flag[flag] += np.count_nonzero(flags & flag.value, axis=0)
         self._seeing.add(measurements)
 
-    def _jump_warnings(self) -> list[str]:
+    def _jump_findings(self) -> list[Finding]:
         if not self._jumps:
             return []
         times = "once, at" if self._jumps == 1 else f"{self._jumps} times, first at"
-        where = f" in region{'s' * (len(self._jumped) > 1)} {', '.join(map(str, sorted(self._jumped)))}"
-        return [
-            f"Lock was lost{where * (len(self._sensor.setup.regions) > 1)} and a new zero point taken {times} frame "
-            f"{self._first_jump}, so the tilts jump there. "
-            "Compare only tilts with the same zero point, or set reference.renew = false."
-        ]
+        where = ""
+        if len(self._sensor.setup.regions) > 1:
+            where = f" in {plural(len(self._jumped), 'region')} {listed(sorted(self._jumped))}"
+        text = (
+            f"Lock was lost{where} and a new zero point taken {times} frame {self._first_jump}, so the tilts jump "
+            "there. Compare only tilts with the same zero point, or set reference.renew = false."
+        )
+        return [Finding(FindingKind.ZERO_POINT_JUMP, text, {"jumps": self._jumps, "first_frame": self._first_jump})]
 
-    def _reference_warnings(self) -> list[str]:
-        """Why the best frame gave none: to the whole sensor, or else to each region that has none."""
+    def _reference_findings(self) -> list[Finding]:
+        """Say why the best frame gave no reference: to the whole sensor, or else to each region that has none."""
         if self.best is None:
             return []
         setup, found = self._sensor.setup, []
@@ -92,7 +88,8 @@ class Tally:
             try:
                 setup.with_new_reference([self.best.frame], numbers)
             except UnusableFrameError as error:
-                found.append(f"No frame could give a reference{whom}. In frame {self.best.message.frame}, {error}")
+                text = f"No frame could give a reference{whom}. In frame {self.best.message.frame}, {error}"
+                found.append(Finding(FindingKind.NO_REFERENCE, text))
         return found
 
     def _regions(self) -> list[RegionSummary]:
@@ -104,8 +101,17 @@ class Tally:
             if len(regions) > 1
         ]
 
-    def summary(self) -> Summary:
+    def summary(self, of_the_files: Sequence[Finding], notes: Sequence[str]) -> Summary:
+        """Return the summary, with what reading the files has found and has left out."""
+        config = self._sensor.config
         tilts = self._length * len(self.flagged)
+        findings = [
+            *of_the_files,
+            *self._range.findings(config.camera, config.flags.dark_level),
+            *self._findings.values(),
+            *self._jump_findings(),
+            *self._reference_findings(),
+        ]
         return Summary(
             frames=self._length,
             subapertures=len(self.flagged),
@@ -113,16 +119,13 @@ class Tally:
             valid=(tilts - int(self.flagged.sum())) / tilts,
             flags={str(flag.name): int(counts.sum()) for flag, counts in self.by_flag.items()},
             range=self._range.limits,
-            full_scale=self._range.full_scale,
+            full_scale=self._range.full_scale(config.camera),
             r0=self._seeing.r0,
             start_ns=self._start_ns,
             end_ns=self._end_ns,
-            warnings=[
-                *self._range.warnings(),
-                *self._warnings.values(),
-                *self._jump_warnings(),
-                *self._reference_warnings(),
-            ],
+            warnings=texts_of(findings),
+            findings=[finding.as_map() for finding in findings],
+            notes=list(notes),
         )
 
 

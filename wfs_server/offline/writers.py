@@ -50,7 +50,7 @@ def writing_csv(path: Path, sensor: Sensor) -> Iterator[Append]:
 
 @contextlib.contextmanager
 def writing_aot(path: Path, sensor: Sensor, length: int, cards: Mapping[str, str]) -> Iterator[Append]:
-    from wfs_server.telemetry.aot import AotWriter, Template
+    from wfs_server.telemetry.aot import AotLayout, AotWriter
 
     previous: Slopes | None = None
 
@@ -62,6 +62,6 @@ def writing_aot(path: Path, sensor: Sensor, length: int, cards: Mapping[str, str
 
     # A FITS header holds only ASCII, and a file's name may hold more.
     cards = {key: text.encode("unicode_escape").decode() for key, text in cards.items()}
-    template = Template(sensor.geometry.centres, sensor.config.daemon_tables(), cards, sensor.setup.mode_count)
+    template = AotLayout(sensor.geometry.centres, sensor.config.daemon_tables(), cards, sensor.setup.mode_count)
     with AotWriter(path, template, length) as writer:
         yield append

@@ -1,4 +1,4 @@
-"""The camera's frame message. kernels/loop/frame_message.hpp reads it."""
+"""The camera's frame message. kernels/io/frame_message.hpp reads it."""
 
 from typing import NamedTuple
 

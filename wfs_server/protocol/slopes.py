@@ -1,4 +1,4 @@
-"""The slopes message, one for every frame that is measured. kernels/loop/zmq.hpp writes it."""
+"""The slopes message, one for every frame that is measured. kernels/io/zmq.hpp writes it."""
 
 import dataclasses
 from dataclasses import dataclass

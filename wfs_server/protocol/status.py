@@ -72,6 +72,15 @@ class SetupStatus(BaseModel):
     masked: list[int]
 
 
+class FindingStatus(BaseModel):
+    """A fault that lasts. Programs go by its `kind`, which never changes its meaning."""
+
+    kind: str
+    text: str
+    """What is wrong and what to do."""
+    figures: dict[str, float] = {}
+
+
 class Status(BaseModel):
     v: int = VERSION
     run: str
@@ -107,7 +116,8 @@ class Status(BaseModel):
     valid: int
     correlation: float
     warnings: list[str] = []
-    """Sentences, each with its remedy."""
+    """The texts of `findings`."""
+    findings: list[FindingStatus] = []
 
 
 def decode_status(data: bytes) -> Status:

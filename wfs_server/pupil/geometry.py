@@ -12,7 +12,7 @@ _SAMPLES = 12
 """Across a subaperture."""
 
 
-class Lattice(NamedTuple):
+class PupilGrid(NamedTuple):
     pitch: float
     """Px."""
     sides: int
@@ -40,7 +40,7 @@ class Lattice(NamedTuple):
 
 def pupil(config: Config) -> tuple[np.ndarray, float]:
     """The subapertures' centres as x + iy in metres from the middle of the Zernike circle, and its radius."""
-    lattice, width = Lattice.of(config), config.seeing.subaperture
+    lattice, width = PupilGrid.of(config), config.seeing.subaperture
     points = np.array(config.geometry.points())
     centres = (points - (points.min(axis=0) + points.max(axis=0)) / 2) @ [1, 1j] * width / lattice.pitch
     corners = np.exp(1j * (lattice.angle + (np.arange(lattice.sides) + 0.5) * 2 * np.pi / lattice.sides))
@@ -50,7 +50,7 @@ def pupil(config: Config) -> tuple[np.ndarray, float]:
 
 def zernike_tilts(config: Config, count: int, samples: int = _SAMPLES) -> np.ndarray:
     """(2·n, count): the Z-tilts in arcsec, all x and then all y, of 1 µm rms of each of Noll's modes from 2 on."""
-    (centres, radius), lattice, width = pupil(config), Lattice.of(config), config.seeing.subaperture
+    (centres, radius), lattice, width = pupil(config), PupilGrid.of(config), config.seeing.subaperture
     axis = (np.arange(-samples, samples) + 0.5) / samples
     grid = (axis + 1j * axis[:, None]).ravel()
     weights = np.clip((0.5 - lattice.reach(grid)) * samples + 0.5, 0, 1)

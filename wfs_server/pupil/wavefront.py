@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from wfs_server import _native
 from wfs_server.config import Config
-from wfs_server.pupil.geometry import Lattice, pupil, zernike_tilts
+from wfs_server.pupil.geometry import PupilGrid, pupil, zernike_tilts
 from wfs_server.pupil.zernike import zernike
 
 _COUNTS = [order * (order + 3) // 2 for order in range(10, 0, -1)]
@@ -38,17 +39,20 @@ def mode_names(count: int, zernikes: bool) -> list[str]:
 
 
 def mean_of_regions(tilts: np.ndarray, flags: np.ndarray, regions: int) -> np.ndarray:
-    """(2, n): each subaperture's mean valid tilt, or NaN if it has none."""
-    valid = flags.reshape(regions, -1) == 0
-    total = np.where(valid, tilts.reshape(2, regions, -1), 0).sum(axis=1)
-    return np.asarray(total / np.where(valid.any(axis=0), valid.sum(axis=0), np.nan))
+    """Return each subaperture's tilt, (2, n), as the frame loop takes it to modes. It is NaN if no region has one."""
+    count = len(flags) // regions
+    mean = np.empty((2, count), np.float32)
+    flags = np.require(flags, np.uint16, ["C", "A"])
+    for along, result in zip(np.require(tilts, np.float32, ["C", "A"]), mean, strict=True):
+        _native.mean_of_regions(along, flags, regions, count, result)
+    return mean.astype(float)
 
 
 class WavefrontFit:
     """It reads only the config's `geometry`, `seeing` and `modes`. Tilts are (2, n) arcsec, and NaN where unknown."""
 
     def __init__(self, config: Config) -> None:
-        (centres, radius), lattice, width = pupil(config), Lattice.of(config), config.seeing.subaperture
+        (centres, radius), lattice, width = pupil(config), PupilGrid.of(config), config.seeing.subaperture
         self.count = _counts_for(len(centres))[0]
         coarse = {"samples": _COARSE_SAMPLES} if len(centres) > _MANY else {}
         self._tilts_of_modes = zernike_tilts(config, self.count, **coarse)

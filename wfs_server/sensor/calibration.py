@@ -8,6 +8,7 @@ import numpy as np
 from wfs_server.backends.interface import WindowCalibration
 from wfs_server.config import Config
 from wfs_server.errors import UnfitCalibrationError
+from wfs_server.sensor.data_range import NORMALISED
 from wfs_server.sensor.field_stop import grown, joined_to_border
 from wfs_server.sensor.geometry import Geometry
 
@@ -16,8 +17,6 @@ HOT = 0.02
 """A pixel is hot if its dark level exceeds the median by this part of full scale, and by 8σ of the dark pattern."""
 RESPONSE = (0.3, 1.7)
 """A pixel whose flat response lies outside this range of its lenslet's is bad."""
-NORMALISED = 2.0
-"""A flat whose median is below this has been normalised, which presumes that its dark is gone."""
 MAX_BAD = 0.1
 """A subaperture with more than this part of its window bad is masked."""
 _NEIGHBOURS = np.array(
@@ -29,7 +28,7 @@ class Corrections(NamedTuple):
     windows: WindowCalibration | None = None
     cells: WindowCalibration | None = None
     """The same over the whole cells, for the reference."""
-    hopeless: tuple[int, ...] = ()
+    spoilt: tuple[int, ...] = ()
     """Subapertures with too many bad pixels."""
     bad_count: int = 0
     """Bad pixels in the windows."""
@@ -130,6 +129,7 @@ class Calibration:
         """
         assert self.flat is not None
         flat = np.asarray(self.flat, np.float32)
+        # A flat that has been normalised is presumed to have lost its dark.
         if self.dark is None or np.median(geometry.cut(flat, geometry.window)) < NORMALISED:
             return flat
         dark = np.asarray(self.dark, np.float32)
@@ -189,10 +189,10 @@ class Calibration:
                 outside, response = dim, np.where(grown(dim) & (response < RESPONSE[0]), 1, response)
             bad |= (response < RESPONSE[0]) | (response > RESPONSE[1])
             gain = (1 / np.where(bad, 1, response)).astype(np.float32)
-        hopeless = bad[inner].mean(axis=(1, 2)) > MAX_BAD
-        bad[hopeless] = False
+        spoilt = bad[inner].mean(axis=(1, 2)) > MAX_BAD
+        bad[spoilt] = False
         windows, cells = (
             WindowCalibration(dark=dark[part].copy(), gain=gain[part].copy(), repairs=_repairs(bad[part]))
             for part in (inner, np.s_[:, :, :])
         )
-        return Corrections(windows, cells, tuple(np.flatnonzero(hopeless).tolist()), len(windows.repairs), outside)
+        return Corrections(windows, cells, tuple(np.flatnonzero(spoilt).tolist()), len(windows.repairs), outside)

@@ -30,12 +30,6 @@ def gradient_contrast(image: np.ndarray) -> float:
     return float(np.sqrt(np.mean(rows**2 + columns**2)) / image.mean())
 
 
-def _on_16_bit_grid(image: np.ndarray) -> np.ndarray:
-    """`image` on at most 65,536 even levels, where the GPU can use exact integer arithmetic."""
-    step = 2.0 ** np.ceil(np.log2(max(np.ptp(image), 1e-30) / 65534))
-    return np.asarray(np.round(image / step) * step)
-
-
 def calibrated_cells(plan: Plan, frame: np.ndarray) -> np.ndarray:
     """(n, cell, cell) float64: every window with its search margin."""
     side, corners = plan.window + 2 * plan.search, plan.origins - plan.search
@@ -84,7 +78,7 @@ class ReferenceBuilder:
                 total.add(cells[finite], frame_shifts[:, valid][:, finite])
         if not total.count:
             raise UnusableFrameError("no subaperture matches another.", "Check the focus, the scene and the geometry.")
-        return _on_16_bit_grid(total.image())
+        return total.image()
 
     def _seed(self, usable: np.ndarray) -> np.ndarray:
         """The cell, of a few, that most others match."""

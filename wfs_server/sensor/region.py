@@ -1,7 +1,6 @@
 """One direction on the Sun: a window in every subaperture, and the reference that they are measured against."""
 
 import functools
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
@@ -35,12 +34,6 @@ class Reference:
     """Of the lit field, if the cells had a dark surround when the first of this lineage was taken."""
     lineage: object = field(default_factory=object)
     """The same in all renewals of one reference."""
-    taken: float = field(default_factory=time.monotonic)
-
-    @property
-    def age(self) -> float:
-        """Seconds."""
-        return time.monotonic() - self.taken
 
 
 def bare_plan(config: Config, geometry: Geometry) -> Plan:
@@ -78,7 +71,7 @@ class Region:
 
     @functools.cached_property
     def masked(self) -> list[int]:
-        return sorted({*self.mask, *self.corrections.hopeless})
+        return sorted({*self.mask, *self.corrections.spoilt})
 
     @functools.cached_property
     def active_count(self) -> int:

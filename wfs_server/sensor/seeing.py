@@ -7,7 +7,7 @@ import numpy as np
 
 from wfs_server.backends.measurement import Measurement
 from wfs_server.config import Config
-from wfs_server.pupil.geometry import Lattice
+from wfs_server.pupil.geometry import PupilGrid
 
 WAVELENGTH = 500e-9
 _ARCSEC = np.pi / 180 / 3600
@@ -27,7 +27,7 @@ class SeeingEstimator:
         first = random.permutation(len(centres))[:_MAX_PAIRS]
         steps = centres - centres[first, None]
         lengths = np.hypot(*steps.T).T
-        pitch, sides, _ = Lattice.of(config)
+        pitch, sides, _ = PupilGrid.of(config)
         pairs = np.argwhere((lengths > _BASELINES[0] * pitch) & (lengths < _BASELINES[1] * pitch))
         row, self._second = random.permutation(pairs)[:_MAX_PAIRS].T
         self._first = first[row]

@@ -1,24 +1,20 @@
 """The wavefront sensor: frame in, measurement out."""
 
-import contextlib
-from dataclasses import replace
+import math
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from wfs_server.backends.interface import PIXEL_TYPES, as_pixels
 from wfs_server.backends.measurement import Measurement
-from wfs_server.config import Config
-from wfs_server.errors import InputError, UnusableFrameError
+from wfs_server.config import CameraConfig, Config
+from wfs_server.errors import InputError
+from wfs_server.findings import Finding, texts_of
 from wfs_server.sensor.calibration import Calibration
 from wfs_server.sensor.geometry import Geometry
 from wfs_server.sensor.images import real_array
-from wfs_server.sensor.inspection import WARNING_KIND, Inspector
-from wfs_server.sensor.modes import FailureWatch
 from wfs_server.sensor.setup import Setup
-
-_EAGER_LOOKS = 100
-"""An outline in doubt for so many frames is then looked at once in so many, as is a region with no reference."""
+from wfs_server.sensor.supervisor.supervisor import Supervisor, locks_in
 
 
 class Sensor:
@@ -35,11 +31,13 @@ class Sensor:
     def __init__(self, config: Config | None = None, calibration: Calibration | None = None) -> None:
         if not isinstance(config, Config | None):
             raise InputError(f"Sensor takes a Config, not {type(config).__name__}.", "Use Sensor(load_config(path)).")
-        self.install(Setup.from_config(config or Config()).with_calibration(calibration or Calibration()))
+        setup = Setup.from_config(config or Config()).with_calibration(calibration or Calibration())
+        self.supervisor = Supervisor(setup)
+        """Makes the slow decisions."""
+        self.install(setup)
         self._shape = self.config.camera.shape
-        self.inspectors = [Inspector() for _ in self.setup.regions]
-        self._failures, self._unsettled = FailureWatch(self.setup.subapertures), 0
-        self._settled: Setup | None = None
+        self._period = 1 / (self.config.camera.frame_rate or CameraConfig().frame_rate)
+        self._time = 0.0
 
     def install(self, setup: Setup) -> None:
         """Measure with `setup` from the next frame on. Another thread may call this.
@@ -48,6 +46,7 @@ class Sensor:
             setup: All that a frame is measured with: a changed copy of `Sensor.setup`.
         """
         setup.meter  # noqa: B018 - built here, and not on a frame's time
+        self.supervisor.follow(setup)
         self.setup = setup
 
     @property
@@ -77,80 +76,57 @@ class Sensor:
         images = np.array([region.reference.image if region.reference else blank for region in self.setup.regions])
         return images[0] if len(images) == 1 else images
 
-    def process(self, frame: ArrayLike) -> Measurement:
+    def process(self, frame: ArrayLike, time: float | None = None) -> Measurement:
         """Measure one frame, and return its tilts in arcsec, with their flags.
 
         Args:
             frame: (rows, columns) counts, of `camera.shape`. uint8, uint16 and float32 are read in place.
+            time: When it was taken, in seconds on any one clock. None is 1 / `camera.frame_rate` after the last frame.
         """
         pixels = self.as_frame(frame)
-        setup = self.setup
+        if time is not None and not math.isfinite(time):
+            raise InputError(f"the frame's time is {time}.", "Give a number of seconds, or None.")
+        self._time = self._time + self._period if time is None else time
+        setup, supervisor = self.setup, self.supervisor
         measurement = setup.meter.measure(pixels)
-        if setup is not self._settled:
-            self._follow_up(setup, pixels, measurement)
-        if setup.modes:
-            self._refit(measurement)
-        # What this frame has shown to be wrong, it must not be measured with.
-        return measurement if self.setup is setup or not setup.referenced else self.setup.meter.measure(pixels)
+        if not (supervisor.unattended or supervisor.has_open_questions):
+            return measurement
+        wanted = supervisor.observe(locks_in(setup, measurement), self._time)
+        if not setup.referenced:
+            self._look(pixels, measurement)
+        elif wanted and setup.state_of(measurement) in wanted and self._look(pixels, measurement):
+            # What this frame has shown to be wrong, it must not be measured with.
+            return self.setup.meter.measure(pixels)
+        return measurement
 
-    def _follow_up(self, setup: Setup, pixels: np.ndarray, measurement: Measurement) -> None:
-        """Take the references that are missing, and settle doubts about a field stop."""
-        missing = [number for number, region in enumerate(setup.regions) if region.reference is None]
-        if not (missing or self.doubts_an_outline):
-            self._settled = setup
-            return
-        self._unsettled += 1
-        now_and_then = self._unsettled % _EAGER_LOOKS == 0
-        if missing and measurement.lit_count and (now_and_then or not setup.referenced):
-            with contextlib.suppress(UnusableFrameError):
-                self.install(setup.with_new_reference([pixels], missing))
-                self._unsettled = 0
-        if now_and_then or self._unsettled < _EAGER_LOOKS:
-            self._check_outlines(setup, pixels, measurement)
-
-    @property
-    def doubts_an_outline(self) -> bool:
-        """Whether a dark surround has yet to show itself to be a field stop, or a figure's that moves."""
-        return any(map(Inspector.doubts_the_outline, self.inspectors, self.setup.regions))
-
-    def _check_outlines(self, setup: Setup, pixels: np.ndarray, measurement: Measurement) -> None:
-        for number, (inspector, region) in enumerate(zip(self.inspectors, setup.regions, strict=True)):
-            if region.reference and inspector.doubts_the_outline(region):
-                part = measurement.by_region(len(setup.regions))[number]
-                if inspector.finds_a_stop(region, pixels, part):
-                    self.install(self.setup.with_regions({number: replace(region, stop_seen=True)}))
-
-    def _refit(self, measurement: Measurement) -> None:
-        if self.setup.modes and self.setup.modes.matrix is None:
-            failing = self._failures.failing(measurement, self.setup.failing)
-            if failing != self.setup.failing:
-                self.install(replace(self.setup, failing=failing))
+    def _look(self, pixels: np.ndarray, measurement: Measurement, inspect: bool = False) -> bool:
+        """Show the supervisor a frame, and tell whether that has changed the setup."""
+        before = self.setup
+        decided = self.supervisor.look(pixels, measurement, self._time, inspect)
+        if decided is not before:
+            self.install(decided)
+        return decided is not before
 
     def inspect(self, frame: ArrayLike, measurement: Measurement) -> None:
         """Look for dirt and field stops in a frame that has just given `measurement`. It takes some milliseconds.
 
-        A dozen frames in which the image moves are enough. What it finds appears in `warnings`.
+        A dozen frames in which the image moves are enough. What it finds appears in `findings`.
 
         Args:
             frame: (rows, columns) counts, of `camera.shape`.
             measurement: What `process` returned for that frame.
         """
-        pixels, setup = self.as_frame(frame), self.setup
-        self._check_outlines(setup, pixels, measurement)
-        parts = measurement.by_region(len(setup.regions))
-        for inspector, region, part in zip(self.inspectors, setup.regions, parts, strict=True):
-            inspector.look_for_dirt(region, pixels, part)
-        self._refit(measurement)
+        self._look(self.as_frame(frame), measurement, inspect=True)
+
+    @property
+    def findings(self) -> list[Finding]:
+        """What is wrong with the sensor's set-up. Each finding has a stable `kind`, a `text` and its `figures`."""
+        return list(self.supervisor.findings)
 
     @property
     def warnings(self) -> list[str]:
-        """What is wrong with the sensor's set-up, as sentences with their remedies."""
-        kinds: dict[str, tuple[str, list[str]]] = {}
-        for number, (inspector, region) in enumerate(zip(self.inspectors, self.setup.regions, strict=True)):
-            for warning in inspector.warnings(region):
-                kinds.setdefault(warning[:WARNING_KIND], (warning, []))[1].append(str(number))
-        several = len(self.inspectors) > 1
-        return [text + f" Regions: {', '.join(numbers)}." * several for text, numbers in kinds.values()]
+        """The texts of `findings`: sentences with their remedies."""
+        return texts_of(self.supervisor.findings)
 
     def set_reference(self, frames: ArrayLike) -> None:
         """Take the reference from one frame or a stack, and make their mean shift the zero point.

@@ -12,6 +12,7 @@ from wfs_server.algorithms.search import Method
 from wfs_server.backends.combined import CombinedMeter
 from wfs_server.backends.cpu import Pool
 from wfs_server.backends.interface import Meter
+from wfs_server.backends.measurement import Measurement
 from wfs_server.backends.selection import Choice, choose_backend
 from wfs_server.config import Config
 from wfs_server.config.reader import with_changes
@@ -91,6 +92,15 @@ class Setup:
     def bad_count(self) -> int:
         """Bad pixels in the windows."""
         return sum(region.corrections.bad_count for region in self.regions)
+
+    @property
+    def fits_zernikes(self) -> bool:
+        """Whether the modes are a fit, which can be remade without the failing subapertures."""
+        return self.modes is not None and self.modes.matrix is None
+
+    def state_of(self, measurement: Measurement) -> str:
+        """Return the state that a frame shows, by the rule of the frame loop."""
+        return _native.state_of(measurement.valid_count, measurement.lit_count, self.active_count, self.referenced)
 
     @property
     def mode_count(self) -> int:

@@ -5,7 +5,7 @@ import numpy as np
 from wfs_server.config import Config
 from wfs_server.config.layout import cell_origin
 from wfs_server.errors import ConfigError
-from wfs_server.simulator.lattice import lattice_of
+from wfs_server.simulator.lenslet_shape import shape_of
 from wfs_server.simulator.optics import Optics, field_for
 from wfs_server.simulator.stops import FieldStop, dirt_transmission
 
@@ -34,7 +34,7 @@ class Lenslets:
             raise ConfigError(f"simulator.dead = {list(settings.dead)} must hold numbers from 0 to {len(nominal) - 1}.")
         self.centres = _true_centres(config, nominal)
         """(n, 2) px: where a flat wavefront puts each image, misalignment included."""
-        self.lattice = lattice = lattice_of(geometry)
+        self.lattice = lattice = shape_of(geometry)
         stop = FieldStop.from_config(config, lattice.rotation + settings.lattice_rotation)
         field = max(config.sensor.field)
         overhang = max(int(np.ceil((stop.extent - field - 1) / 2)), 0)

@@ -11,7 +11,7 @@ from wfs_server.protocol import sockets
 from wfs_server.protocol.frames import Frame
 
 
-class Output(Protocol):
+class CameraOutput(Protocol):
     description: str
     paced: bool
     """False if the receiver sets the rate."""
@@ -61,7 +61,7 @@ class MilkOutput:
         self._stream.close()
 
 
-def open_output(config: Config) -> Output:
+def open_output(config: Config) -> CameraOutput:
     """The other end of the source that `camera.source` names."""
     if config.camera.source == "gige":
         from wfs_server.simulator.gige_output import GigeOutput

@@ -37,7 +37,7 @@ class GigeSource(Source):
         super().__init__(camera, inlet)
         self._aravis = load_aravis()
         self._silence_s = camera.timeout_s
-        self._counted = gige_health.Counts(0, 0, 0)
+        self._counted = gige_health.Counts(0, 0, 0, 0)
         self._connection: Connection | None = None
         self._proven, self._denied_since = False, float("inf")
         self._buffers, self._heard = 0, 0.0
@@ -66,7 +66,7 @@ class GigeSource(Source):
         packing = SWAPPED_WORDS if self.settings.swap_bytes else packing
         last_number = seen.latest.number if seen.published else -1
         self._connection, self._proven, self.note = opened, True, ""
-        self.read_back, self.warnings = opened.read_back, opened.warnings
+        self.read_back, self.findings = opened.read_back, opened.findings
         self._silence_s = max(self.settings.timeout_s, _SILENT_PERIODS / (opened.rate or math.inf))
         feed = _native.GigeFeed(LIBRARY, opened.stream, self.settings.shape, code, packing, last_number)
         self.inlet.connect(feed, list(opened.payloads.values()))
@@ -82,7 +82,7 @@ class GigeSource(Source):
         self.inlet.connect(None)
         closing = threading.Thread(target=self._connection.close, name="gige-close", daemon=True)
         closing.start()
-        self._connection, self.warnings = None, []
+        self._connection, self.findings = None, []
         return closing
 
     def tend(self) -> None:
@@ -105,8 +105,8 @@ class GigeSource(Source):
             and max(came, set_rate * (now - start.time)) >= gige_health.ENOUGH_FRAMES
         ):
             why = seen.why_rejected.decode(errors="replace")
-            found = gige_health.stream_warnings(start, end, why, set_rate, connection.packet_size)
-            self._counted, self.warnings = end, connection.warnings + found
+            found = gige_health.stream_findings(start, end, why, set_rate, connection.packet_size)
+            self._counted, self.findings = end, connection.findings + found
 
     def _on_silence(self, connection: Connection) -> None:
         if not (connection.triggers and connection.is_ours()):

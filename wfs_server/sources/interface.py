@@ -10,6 +10,7 @@ import zmq
 
 from wfs_server import _native
 from wfs_server.config import CameraConfig
+from wfs_server.findings import Finding, texts_of
 from wfs_server.logs import RateLimitedLog
 from wfs_server.protocol.frames import Frame
 
@@ -38,17 +39,22 @@ class Inlet(Protocol):
 
 
 class Source(ABC):
-    """One thread calls `tend` every `WAIT_S / 2`. Others may read `description`, `note`, `warnings` and `read_back`."""
+    """One thread calls `tend` every `WAIT_S / 2`. Others may read `description`, `note`, `findings` and `read_back`."""
 
     def __init__(self, camera: CameraConfig, inlet: Inlet) -> None:
         self.settings, self.inlet, self.description = camera, inlet, camera.description
         self.note = ""
         """What is wrong with the camera, for the operator."""
-        self.warnings: list[str] = []
+        self.findings: list[Finding] = []
         """Standing faults of the camera's set-up, each with its remedy. Replaced whole, as is `read_back`."""
         self.read_back: dict[str, Any] = {}
         """The settings as the camera itself states them."""
         self._complaints = RateLimitedLog(log)
+
+    @property
+    def warnings(self) -> list[str]:
+        """The texts of `findings`."""
+        return texts_of(self.findings)
 
     @abstractmethod
     def tend(self) -> None:

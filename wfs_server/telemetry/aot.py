@@ -120,7 +120,7 @@ class _Hdu(NamedTuple):
         ).encode()
 
 
-class Template:
+class AotLayout:
     """What does not change within a file. `settings` is the config by table; `cards` are for the primary header.
 
     `centres` are those of the windows of all regions, and `modes` counts the modes in a message.
@@ -164,7 +164,7 @@ def _date(seconds: float) -> str:
 class AotWriter:
     """Writes `count` frames, given to `append` as `rows.sections` makes them."""
 
-    def __init__(self, path: Path, template: Template, count: int) -> None:
+    def __init__(self, path: Path, template: AotLayout, count: int) -> None:
         self._path = path
         self.count, self._done = count, 0
         self.sections: dict[str, tuple[int, int]] = {}

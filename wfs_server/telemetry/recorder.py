@@ -17,7 +17,7 @@ from wfs_server.protocol.client import Subscriber, TiltSubscriber
 from wfs_server.protocol.slopes import NO_CAMERA, Slopes
 from wfs_server.protocol.status import Status, decode_status
 from wfs_server.readiness import announce_ready
-from wfs_server.telemetry.aot import Template
+from wfs_server.telemetry.aot import AotLayout
 from wfs_server.telemetry.backlog import Backlog, Row
 from wfs_server.telemetry.labels import FileLabel
 from wfs_server.telemetry.recording import Recording
@@ -41,7 +41,7 @@ class Recorder:
         self._status: Status | None = None
         self._status_came = self._slopes_came = -math.inf
         self._previous: Slopes | None = None
-        self._described: tuple[FileLabel, Template] | None = None
+        self._described: tuple[FileLabel, AotLayout] | None = None
         self._recording: Recording | None = None
         self._started = 0.0
         self._joiner = ThreadPoolExecutor(1)
@@ -57,7 +57,7 @@ class Recorder:
     def _write(self, label: FileLabel, rows: Sequence[Row]) -> None:
         if self._described is None or self._described[0] != label:
             centres = np.array(rows[0].run.status.geometry.centres)
-            self._described = label, Template(centres, label.settings, label.cards, len(rows[0].message.modes))
+            self._described = label, AotLayout(centres, label.settings, label.cards, len(rows[0].message.modes))
             self._end_recording()
         if self._recording is None:
             self._recording = Recording(self._folder, self._described[1], time.time_ns())

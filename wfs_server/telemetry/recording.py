@@ -11,7 +11,7 @@ from pathlib import Path
 from wfs_server.errors import InputError
 from wfs_server.files.atomic import drafting
 from wfs_server.protocol.slopes import Slopes
-from wfs_server.telemetry.aot import AotWriter, Template
+from wfs_server.telemetry.aot import AotLayout, AotWriter
 from wfs_server.telemetry.rows import RowSetup, sections
 
 log = logging.getLogger(__name__)
@@ -22,7 +22,7 @@ def time_name(t_ns: int) -> str:
 
 
 class Recording:
-    def __init__(self, folder: Path, template: Template, t_ns: int) -> None:
+    def __init__(self, folder: Path, template: AotLayout, t_ns: int) -> None:
         self.path = folder / f"tilts-{time_name(t_ns)}.fits"
         self._template = template
         self._parts: list[tuple[Path, AotWriter]] = []

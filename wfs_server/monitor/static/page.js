@@ -127,11 +127,16 @@ function showFigures({ status, cells, history, history_s: longest, latency_edges
   drawHistogram($("latency-chart"), latency.histogram, edges);
 }
 
+// A daemon of an earlier release sends its warnings with no kinds.
+function findingLines({ findings, warnings }) {
+  return findings.length ? findings.map(({ kind, text }) => `[${kind}] ${text}`) : warnings;
+}
+
 async function show(snapshot) {
   const { status, cells, connected, endpoint } = snapshot;
   if (!status) return announce("no_daemon", `No daemon: nothing has come from ${endpoint}.`, true);
   if (connected) {
-    announce(status.state, [TROUBLE[status.state], status.camera_note, ...status.warnings].filter(Boolean).join(" "), status.state === "no_camera");
+    announce(status.state, [TROUBLE[status.state], status.camera_note, ...findingLines(status)].filter(Boolean).join(" "), status.state === "no_camera");
   } else {
     announce("no_daemon", `The daemon is gone: nothing from ${endpoint} for ${whole(snapshot.silent_s)} s.`, true);
   }

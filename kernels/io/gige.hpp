@@ -34,6 +34,37 @@ private:
     }
 };
 
+// ArvBufferStatus, as far as a finished buffer can have it.
+enum BufferStatus : int {
+    kSuccess = 0,
+    kTimeout = 2,
+    kMissingPackets = 3,
+    kWrongPacketId = 4,
+    kSizeMismatch = 5,
+    kAborted = 7,
+    kPayloadNotSupported = 8,
+};
+
+// Counts a buffer that Aravis could not fill, under its own cause.
+inline void reject_unfilled(int status, PassedOver& passed) {
+    switch (status) {
+        case kTimeout:
+        case kMissingPackets:
+            ++passed.lost_packets;
+            return passed.reject(reason("it is incomplete: %s", "packets were lost"));
+        case kWrongPacketId:
+            return passed.reject(reason("its packets are misnumbered. %s", "Check camera.packet_size"));
+        case kSizeMismatch:
+            return passed.reject(reason("it is larger than the camera announced. %s", "Turn chunk data off"));
+        case kAborted:
+            return passed.reject(reason("the stream was stopped %s", "before its end"));
+        case kPayloadNotSupported:
+            return passed.reject(reason("its payload is not an image. %s", "Make the camera send plain images"));
+        default:
+            return passed.reject(reason("Aravis gives its buffer the status %d", status));
+    }
+}
+
 // Frame numbers that only grow, from block ids that are 64-bit, or 16-bit and skip 0.
 class BlockCounter {
 public:
@@ -65,12 +96,12 @@ public:
           blocks_(last_number),
           unpacked_(packing == kBytes8 ? 0 : shape.pixels()) {}
 
-    bool receive(int64_t wait_ns, Arrival& frame, Tally& tally) override {
+    bool receive(int64_t wait_ns, Arrival& frame, PassedOver& passed) override {
         // Naps would not help: a frame first wakes Aravis's own thread.
         void* buffer = wait_ns ? aravis_.pop(stream_, kWaitNs / 1000) : aravis_.try_pop(stream_);
         for (; buffer; buffer = aravis_.try_pop(stream_)) {
-            if (is_whole(buffer, tally)) {
-                tally.superseded += held_ != nullptr;
+            if (is_whole(buffer, passed)) {
+                passed.superseded += held_ != nullptr;
                 std::swap(buffer, held_);
             }
             if (buffer) aravis_.push(stream_, buffer);
@@ -94,7 +125,7 @@ private:
         return line_bytes() + uint32_t(after_line);
     }
 
-    Frame pixels_of(void* buffer) {
+    FrameView pixels_of(void* buffer) {
         const uint8_t* data = aravis_.data(buffer, nullptr);
         const size_t stride = row_bytes(buffer), columns = shape_.columns;
         // An odd padding leaves every other row of words misaligned, so those are copied.
@@ -108,11 +139,15 @@ private:
         return {reinterpret_cast<const char*>(unpacked_.data()), ptrdiff_t(2 * columns), kUint16, 0};
     }
 
-    bool is_whole(void* buffer, Tally& tally) const {
+    bool is_whole(void* buffer, PassedOver& passed) const {
         const auto reject = [&](const char* format, auto... values) {
-            return tally.reject(reason(format, values...)), false;
+            passed.reject(reason(format, values...));
+            return false;
         };
-        if (aravis_.status(buffer)) return reject("it is incomplete: %s", "packets were lost");
+        if (const int status = aravis_.status(buffer); status != kSuccess) {
+            reject_unfilled(status, passed);
+            return false;
+        }
         if (const int rows = aravis_.height(buffer), columns = aravis_.width(buffer);
             rows != shape_.rows || columns != shape_.columns)
             return reject("the camera sends the shape [%d, %d], not [%d, %d]. Set camera.shape to what it sends", rows,

@@ -5,8 +5,8 @@
 #include <optional>
 #include <vector>
 
-#include "feed.hpp"
-#include "outlet.hpp"
+#include "../loop/feed.hpp"
+#include "../loop/outlet.hpp"
 
 namespace wfs {
 
@@ -83,6 +83,11 @@ struct Half {
 
 // A reader's semaphore. Some writers post it before they clear `write` and raise `cnt0`, and nothing announces those
 // steps. So a post that brings no frame is remembered, and the reader looks often until the frame is there.
+//
+//   state        means                                            ends
+//   owed_        the last frame was taken ahead of its post       when that post comes
+//   expecting_   a post has come whose frame has not              with that frame
+//   early_       this writer has posted in the midst of a write   when a frame beats its post, or `overtaken` uses it
 class MilkPosts {
 public:
     // Without a `semaphore`, it always looks often.
@@ -103,16 +108,21 @@ public:
 
     void found_nothing(bool writing) {
         if (!fresh_) return;
-        early_ |= writing && fresh_ > owed_;
-        seen_ += fresh_ - owed_, fresh_ = owed_ = 0, expecting_ = true;
+        if (writing && fresh_ > owed_) early_ = true;
+        seen_ += fresh_ - owed_;
+        fresh_ = 0;
+        owed_ = 0;
+        expecting_ = true;
     }
 
     void found(uint64_t frames) {
         collect();
         const int64_t posts = seen_ + fresh_;
-        owed_ = posts == 0, expecting_ = uint64_t(posts) > frames;
-        early_ &= !owed_;
-        seen_ = fresh_ = 0;
+        owed_ = posts == 0 ? 1 : 0;
+        expecting_ = uint64_t(posts) > frames;
+        if (owed_) early_ = false;
+        seen_ = 0;
+        fresh_ = 0;
     }
 
     // Whether a writer that posts early has posted another frame. That has to be shown anew each time, or a writer that
@@ -190,7 +200,7 @@ public:
         // clang-format on
     }
 
-    bool receive(int64_t wait_ns, Arrival& frame, Tally&) override {
+    bool receive(int64_t wait_ns, Arrival& frame, PassedOver&) override {
         if (wait_ns && !ready()) posts_.wait(wait_ns, *stream_.write);
         posts_.collect();
         const uint64_t count = *stream_.cnt0;
@@ -201,7 +211,8 @@ public:
         }
         const uint64_t frames = count - count_;
         posts_.found(frames);
-        count_ = count, accessed_ = nanoseconds(stream_.accessed);
+        count_ = count;
+        accessed_ = nanoseconds(stream_.accessed);
         fence();
         const char* slice = stream_.data + *stream_.cnt1 % stream_.slices * stream_.slice_bytes;
         const int64_t received = now_ns();
@@ -221,7 +232,10 @@ public:
         if (copied_) return true;
         const bool whole = untouched();
         torn_share_ += (float(!whole) - torn_share_) / kTornMemory;
-        if (torn_share_ > kMaxTornShare) torn_share_ = 0, copies_left_ = kCopies;
+        if (torn_share_ > kMaxTornShare) {
+            torn_share_ = 0;
+            copies_left_ = kCopies;
+        }
         return whole;
     }
 

@@ -3,7 +3,7 @@
 
 #include "frame_message.hpp"
 #include "library.hpp"
-#include "outlet.hpp"
+#include "../loop/outlet.hpp"
 
 namespace wfs {
 
@@ -33,7 +33,7 @@ public:
         for (Zmq::Message& message : messages_) zmq_.close(&message);
     }
 
-    bool receive(int64_t wait_ns, Arrival& newest, Tally& tally) override {
+    bool receive(int64_t wait_ns, Arrival& newest, PassedOver& passed) override {
         bool found = false;
         for (int turn = 0; turn < kMaxDrain; ++turn) {
             if (zmq_.receive(header_, socket_, wait_ns && !turn ? 0 : Zmq::kDontWait) < 0) break;
@@ -44,10 +44,10 @@ public:
             const auto fault = parts == 2 ? parse_frame(view(header_), view(spare_), shape_, frame)
                                           : reason("a frame has 2 parts, not %d", parts);
             if (fault) {
-                tally.reject(*fault);
+                passed.reject(*fault);
                 continue;
             }
-            tally.superseded += found;
+            passed.superseded += found;
             std::swap(spare_, held_);
             newest = frame, found = true;
         }

@@ -14,15 +14,19 @@ import pytest
 from tests.figures import assert_figure
 from tests.stand_ins import NO_CLOCKS
 from wfs_server import Config
-from wfs_server.loop.bench import calibrate_in_still_air
-from wfs_server.loop.controller import STALE_S, Controller
+from wfs_server.controller.bench import calibrate_in_still_air
+from wfs_server.controller.controller import STALE_S, Controller
 from wfs_server.protocol.mirror import Report
 from wfs_server.rig import PATIENCE_S, Rig
 from wfs_server.simulator.adaptive import AdaptiveOptics
 from wfs_server.simulator.simulator import Simulator
 
+pytestmark = pytest.mark.slow
+
 STREHL = 0.62
 """As in docs/hardware-in-the-loop.md."""
+SETTLED_ARCSEC = 0.2
+"""Under half of the tilts that the open air gives."""
 
 
 class Bench:
@@ -128,21 +132,19 @@ def test_the_mirror_is_held_while_the_daemon_is_gone_and_the_loop_closes_again(b
 
 def test_the_loop_command_closes_a_free_running_simulator(rig):
     small = {"geometry": {"count": 19, "centre": [129.5, 119.5]}, "camera": {"shape": [240, 260]}}
-    rig.with_mirror().configure(**small, simulator={"frame_rate": 200.0, "wind_speed": 0.5, "r0": 0.08})
+    # Air that stands still waits for a controller that the machine holds up.
+    rig.with_mirror().configure(**small, simulator={"frame_rate": 200.0, "wind_speed": 0.0, "r0": 0.08})
     rig.start("serve")
     rig.start("simulate")
     loop, mirror, tilts = rig.start("loop").wait_for_log("the loop is closed"), rig.mirror(), rig.tilts()
-
-    def exposure():
-        mirror.request("reset_exposure")
-        start = mirror.request("describe")["frame"]
-        rig.wait_for(tilts, lambda message: message.frame > start + 200)
-        return mirror.request("report")
-
-    # The air does not wait for a controller that the machine holds up, so an exposure may be spoilt.
-    deadline = time.monotonic() + PATIENCE_S
-    while (report := exposure())["strehl"] <= max(0.4, 2 * report["strehl_open"]):
-        assert time.monotonic() < deadline, report["strehl"]
+    closed_ns = time.time_ns()
+    rig.wait_for(tilts, lambda message: message.t_camera_ns > closed_ns)
+    rig.wait_for(tilts, lambda message: message.valid.all() and message.tilts.std() < SETTLED_ARCSEC)
+    mirror.request("reset_exposure")
+    start = mirror.request("describe")["frame"]
+    rig.wait_for(tilts, lambda message: message.frame > start + 200)
+    report = mirror.request("report")
+    assert report["strehl"] > max(0.4, 2 * report["strehl_open"])
     assert loop.stop() == 0
 
 

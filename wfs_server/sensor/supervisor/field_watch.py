@@ -3,17 +3,16 @@
 import numpy as np
 
 from wfs_server.backends.measurement import UNLIT, Measurement
-from wfs_server.sensor.dirt import ResponseEstimator
+from wfs_server.findings import Finding, FindingKind
 from wfs_server.sensor.region import Region
+from wfs_server.sensor.supervisor.dirt import ResponseEstimator
 
-WARNING_KIND = 30
-"""A warning's figures wander, and so many of its first characters say which it is."""
 MIN_RESPONSE = 0.9
 """Below this part of the true tilts it warns. Dirt of half the granulation's contrast leaves about so much."""
 
 
-class Inspector:
-    """Of one region. One thread gives it frames. Others may call `warnings`."""
+class FieldWatch:
+    """Watches one region's frames for faults that no single match shows."""
 
     def __init__(self) -> None:
         self._subject: tuple[object, ...] = ()
@@ -59,19 +58,22 @@ class Inspector:
         self._estimator.add(region.cells(frame)[numbers], shifts, measurement.valid[numbers])
         self.response = self._estimator.response(region.reference.image)
 
-    def warnings(self, region: Region) -> list[str]:
-        """Sentences, each with its remedy."""
+    def findings(self, region: Region) -> list[Finding]:
+        """Return what is wrong with the field of `region`."""
+        self._follow(region)
         found = []
         if (beyond := region.plan.beyond_stop) is not None and beyond[1:-1, 1:-1].any():
             what = "so no tilt is valid" if beyond[1:-1, 1:-1].all() else "so the larger shifts are flagged"
-            found.append(
+            text = (
                 f"The window or its search covers the edge of the field stop, which stands still, {what}. "
                 "Run `wfs-server calibrate geometry`, or make sensor.window and sensor.search smaller."
             )
+            found.append(Finding(FindingKind.FIELD_STOP, text, {"flagged_shifts": beyond[1:-1, 1:-1].mean()}))
         if self.response < MIN_RESPONSE:
             flat = "a flat" if region.calibration.flat is None else "a new flat, with the Sun defocused or moving"
-            found.append(
+            text = (
                 "A pattern that stands still in every field, such as dirt, pulls the tilts toward zero: they read "
                 f"about {self.response:.0%} of their size. Take {flat}: `calibrate flat`, or `process --flat`."
             )
+            found.append(Finding(FindingKind.STANDING_PATTERN, text, {"response": self.response}))
         return found

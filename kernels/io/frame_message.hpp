@@ -5,7 +5,7 @@
 #include <cinttypes>
 #include <optional>
 
-#include "feed.hpp"
+#include "../loop/feed.hpp"
 #include "msgpack.hpp"
 
 namespace wfs {

@@ -3,9 +3,9 @@
 
 #include <cstring>
 
-#include "combined.hpp"
-#include "feed.hpp"
-#include "library.hpp"
+#include "../loop/combined.hpp"
+#include "../loop/feed.hpp"
+#include "../io/library.hpp"
 
 namespace wfs {
 
@@ -14,7 +14,7 @@ struct CudaError : std::runtime_error {
 };
 
 // Copies the windows alone, one below another.
-inline void stack_windows(const Plan& plan, const Frame& frame, char* to) {
+inline void stack_windows(const Plan& plan, const FrameView& frame, char* to) {
     const size_t pixel = kPixelBytes[frame.type], row = plan.window * pixel;
     for (int k = 0; k < plan.count; ++k) {
         const char* from = frame.data + plan.origins[2 * k + 1] * frame.row_bytes + plan.origins[2 * k] * pixel;
@@ -111,7 +111,7 @@ public:
         for (uint64_t& constant : launch_.constants) arguments_.push_back(&constant);
     }
 
-    Summary measure(Frame frame, Output output) override {
+    FrameSummary measure(FrameView frame, Output output) override {
         const Plan& plan = finisher_->plan();
         const int pixel = kPixelBytes[frame.type];
         const size_t extent = (finisher_->rows() - 1) * frame.row_bytes + finisher_->columns() * pixel;

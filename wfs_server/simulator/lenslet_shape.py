@@ -14,7 +14,7 @@ _RIGHT_ANGLE = 0.25
 """Midway between the cosines of a square lattice's 90° and a hexagonal one's 60°."""
 
 
-class Lattice(NamedTuple):
+class LensletShape(NamedTuple):
     sides: int
     """Of a lenslet: 4 or 6."""
     pitch: float
@@ -23,10 +23,10 @@ class Lattice(NamedTuple):
     """Degrees from +x toward +y."""
 
 
-def lattice_of(geometry: GeometryConfig) -> Lattice:
+def shape_of(geometry: GeometryConfig) -> LensletShape:
     """Listed centres get square lenslets if their rows and columns meet at right angles, and else hexagons."""
     if geometry.layout != "list" or len(geometry.centres) == 1:
-        return Lattice(4 if geometry.layout == "square" else 6, geometry.pitch, geometry.rotation)
+        return LensletShape(4 if geometry.layout == "square" else 6, geometry.pitch, geometry.rotation)
     centres = np.array(geometry.centres)
     distances, nearest = spatial.cKDTree(centres).query(centres, k=min(_NEIGHBOURS + 1, len(centres)))
     points = centres @ [1, 1j]
@@ -35,4 +35,4 @@ def lattice_of(geometry: GeometryConfig) -> Lattice:
     next_row = cosines[np.arange(len(centres)), (cosines < _IN_LINE).argmax(axis=1)]
     sides = 4 if np.median(next_row) < _RIGHT_ANGLE else 6
     rotation = np.angle(np.mean(directions[:, 0] ** sides), deg=True) / sides
-    return Lattice(sides, float(np.median(distances[:, 1])), geometry.rotation or round(float(rotation), 6))
+    return LensletShape(sides, float(np.median(distances[:, 1])), geometry.rotation or round(float(rotation), 6))

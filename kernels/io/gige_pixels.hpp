@@ -5,7 +5,7 @@
 #include <cstdlib>
 #include <cstring>
 
-#include "feed.hpp"
+#include "../loop/feed.hpp"
 
 namespace wfs {
 

@@ -1,0 +1,1 @@
+"""An example loop controller, which uses only the public sockets."""

@@ -1,0 +1,107 @@
+"""The range of the pixels, and whether it fits `camera.bits`."""
+
+import math
+
+import numpy as np
+
+from wfs_server.config import CameraConfig
+from wfs_server.findings import Finding, FindingKind
+
+NORMALISED = 4.0
+"""Pixels that stay below this are not counts, but are scaled to a mean or a peak of 1."""
+_DEPTHS = range(8, 17)
+_AT_A_FULL_SCALE = 4
+"""Chance seldom puts so many pixels of one frame at a highest value that is also all ones."""
+_PILE = 20
+"""Any other highest value is a clip only if so many pixels of one frame have it."""
+_LEVELS_BELOW = 3
+"""Those pixels are compared with the pixels at so many levels below, which in a tail would be more."""
+_PILE_RATIO = 3
+"""They must outnumber them by this factor."""
+
+
+class DataRange:
+    """Follows the lowest and the highest of the finite pixels, over every frame that is added."""
+
+    def __init__(self) -> None:
+        self.low = math.inf
+        self.high = -math.inf
+        self._bytes = False
+        self._brightest = np.zeros(0)
+        """The finite pixels of the frame that has the most at `high`."""
+        self._at_high = 0
+
+    def add(self, frame: np.ndarray) -> None:
+        """Take in one frame."""
+        self._bytes |= frame.dtype == np.uint8
+        low, high = float(frame.min()), float(frame.max())
+        if not math.isfinite(high - low):
+            frame = frame[np.isfinite(frame)]
+            if not frame.size:
+                return
+            low, high = float(frame.min()), float(frame.max())
+        self.low = min(self.low, low)
+        if high >= self.high:
+            count = int(np.count_nonzero(frame == high))
+            if (high, count) > (self.high, self._at_high):
+                self.high, self._at_high, self._brightest = high, count, frame.copy()
+
+    @property
+    def limits(self) -> tuple[float, float] | None:
+        """The lowest and the highest pixel, or None if none is finite."""
+        return (self.low, self.high) if self._at_high else None
+
+    @property
+    def bits(self) -> int:
+        """The least bit depth that holds the pixels."""
+        return max(int(max(self.high, 0)).bit_length(), _DEPTHS[0])
+
+    @property
+    def fills_its_bits(self) -> bool:
+        """Whether the pixels are clipped at the highest value that `bits` holds."""
+        return self.high == 2**self.bits - 1 and self._at_high >= _AT_A_FULL_SCALE
+
+    @property
+    def normalised(self) -> bool:
+        """Whether the pixels are too small to be counts."""
+        return self.high < NORMALISED
+
+    def full_scale(self, camera: CameraConfig) -> int:
+        """Return the value at which these frames count as saturated."""
+        return min(camera.full_scale, 255) if self._bytes else camera.full_scale
+
+    def _piles_up(self) -> bool:
+        below = np.unique(self._brightest, return_counts=True)[1][:-1]
+        return len(below) >= _LEVELS_BELOW and self._at_high >= max(_PILE, _PILE_RATIO * below[-_LEVELS_BELOW:].sum())
+
+    def _misfit(self, camera: CameraConfig, dark_level: float) -> tuple[FindingKind, str] | None:
+        """Return the kind of misfit, and how its text goes on after the range."""
+        high, full, bits = self.high, self.full_scale(camera), self.bits
+        scale = f"the full scale of {full} (camera.bits = {camera.bits})"
+        if high > full:
+            remedy = f"Set camera.bits = {bits}" if bits in _DEPTHS else f"Scale them to 0 to {full}"
+            return FindingKind.BEYOND_FULL_SCALE, f", beyond {scale}, so good pixels count as saturated. {remedy}."
+        if self.normalised and self._brightest.dtype.kind == "f" and dark_level:
+            remedy = "Scale them to counts, or set flags.dark_level = 0 and do without the DARK and SATURATED flags."
+            return FindingKind.NOT_COUNTS, f", so they are not counts on {scale}. {remedy}"
+        clipped = f" and are clipped there, below {scale}, so saturated windows are not flagged."
+        if high < full and self.fills_its_bits:
+            return FindingKind.CLIPPED, f"{clipped} Set camera.bits = {bits}."
+        if high < full and self._piles_up():
+            return (
+                FindingKind.CLIPPED,
+                f"{clipped} Scale them so that {high:g} becomes {full}, or shorten the exposure.",
+            )
+        if high < dark_level * full:
+            remedy = f"Set camera.bits = {bits} if the camera has no more" if 2**bits - 1 < full else "Expose longer"
+            return FindingKind.ALL_DARK, f", which is all dark on {scale}. {remedy}, or lower flags.dark_level."
+        return None
+
+    def findings(self, camera: CameraConfig, dark_level: float) -> list[Finding]:
+        """Return how the pixels fail to fit `camera.bits`, if they do. `dark_level` is that of `[flags]`."""
+        misfit = self._misfit(camera, dark_level) if self.high > 0 else None
+        if misfit is None:
+            return []
+        kind, rest = misfit
+        text = f"The data run from {self.low:g} to {self.high:g}{rest}"
+        return [Finding(kind, text, {"low": self.low, "high": self.high})]

@@ -1,0 +1,1 @@
+"""Every slow decision about a sensor, and what to warn of."""

@@ -12,6 +12,8 @@ from tests.tools import require_program, unavailable
 from wfs_server.daemon.notify import Watchdog
 from wfs_server.rig import PATIENCE_S
 
+pytestmark = pytest.mark.slow
+
 DEPLOY = Path(__file__).parents[1] / "deploy"
 
 

@@ -11,6 +11,8 @@ from wfs_server.algorithms.search import Method
 from wfs_server.backends.cpu import CpuBackend, Pool, instruction_sets
 from wfs_server.backends.interface import Limits
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(params=["avx512", "avx512bw", "avx2", "portable"], scope="module")
 def backend(request):

@@ -10,6 +10,8 @@ from wfs_server.calibration.detector import with_dark, with_flat
 from wfs_server.errors import InputError
 from wfs_server.files.calibrations import CalibrationFolder
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("dirt", [0, 0.04])
 @pytest.mark.parametrize(

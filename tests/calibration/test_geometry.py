@@ -16,6 +16,8 @@ from wfs_server.calibration.proposal import Known, propose
 from wfs_server.cli.app import app
 from wfs_server.errors import InputError
 
+pytestmark = pytest.mark.slow
+
 BIAS, LEVEL = 100, 2000
 
 
@@ -119,7 +121,11 @@ def test_cells_lie_inside_stops_of_any_shape_and_read_the_true_shifts(name, sour
     geometry = Sensor(found.config).geometry
     corners = (geometry.origins - geometry.search) @ [1, 1j] - bench.points[numbers]
     depth = bench.stop(corners[:, None] + (geometry.cell - 1) * np.array([0, 1, 1j, 1 + 1j])).min()
-    assert 1.6 * bench.softness < depth < 2 * bench.softness + 2.5 or geometry.cell == 40
+    assert depth > 1.6 * bench.softness
+    if name == "four":
+        assert geometry.cell == 40, "a stop with room to spare gets the default cell"
+    else:
+        assert depth < 2 * bench.softness + 2.5
     valid, error = score(found.config, cube, bench.shifts[:, :, numbers])
     assert valid >= 0.97
     assert error < (0.04 if geometry.cell >= 20 else 0.06)

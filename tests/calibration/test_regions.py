@@ -19,6 +19,8 @@ from wfs_server.config.reader import with_changes
 from wfs_server.errors import InputError
 from wfs_server.files.calibrations import CalibrationFolder
 
+pytestmark = pytest.mark.slow
+
 RANDOM = np.random.default_rng(3)
 DARK, GAIN = RANDOM.uniform(60, 200, (240, 240)), RANDOM.uniform(0.85, 1.15, (240, 240))
 DARK[40, 66] = 3000  # in the first window of region 2

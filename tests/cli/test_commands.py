@@ -4,6 +4,8 @@ import pytest
 
 from tests.stand_ins import assert_clear_error, run_command
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_demo_measures_85_tilts_close_to_the_truth(tmp_path):
     result = run_command("demo", "--seconds", 1, "--json", cwd=tmp_path)

@@ -3,10 +3,10 @@
 #include <random>
 #include <thread>
 
-#include "loop/gige.hpp"
+#include "io/gige.hpp"
 #include "loop/loop.hpp"
-#include "loop/milk.hpp"
-#include "loop/zmq.hpp"
+#include "io/milk.hpp"
+#include "io/zmq.hpp"
 
 using namespace wfs;
 
@@ -46,9 +46,9 @@ struct EndlessFeed : Feed {
         for (size_t i = 0; i < kShape.pixels(); ++i)
             pixels[i] = uint16_t(scene(i % kWindow + kSearch, i / kWindow % kWindow + kSearch));
     }
-    bool receive(int64_t, Arrival& frame, Tally& tally) override {
+    bool receive(int64_t, Arrival& frame, PassedOver& passed) override {
         const int64_t number = given.fetch_add(1, std::memory_order_relaxed);
-        if (number % 7 == 0) tally.reject(reason("frame %d", int(number)));
+        if (number % 7 == 0) passed.reject(reason("frame %d", int(number)));
         std::this_thread::yield();
         frame = {{start, 2 * kWindow, kUint16, 0}, number, 1, 2};
         return true;

@@ -7,6 +7,8 @@ from tests.figures import assert_figure
 from tests.scenes import SCENES, by_scene, real_sky, rms
 from wfs_server import Flag
 
+pytestmark = pytest.mark.slow
+
 # Rms px on the real scene, as in docs/accuracy.md, and on its stand-in.
 ERRORS = {
     ("granulation", "sdf"): (0.0203, 0.0210),

@@ -19,6 +19,8 @@ from wfs_server.protocol.keys import make_keys
 from wfs_server.protocol.requests import RefusedError
 from wfs_server.rig import PATIENCE_S
 
+pytestmark = pytest.mark.slow
+
 HOME, MOVED = (random_sky().frame(Config(), np.full((2, 85), shift), noise=0.003) for shift in (0, 1))
 
 
@@ -110,14 +112,26 @@ def test_a_change_takes_effect_whole_between_two_frames(rig, camera):
     toggling.result()
 
 
-def test_status_is_answered_while_a_command_waits_for_frames(rig):
-    rig.configure(camera={"timeout_s": 1.0})
+def test_status_is_answered_while_a_command_waits_for_frames(rig, camera):
     rig.start("serve")
-    with ThreadPoolExecutor(1) as pool:
-        waiting = pool.submit(rig.ask, "calibrate", kind="dark")
-        assert rig.ask("status")["state"] == "no_camera"
-        with pytest.raises(RefusedError, match="no frame came"):
-            waiting.result()
+    with zmq.Context.instance().socket(zmq.DEALER) as client:
+        client.linger = 0
+        client.connect(rig.config.endpoints.control)
+        # One socket keeps their order, and the first cannot end before the camera sends a frame.
+        for request in ({"command": "mean_frame", "frames": 1}, {"command": "status"}):
+            client.send_multipart([b"", msgpack.packb(request)])
+        assert client.poll(1000 * PATIENCE_S)
+        assert msgpack.unpackb(client.recv_multipart()[1]).get("state") == "no_camera"
+        dark = np.zeros(rig.config.camera.shape, "<u2")
+        camera.until(dark, lambda _: client.poll(0))
+        assert msgpack.unpackb(client.recv_multipart()[1])["shape"] == list(dark.shape)
+
+
+def test_a_command_that_gets_no_frames_is_refused(rig):
+    rig.configure(camera={"timeout_s": 0.1})
+    rig.start("serve")
+    with pytest.raises(RefusedError, match="no frame came"):
+        rig.ask("calibrate", kind="dark")
 
 
 def test_ctl_says_so_when_there_is_no_daemon(rig, monkeypatch):

@@ -10,6 +10,8 @@ from tests.scenes import random_sky
 from tests.tools import require_program
 from wfs_server import Config
 
+pytestmark = pytest.mark.slow
+
 FRAME = random_sky().frame(Config(), noise=0.005)
 CORES = sorted(os.sched_getaffinity(0))
 

@@ -9,10 +9,12 @@ import pytest
 from tests.tools import require_program
 from wfs_server.resources import shipped
 
+pytestmark = pytest.mark.slow
+
 KERNELS = shipped("kernels")
 # Only the portable kernel runs, so it stands in for the others.
 OTHERS = "".join(
-    f"void run_{name}(const Job& j, const Scratch& s, int a, int b) {{ run_portable(j, s, a, b); }}"
+    f"void run_{name}(const Task& j, const Scratch& s, int a, int b) {{ run_portable(j, s, a, b); }}"
     for name in ("avx512", "avx512bw", "avx2")
 )
 

@@ -16,6 +16,8 @@ from tests.stand_ins import assert_clear_error, header_of, run_command
 from wfs_server import Config
 from wfs_server.protocol import sockets
 
+pytestmark = pytest.mark.slow
+
 FRAME = random_sky().frame(Config(), noise=0.005)
 LOG_INTERVAL_S = 5
 

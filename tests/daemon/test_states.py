@@ -7,6 +7,8 @@ from tests.scenes import random_sky, rms
 from wfs_server import Config
 from wfs_server.protocol.requests import RefusedError
 
+pytestmark = pytest.mark.slow
+
 CONFIG, ONES = Config(), np.ones((2, 85))
 HOME, MOVED, OTHER = (
     random_sky(seed).frame(CONFIG, shift * ONES, noise=0.003) for seed, shift in [(0, 0), (0, 1), (1, 1)]

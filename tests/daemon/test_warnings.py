@@ -1,5 +1,6 @@
 import itertools
 import threading
+import urllib.request
 from contextlib import contextmanager
 
 import numpy as np
@@ -52,4 +53,15 @@ def test_a_stop_that_shows_only_once_the_scene_moves_is_flagged_and_named(rig, c
     rig.start("serve")
     camera.until(bench.frame(np.zeros((2, 16))))
     camera.until(bench.cube(1, 0.6)[0][0], lambda message: np.all(message.flags & Flag.FIELD_STOP))
-    assert "field stop" in rig.ask("status")["warnings"][0]
+    status = rig.ask("status")
+    assert "field stop" in status["warnings"][0]
+    assert [finding["kind"] for finding in status["findings"]] == ["field_stop"]
+    assert [finding["text"] for finding in status["findings"]] == status["warnings"]
+    address = rig.start_monitor()
+    rig.wait_for_status(lambda _: 'wfs_finding{kind="field_stop"} 1.0' in metrics(address))
+    assert 'wfs_finding{kind="standing_pattern"} 0.0' in metrics(address)
+
+
+def metrics(address):
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(f"{address.rstrip('/')}/metrics") as page:
+        return page.read().decode()

@@ -10,6 +10,8 @@ from tests.scenes import random_sky, rms
 from tests.stand_ins import config_of
 from wfs_server import Config, FramePublisher, WfsError
 
+pytestmark = pytest.mark.slow
+
 SHIFTS = np.random.default_rng(0).uniform(-2, 2, (2, 85))
 HOME, MOVED = random_sky().frame(Config(), noise=0.003), random_sky().frame(Config(), SHIFTS, noise=0.003)
 

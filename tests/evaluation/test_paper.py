@@ -19,6 +19,8 @@ from wfs_server.evaluation.report import select
 from wfs_server.evaluation.seeing import run_seeing
 from wfs_server.simulator.scene import Scene
 
+pytestmark = pytest.mark.slow
+
 QUICK = Sample(fields=4, shifts=100, references=64, partners=32)
 # σ in px with each of 1LS, 1QI, 2LS and 2QI, as in docs/accuracy.md.
 KNOWN_SHIFTS = {

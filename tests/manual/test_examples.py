@@ -8,6 +8,8 @@ from astropy.io import fits
 
 from wfs_server import Config
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def wfs_config():

@@ -5,6 +5,7 @@ import signal
 from pathlib import Path
 
 import numpy as np
+import pytest
 from typer.testing import CliRunner
 
 from tests.manual.pages import commands
@@ -12,6 +13,8 @@ from wfs_server import load_config
 from wfs_server.cli.app import app
 from wfs_server.protocol.control import ANSWER_VARIABLE
 from wfs_server.rig import PATIENCE_S, Child, Rig
+
+pytestmark = pytest.mark.slow
 
 ERROR_ARCSEC = 0.0166
 """A quarter above the rms error of these seeded frames."""

@@ -8,6 +8,7 @@ import pytest
 import wfs_server
 from tests.manual.pages import ROOT, read
 from wfs_server import Flag
+from wfs_server.findings import FindingKind
 
 PAGES = ["README.md", "CONTRIBUTING.md", *sorted(f"docs/{page.name}" for page in (ROOT / "docs").glob("*.md"))]
 
@@ -15,6 +16,11 @@ PAGES = ["README.md", "CONTRIBUTING.md", *sorted(f"docs/{page.name}" for page in
 def test_troubleshooting_has_a_row_for_every_flag():
     section = read("docs/troubleshooting.md").partition("## By flag")[2]
     assert re.findall(r"^\| `(\w+)` \|", section, re.MULTILINE) == [flag.name for flag in Flag]
+
+
+def test_troubleshooting_has_a_row_for_every_kind_of_finding():
+    section = read("docs/troubleshooting.md").partition("## By finding")[2].partition("## By flag")[0]
+    assert re.findall(r"^\| `(\w+)` \|", section, re.MULTILINE) == list(FindingKind)
 
 
 def test_the_messages_that_troubleshooting_quotes_are_in_the_code():

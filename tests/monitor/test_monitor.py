@@ -16,6 +16,8 @@ from tests.stand_ins import assert_clear_error, header_of, run_command
 from wfs_server import Config
 from wfs_server.rig import PATIENCE_S
 
+pytestmark = pytest.mark.slow
+
 HOME = random_sky().frame(Config(), noise=0.003)
 MARKUP = "<img src=x id=injected>"
 

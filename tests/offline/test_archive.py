@@ -17,6 +17,8 @@ from wfs_server.offline.archive import process_each
 from wfs_server.offline.archive_folder import drafts_in, output_names
 from wfs_server.offline.job import Job
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def each(config, tmp_path):

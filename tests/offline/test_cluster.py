@@ -15,6 +15,8 @@ from wfs_server.offline.cluster import local_client
 from wfs_server.offline.job import Job
 from wfs_server.rig import PATIENCE_S, Child
 
+pytestmark = pytest.mark.slow
+
 distributed = pytest.importorskip("distributed")
 dask, psutil = pytest.importorskip("dask"), pytest.importorskip("psutil")
 

@@ -6,12 +6,12 @@ from matplotlib.figure import Figure
 
 from tests.stand_ins import config_of
 from wfs_server.offline.plot_wavefront import draw_wavefront
-from wfs_server.offline.series import Wavefronts
+from wfs_server.offline.series import SampledWavefronts
 
 
 @pytest.mark.parametrize("modes", [{}, {"zernike": 2}, {"matrix": "own.npy"}], ids=str)
 def test_the_bars_are_the_rms_of_the_valid_frames_and_the_map_rises_with_the_tilts(modes):
-    wavefronts, (map_axes, bar_axes) = Wavefronts(), Figure().subplots(1, 2)
+    wavefronts, (map_axes, bar_axes) = SampledWavefronts(), Figure().subplots(1, 2)
     for number in range(1500):
         size, flags = 1 + 2 * (number >= 750), np.full(85, number % 3 == 0)
         tilts = 0.206265 * size * np.array([[2.0], [-1.0]]) * np.ones(85)

@@ -9,9 +9,11 @@ from tests.stand_ins import config_of, run_command
 from wfs_server import Flag, Sensor
 from wfs_server.config import dump_config
 from wfs_server.config.reader import with_changes
-from wfs_server.offline.data_range import DataRange
+from wfs_server.findings import Finding
 from wfs_server.offline.summary import REMEDIES, percent
+from wfs_server.sensor.data_range import DataRange
 from wfs_server.sensor.seeing import FEWEST_SAMPLES, SeeingEstimator
+from wfs_server.sensor.supervisor.field_watch import FieldWatch
 from wfs_server.simulator.simulator import Simulator
 
 
@@ -64,11 +66,12 @@ def test_r0_is_the_simulators_also_when_the_run_ends_in_the_dark(process, monkey
 )
 def test_data_that_do_not_fit_camera_bits_get_a_warning_and_others_none(bits, convert, words):
     light = np.random.default_rng(0).normal(0.7, 0.07, (3, 100, 100)).clip(0, 1)
-    data_range, frames = DataRange(config_of(camera={"bits": bits})), convert(light)
+    data_range, frames = DataRange(), convert(light)
     for frame in frames:
         data_range.add(frame)
     assert data_range.limits == (np.nanmin(frames), np.nanmax(frames))
-    assert [words in warning for warning in data_range.warnings()] == [True] * bool(words)
+    findings = data_range.findings(config_of(camera={"bits": bits}).camera, 0.05)
+    assert [words in finding.text for finding in findings] == [True] * bool(words)
 
 
 def test_frames_from_0_to_1_are_measured_with_no_warning_once_its_remedy_is_followed(config, process):
@@ -84,14 +87,19 @@ def test_frames_with_no_finite_pixel_have_no_range(process):
     json.dumps(summary.as_json(), allow_nan=False)
 
 
-def test_the_sensor_inspects_the_start_and_a_sample_and_each_kind_of_warning_is_kept_once(config, process, monkeypatch):
+def test_each_kind_of_finding_is_kept_once_with_its_latest_figures_even_if_it_has_gone(config, process, monkeypatch):
     seen = []
-    monkeypatch.setattr(Sensor, "inspect", lambda _, frame, __: seen.append(int(frame[0, 0])))
-    monkeypatch.setattr(Sensor, "warnings", property(lambda _: [f"Dirt of {seen[-1]}%."] * (seen[-1] < 10)))
-    frames = np.array([random_sky().frame(config)] * 616)
-    frames[:, 0, 0] = range(616)
-    assert process(frames).warnings == ["Dirt of 9%."]
-    assert seen == [*range(16), *range(18, 616, 3)]
+    monkeypatch.setattr(FieldWatch, "look_for_dirt", lambda _, __, frame, ___: seen.append(int(frame[0, 0])))
+
+    def findings(*_):
+        return [Finding("standing_pattern", f"Dirt of {seen[-1]}%.")] if seen and seen[-1] < 9 else []
+
+    monkeypatch.setattr(FieldWatch, "findings", findings)
+    frames = np.array([random_sky().frame(config)] * 40)
+    frames[:, 0, 0] = range(40)
+    summary = process(frames)
+    assert summary.warnings == ["Dirt of 8%."]
+    assert summary.as_json()["findings"] == [{"kind": "standing_pattern", "text": "Dirt of 8%.", "figures": {}}]
 
 
 def test_a_new_zero_point_is_named(config, process):

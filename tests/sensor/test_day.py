@@ -12,6 +12,8 @@ from wfs_server.errors import UnusableFrameError
 from wfs_server.sensor.seeing import SeeingEstimator
 from wfs_server.simulator.simulator import Simulator
 
+pytestmark = pytest.mark.slow
+
 
 def locked(**keys):
     config = config_of(simulator=keys)

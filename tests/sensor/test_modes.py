@@ -63,7 +63,7 @@ def test_known_zernikes_come_back_to_two_per_cent(geometry, dead):
 
 
 def test_a_subaperture_that_fails_for_a_moment_is_filled_in_and_one_that_stays_so_leaves_the_fit():
-    config = config_of(modes={"zernike": 20, "diameter": 0.98})
+    config = config_of(modes={"zernike": 20, "diameter": 0.98}, camera={"frame_rate": 6.0})
     flat, aberrated = frames_of(config, np.full(20, 0.03))
     sensor = Sensor(config)
     sensor.set_reference(flat)

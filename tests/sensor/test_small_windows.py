@@ -8,6 +8,8 @@ from tests.scenes import by_scene
 from tests.sensor.small_window_frames import COUNT, SIDE, WHOLE, cut, expose, far_steps, near_steps, views
 from wfs_server import Flag, measure_shifts
 
+pytestmark = pytest.mark.slow
+
 SCENES = pytest.mark.parametrize("scene", ["granulation", "sunspot", "generated"])
 NOISE = 0.005
 REFERENCE_NOISE = NOISE / 8

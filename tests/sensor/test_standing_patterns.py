@@ -72,7 +72,9 @@ def test_dirt_is_noticed_with_about_the_response_that_it_leaves_and_a_flat_ends_
     sensor = Sensor(bench.config(20, 4))
     shifts, flags = measured(sensor, frames)
     valid = np.repeat(flags[:, None] == 0, 2, axis=1)
-    assert sensor.inspectors[0].response == pytest.approx(np.polyfit(truth[valid], shifts[valid], 1)[0], abs=0.1)
+    assert sensor.supervisor.watches[0].response == pytest.approx(
+        np.polyfit(truth[valid], shifts[valid], 1)[0], abs=0.1
+    )
     assert "calibrate flat" in sensor.warnings[0]
 
     sensor = Sensor(bench.config(20, 4), calibration_of(bench))
@@ -86,5 +88,5 @@ def test_poor_seeing_a_sunspot_and_a_steady_sun_give_no_warning(sky):
     simulator, sensor = Simulator(config), Sensor(config)
     _, flags = measured(sensor, [simulator.expose(0.137 * number).pixels for number in range(12)])
     assert np.mean(flags == 0) > 0.99
-    assert sensor.inspectors[0].response > 0.97
+    assert sensor.supervisor.watches[0].response > 0.97
     assert sensor.warnings == []

@@ -5,7 +5,7 @@ from scipy import ndimage
 from tests.scenes import rms
 from tests.stand_ins import config_of
 from wfs_server.errors import ConfigError
-from wfs_server.simulator.lattice import lattice_of
+from wfs_server.simulator.lenslet_shape import shape_of
 from wfs_server.simulator.lenslets import Lenslets
 from wfs_server.simulator.mirrors import actuator_positions
 from wfs_server.simulator.simulator import Simulator
@@ -97,13 +97,13 @@ def test_listed_centres_simulate_as_their_lattice_does(layout, sides):
     assert len({len(actuator_positions(config, Lenslets(config))) for config in configs}) == 1
 
     measured = np.array(configs[1].geometry.centres) + np.random.default_rng(0).normal(0, 0.1, (12, 2))
-    found = lattice_of(small_config({"layout": "list", "centres": measured.tolist()}).geometry)
+    found = shape_of(small_config({"layout": "list", "centres": measured.tolist()}).geometry)
     assert found == pytest.approx((sides, 28, 5), abs=0.4)
 
 
 def test_listed_rows_and_columns_of_unequal_pitch_get_square_lenslets():
     centres = [[20 + 40 * column, 20 + 28 * row] for row in range(4) for column in range(3)]
-    assert lattice_of(small_config({"layout": "list", "centres": centres}).geometry) == (4, 28, 0)
+    assert shape_of(small_config({"layout": "list", "centres": centres}).geometry) == (4, 28, 0)
 
 
 @pytest.mark.parametrize(

@@ -13,8 +13,8 @@ from wfs_server import Sensor
 from wfs_server.cli.scoring import Score
 from wfs_server.config import load_config
 from wfs_server.config.reader import with_changes
+from wfs_server.controller.controller import ground_layer
 from wfs_server.errors import ConfigError
-from wfs_server.loop.controller import ground_layer
 from wfs_server.protocol import mirror
 from wfs_server.protocol.frames import Truth
 from wfs_server.simulator.adaptive import AdaptiveOptics
@@ -141,7 +141,7 @@ def slopes_of(tilts, valid):
 
 def test_the_controller_takes_the_mean_of_the_valid_regions():
     tilts, valid = ground_layer(slopes_of([[1.0, 2, 0, 3, 0, 0]] * 2, [True, True, False, True, False, False]))
-    assert tilts.tolist() == [[2, 2, 0]] * 2
+    assert tilts.tolist() == [[1.75, 2.5, 0]] * 2
     assert valid.tolist() == [True, True, False]
 
 

@@ -9,6 +9,8 @@ from wfs_server.protocol import sockets
 from wfs_server.simulator.lenslets import Lenslets
 from wfs_server.simulator.science import LongExposure
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def wfs_config():

@@ -10,6 +10,8 @@ from wfs_server.config import dump_config
 from wfs_server.config.reader import with_changes
 from wfs_server.simulator.simulator import Simulator
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("name", "count", "across", "cell", "rate", "error_px"),

@@ -131,6 +131,11 @@ def test_a_refusal_says_what_the_camera_takes():
         assert_measures(small())
 
 
+def test_a_refusal_that_speaks_of_a_timeout_is_no_dead_camera():
+    with simulated_camera(small()):
+        assert "refuses camera.features.TriggerSource" in refusal(small(features={"TriggerSource": "Timeout"}))
+
+
 def test_packets_beyond_the_mtu_are_named_and_smaller_ones_work():
     with simulated_camera(small("small_mtu")):
         with running_loop(small()) as loop:

@@ -11,7 +11,9 @@ from tests.tools import require_program, unavailable
 from wfs_server.devices import aravis
 from wfs_server.devices.pixel_formats import pack
 from wfs_server.errors import CameraError, ConfigError
-from wfs_server.sources.gige_health import Counts, stream_warnings
+from wfs_server.sources.gige_health import Counts, stream_findings
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize("name", ["gige_cases.py", "gige_quirk_cases.py"])
@@ -41,7 +43,16 @@ def test_the_ten_bit_formats_are_laid_out_as_their_standards_say(name, payload):
 
 
 def test_a_camera_at_its_set_rate_with_some_loss_draws_no_warning():
-    assert stream_warnings(Counts(0, 0, 0), Counts(2, 150, 45), "it is incomplete: packets were lost", 100, 8000) == []
+    assert (
+        stream_findings(Counts(0, 0, 0, 0), Counts(2, 150, 45, 45), "it is incomplete: packets were lost", 100, 8000)
+        == []
+    )
+
+
+@pytest.mark.parametrize(("lost_packets", "kind"), [(200, "packet_loss"), (0, "frames_rejected")])
+def test_rejected_frames_are_put_down_to_the_network_by_their_count_and_not_by_any_words(lost_packets, kind):
+    counts = Counts(0, 0, 0, 0), Counts(2, 0, 200, lost_packets)
+    assert [finding.kind for finding in stream_findings(*counts, "packets were lost", 100, 8000)] == [kind]
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,8 @@ from wfs_server.errors import InputError
 from wfs_server.rig import PATIENCE_S
 from wfs_server.sources import open_source
 
+pytestmark = pytest.mark.slow
+
 SHAPE, CONFIG = (464, 480), config_of(camera={"source": "milk"})
 
 

@@ -15,6 +15,8 @@ from wfs_server.backends.numpy import NumpyMeter
 from wfs_server.devices import milk
 from wfs_server.rig import PATIENCE_S
 
+pytestmark = pytest.mark.slow
+
 CONFIG, SECOND = config_of(camera={"source": "milk"}, geometry={"count": 1}), 10**9
 LIBC = ctypes.CDLL(None)
 

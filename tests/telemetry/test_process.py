@@ -6,6 +6,8 @@ from tests.scenes import random_sky, rms
 from tests.stand_ins import assert_clear_error, run_command
 from wfs_server import Config, Flag
 
+pytestmark = pytest.mark.slow
+
 SHIFTS = np.random.default_rng(0).uniform(-4, 4, (4, 2, 85)) * np.arange(4).clip(0, 1)[:, None, None]
 FRAMES = np.array([np.zeros((464, 480), "u2"), *(random_sky().frame(Config(), shifts) for shifts in SHIFTS)])
 

@@ -10,6 +10,8 @@ from tests.stand_ins import NEVER_S, assert_clear_error, run_command
 from wfs_server import Config
 from wfs_server.protocol.control import ANSWER_VARIABLE
 
+pytestmark = pytest.mark.slow
+
 FRAME = random_sky().frame(Config(), noise=0.005)
 
 

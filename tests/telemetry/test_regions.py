@@ -17,6 +17,8 @@ from wfs_server.errors import InputError
 from wfs_server.offline.archive import process_each
 from wfs_server.offline.job import Job, process_files
 
+pytestmark = pytest.mark.slow
+
 ZERNIKES = {"zernike": 2, "diameter": 1.0}
 # Noll's tilt is 2x over the radius: 1 µm rms across 1 m is a slope of 4 µrad.
 UM_PER_PX = 0.41 / 0.206265 / 4

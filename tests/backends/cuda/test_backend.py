@@ -17,6 +17,8 @@ from wfs_server.backends import cuda_tables
 from wfs_server.backends.cuda import CudaBackend
 from wfs_server.errors import BackendError
 
+pytestmark = pytest.mark.slow
+
 PLAN, FRAME = stacked(*make_case("scene", 9, 3, count=2))
 SMALL = {"sensor": {"window": 9, "search": 3}, "geometry": {"count": 7}}
 
@@ -127,17 +129,17 @@ def test_cuda_never_falls_back_and_says_what_is_missing(monkeypatch, cupy, words
 
 
 FAILING_DAEMON = """
-import sys, tests.backends.cuda.host_cupy as host, wfs_server.cli, wfs_server.daemon.references as references
+import sys, tests.backends.cuda.host_cupy as host, wfs_server.cli, wfs_server.daemon.supervision as supervision
 sys.modules["cupy"] = host.HostCupy(sys.argv.pop())
 import wfs_server.backends.cuda_device as device
 device.DRIVER = "no-driver.so"
-install = references.LiveReferences.install
+install = supervision.Supervision.install
 def fail(self):
     raise RuntimeError("cudaErrorIllegalAddress: an illegal memory access was encountered")
 def break_once_tracking(*arguments):
     install(*arguments)
     host.Stream.synchronize = fail
-references.LiveReferences.install = break_once_tracking
+supervision.Supervision.install = break_once_tracking
 wfs_server.cli.main()
 """
 

@@ -9,6 +9,8 @@ import pytest
 from tests.tools import unavailable
 from wfs_server.backends import cuda_tables
 
+pytestmark = pytest.mark.slow
+
 ARCHITECTURES = [75, 80, 86, 89, 90, 120]
 STATIC_SHARED_LIMIT = 48 * 1024
 

@@ -10,6 +10,8 @@ from wfs_server import Sensor
 from wfs_server.algorithms.search import Method
 from wfs_server.backends.interface import Limits
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(("window", "search"), EDGE_SIZES)
 def test_edge_sizes_agree_with_the_oracle(backend, window, search):

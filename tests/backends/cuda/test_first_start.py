@@ -17,6 +17,8 @@ from wfs_server.errors import BackendError
 from wfs_server.protocol.control import ControlClient
 from wfs_server.rig import PATIENCE_S
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("capability", "cuda", "words"),

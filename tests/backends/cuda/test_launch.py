@@ -19,6 +19,8 @@ from wfs_server.devices.milk import StreamWriter, stream_path
 from wfs_server.errors import BackendError
 from wfs_server.protocol.frames import Frame
 
+pytestmark = pytest.mark.slow
+
 SENSOR = {"window": 16, "search": 3, "backend": "cuda"}
 CONFIG = config_of(sensor=SENSOR, geometry={"count": 7}, camera={"source": "milk"})
 SHIFTS = np.random.default_rng(0).uniform(-2, 2, (2, 7))

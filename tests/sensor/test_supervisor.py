@@ -1,0 +1,92 @@
+"""The supervisor alone, on a clock that the test turns."""
+
+import numpy as np
+import pytest
+
+from tests.scenes import random_sky
+from tests.stand_ins import config_of
+from wfs_server.sensor.setup import Setup
+from wfs_server.sensor.supervisor.field_watch import FieldWatch
+from wfs_server.sensor.supervisor.supervisor import Supervisor, locks_in
+
+SMALL = {"geometry": {"count": 7, "centre": [79.5, 69.5]}, "camera": {"shape": [140, 160]}}
+HOME, OTHER = (random_sky(seed).frame(config_of(**SMALL), noise=0.003) for seed in (0, 1))
+SHADED = random_sky().frame(config_of(**SMALL), noise=0.003, light=np.arange(7) != 2)
+RATES = [10, 50, 2000]
+
+
+class Driver:
+    def __init__(self, unattended=True, **tables):
+        self.setup = Setup.from_config(config_of(**SMALL, sensor={"backend": "cpu"}, **tables))
+        self.supervisor = Supervisor(self.setup, unattended)
+        self.now = 0.0
+        self.show(HOME, 1, 10)
+
+    def install(self, setup):
+        self.setup = setup
+        self.supervisor.follow(setup)
+
+    def show(self, frame, seconds, rate):
+        """Returns when, from the start of this call, the setup changed."""
+        start, changes = self.now, []
+        for step in range(1, round(seconds * rate) + 1):
+            self.now = start + step / rate
+            measurement = self.setup.meter.measure(frame)
+            wanted = self.supervisor.observe(locks_in(self.setup, measurement), self.now)
+            if self.setup.state_of(measurement) not in wanted:
+                continue
+            if (decided := self.supervisor.look(frame, measurement, self.now)) is not self.setup:
+                self.install(decided)
+                changes.append(self.now - start)
+        return changes
+
+
+@pytest.mark.parametrize("rate", RATES)
+def test_the_modes_are_refitted_two_seconds_after_a_subaperture_fails_at_any_frame_rate(rate):
+    driver = Driver(modes={"zernike": 5})
+    assert driver.show(SHADED, 9, rate) == [pytest.approx(2, abs=0.21)]
+    assert driver.setup.failing == (2,)
+    assert driver.show(HOME, 3, rate) == [pytest.approx(2, abs=0.21)]
+    assert driver.setup.failing == ()
+
+
+def test_time_under_a_cloud_does_not_count_against_a_subaperture():
+    driver = Driver(modes={"zernike": 5})
+    assert driver.show(HOME // 100, 20, 10) == []
+    assert driver.show(SHADED, 1, 10) == []
+
+
+@pytest.mark.parametrize("rate", RATES)
+def test_lost_lock_takes_a_new_zero_point_after_lost_s_at_any_frame_rate(rate):
+    driver = Driver(reference={"lost_s": 0.55})
+    assert driver.show(OTHER, 1, rate) == [pytest.approx(0.55, abs=1.01 / rate)]
+    assert driver.setup.counts == (2, 2)
+
+
+@pytest.mark.parametrize("rate", RATES)
+def test_a_refused_candidate_is_tried_again_five_times_a_second(rate):
+    driver = Driver(reference={"lost_s": 0.0})
+    assert driver.show(OTHER // 2, 4, rate) == []
+    assert 4 / (0.2 + 1 / rate) <= driver.supervisor.refused <= 20
+    assert "cloud" in driver.supervisor.note
+
+
+def test_an_attended_sensor_takes_its_first_reference_and_no_other():
+    driver = Driver(unattended=False, reference={"interval_s": 1.0})
+    assert driver.show(HOME, 5, 10) + driver.show(OTHER, 5, 10) == []
+    assert driver.setup.counts == (1, 1)
+    assert driver.supervisor.reference_age(driver.now) == pytest.approx(10.9)
+
+
+@pytest.mark.parametrize("rate", [4, 100])
+def test_looks_are_frequent_at_first_and_after_a_new_zero_point_and_then_once_a_second(rate, monkeypatch):
+    driver, looks = Driver(reference={"renew": False}), []
+    monkeypatch.setattr(FieldWatch, "look_for_dirt", lambda *_: looks.append(driver.now))
+    for _ in range(2):
+        driver.install(driver.setup.with_new_reference([HOME]))
+        start = driver.now
+        looks.clear()
+        driver.show(HOME, 15, rate)
+        ages = np.array(looks) - start
+        assert np.diff(ages[:9]) == pytest.approx(1 / rate)
+        assert np.diff(ages[ages > 9]) == pytest.approx(1, abs=1.01 / rate)

@@ -32,7 +32,7 @@ def main() -> None:
         result = sensor.process(frames.frames[1])
         error = np.sqrt(np.mean((result.shifts - frames.shifts[1])[:, result.valid] ** 2))
         median, p99 = np.percentile(times[name], [50, 99])
-        memory = sensor.setup.meter.bytes / count
+        memory = sensor.setup.meter.inner.bytes / count
         rows.append(
             [
                 name,

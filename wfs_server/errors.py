@@ -41,6 +41,10 @@ class UnusableFrameError(InputError):
     """Frames that cannot give a reference."""
 
 
+class StandingPatternError(UnusableFrameError):
+    """Frames that show mostly what stands still, and too little of the scene."""
+
+
 class UnfitCalibrationError(InputError):
     """A dark, flat or table of offsets that was read whole, and does not suit the sensor."""
 

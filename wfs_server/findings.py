@@ -11,6 +11,9 @@ class FindingKind(StrEnum):
 
     FIELD_STOP = "field_stop"
     STANDING_PATTERN = "standing_pattern"
+    LENSLET_DRIFT = "lenslet_drift"
+    DISPLACED_FRAMES = "displaced_frames"
+    FROZEN_CAMERA = "frozen_camera"
     BEYOND_FULL_SCALE = "beyond_full_scale"
     NOT_COUNTS = "not_counts"
     CLIPPED = "clipped"

@@ -28,6 +28,10 @@ class Flag(IntFlag):
     """The operator has masked it, or it has too many bad pixels."""
     FIELD_STOP = 1024
     """At this shift the window covers the edge of the field stop."""
+    BAD_FRAME = 2048
+    """The frame is not a whole, new picture of this sensor."""
+    STANDING = 4096
+    """The match is held by something that stands still, such as dust."""
 
 
 def describe_flags(flags: int) -> str:

@@ -78,7 +78,7 @@ struct Conic {
 // Flags that need no search.
 WFS_INLINE uint16_t light_flags(const Task& task, int number, float mean, int saturated) {
     const Plan& plan = *task.plan;
-    uint16_t flags = (plan.masked[number] ? kMasked : 0) | (plan.referenced ? 0 : kNoReference);
+    uint16_t flags = plan.window_flags[number] | (plan.referenced ? 0 : kNoReference);
     if (!__builtin_isfinite(mean)) return flags | kNotFinite;
     if (task.frame.full_scale == 0) return flags;
     if (mean < plan.dark_level * task.frame.full_scale) flags |= kDark;
@@ -93,6 +93,24 @@ WFS_INLINE Value least_clearance(const Plan& plan, Value half_trace, Value resid
     return kRivalGridPx2 * half_trace + kRivalNoise * residual / float(plan.pixels);
 }
 
+// `s` is what the chosen method interpolates. `d` is the same match as an SDF of unit-variance windows.
+WFS_INLINE void around_minimum(const Task& task, int number, float* s, float* d) {
+    const Plan& plan = *task.plan;
+    const Minimum& found = task.minima[number];
+    const float share = 1 / found.variance;
+    if (plan.mismatch == kSdf) {
+        for (int i = 0; i < 9; ++i) s[i] = found.values[i], d[i] = s[i] * share;
+    } else if (plan.mismatch == kCovariance) {
+        for (int i = 0; i < 9; ++i) s[i] = found.values[i], d[i] = task.distances[9 * number + i];
+    } else {
+        for (int i = 0; i < 9; ++i) {
+            const float value = found.values[i];
+            s[i] = plan.mismatch == kAdf2 ? value * value : value;
+            d[i] = value * value * (kSquaresPerAbsolute * share);
+        }
+    }
+}
+
 WFS_INLINE Estimate interpolate(const Task& task, int number) {
     const Plan& plan = *task.plan;
     const Minimum& found = task.minima[number];
@@ -103,21 +121,10 @@ WFS_INLINE Estimate interpolate(const Task& task, int number) {
 
     const unsigned row = unsigned(found.index) / unsigned(plan.span), column = found.index - row * plan.span;
     bool border = row - 1 >= unsigned(plan.span - 2) || column - 1 >= unsigned(plan.span - 2);
-    // `s` is what the chosen method interpolates. `d` is the same match as an SDF of unit-variance windows.
     float s[9], d[9];
-    const float share = 1 / found.variance;
-    if (plan.mismatch == kSdf) {
-        for (int i = 0; i < 9; ++i) s[i] = found.values[i], d[i] = s[i] * share;
-    } else if (plan.mismatch == kCovariance) {
-        for (int i = 0; i < 9; ++i) s[i] = found.values[i], d[i] = task.distances[9 * number + i];
+    around_minimum(task, number, s, d);
+    if (plan.mismatch == kCovariance)
         for (int i = 0; i < 9; ++i) border |= !__builtin_isfinite(s[i]);
-    } else {
-        for (int i = 0; i < 9; ++i) {
-            const float value = found.values[i];
-            s[i] = plan.mismatch == kAdf2 ? value * value : value;
-            d[i] = value * value * (kSquaresPerAbsolute * share);
-        }
-    }
     e.flags |= plan.shift_flags[found.index];
     if (border) e.flags |= kBorder;
     if (e.flags) return e;

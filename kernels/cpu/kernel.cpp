@@ -5,6 +5,7 @@
 #include "conclude.hpp"
 #include "misfit.hpp"
 #include "square.hpp"
+#include "standing.hpp"
 
 namespace wfs {
 namespace {
@@ -122,6 +123,11 @@ void run(const Task& task, const Scratch& scratch, int first, int last) {
             if (task.searched) read_window<Pixel>(task, w[b]);
             if (misfits(plan, w[b].floats, task.minima[first + b].index, estimates[b].curvature))
                 estimates[b].flags = kPoorMatch;
+        }
+        for (int b = 0; plan.standing && b < members; ++b) {
+            if (estimates[b].flags) continue;
+            if (task.searched) read_window<Pixel>(task, w[b]);
+            if (is_held(task, w[b], estimates[b])) estimates[b].flags = kStanding;
         }
         for (int b = 0; plan.refine && b < members; ++b) {
             if (estimates[b].flags) continue;

@@ -77,10 +77,14 @@ Meter::Meter(const Settings& settings, const Tables& tables, const std::string& 
 
     keep_origins(p, tables.origins);
     p.offsets = keep(tables.offsets, 2 * p.count, "offsets");
-    p.masked = keep(tables.masked, p.count, "masked");
+    p.window_flags = keep(tables.window_flags, p.count, "window_flags");
     p.reference = keep(tables.reference, p.side * p.side, "reference");
     p.shift_flags = keep(tables.shift_flags, p.shifts, "shift_flags");
     if (p.min_correlation != 0) p.rivals = keep(tables.rivals, p.shifts, "rivals");
+    if (!tables.standing.empty()) {
+        p.standing = keep(tables.standing, size_t(p.count) * p.shifts, "standing");
+        p.standing_rms = keep(tables.standing_rms, p.count, "standing_rms");
+    }
     keep_calibration(p, tables.dark, tables.gain, tables.repairs);
     if (p.refine) {
         p.phases = keep(tables.phases, kPhases * kPhases * 4 * p.side * p.side, "phases");

@@ -15,9 +15,8 @@ namespace wfs {
 // Shapes are those of the Plan's fields, without padding. An empty span leaves its feature out.
 struct Tables {
     std::span<const int32_t> origins, repairs;
-    std::span<const float> offsets, dark, gain, phases, fits, rivals;
-    std::span<const uint8_t> masked;
-    std::span<const uint16_t> shift_flags;
+    std::span<const float> offsets, dark, gain, phases, fits, rivals, standing, standing_rms;
+    std::span<const uint16_t> window_flags, shift_flags;
     std::span<const double> reference;
 };
 
@@ -30,6 +29,7 @@ struct SquareTables {
 struct FrameSummary {
     int valid, lit;
     double tip, tilt, correlation;  // means over the valid subapertures
+    bool repeated = false;          // the frame is the one before it, over again
 };
 
 // The instruction sets that this processor runs, fastest first. The order is fixed and not timed, because their last

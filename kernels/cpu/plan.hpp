@@ -33,6 +33,8 @@ enum Flag : uint16_t {
     kNoLock = 256,
     kMasked = 512,
     kFieldStop = 1024,
+    kBadFrame = 2048,
+    kStanding = 4096,
 };
 
 struct Settings {
@@ -79,10 +81,10 @@ struct Plan : Settings {
     float quantum;              // int16 steps per unit of the mismatch
     float coarseness;           // the greatest scale of a template, at most 1
 
-    const int32_t* origins;    // [count][2]
-    const float* offsets;      // [2][count], subtracted from the shifts
-    const uint8_t* masked;     // [count]
-    const float *dark, *gain;  // [count][padded_pixels], or null
+    const int32_t* origins;        // [count][2]
+    const float* offsets;          // [2][count], subtracted from the shifts
+    const uint16_t* window_flags;  // [count]: what a window gets whatever it shows
+    const float *dark, *gain;      // [count][padded_pixels], or null
     const Repair* repairs;
     const int32_t* first_repair;  // [count + 1]
 
@@ -91,7 +93,9 @@ struct Plan : Settings {
     const uint16_t* shift_flags;  // [shifts]: what the reference itself makes of a minimum there
     const float* rivals;          // [shifts]: its least SDF with another part of itself; null with no min_correlation
     const float* clearances;      // [shifts]: `rivals`, or kAlwaysFlagged; null with them, or with no search tables
-    const Template* templates;    // [shifts]
+    const float* standing;  // [count][shifts]: the covariance of what stands still with each matched window, or null
+    const float* standing_rms;  // [count]: its own rms. Both are for a window whose mean is 1
+    const Template* templates;  // [shifts]
     const int16_t* words;
     const int16_t* coarse;        // block sums of the templates, in the order that bounds.hpp reads them
     const int32_t* coarse_terms;  // [padded_shifts]

@@ -114,6 +114,7 @@ public:
         return true;
     }
 
+    Backlog backlog() const override { return Backlog::kUnstamped; }
     void release() override { aravis_.push(stream_, std::exchange(held_, nullptr)); }
 
 private:

@@ -54,6 +54,8 @@ public:
         return found;
     }
 
+    Backlog backlog() const override { return Backlog::kStamped; }
+
     // Freed now, so that the next frame does not wait for it.
     void release() override { zmq_.close(held_), zmq_.init(held_); }
 

@@ -47,9 +47,16 @@ struct PassedOver {
     }
 };
 
+// What waits for a feed while the daemon stands still: nothing, frames that the camera has stamped, or frames that are
+// stamped only as they are read.
+enum class Backlog { kNone, kStamped, kUnstamped };
+
 class Feed {
 public:
     virtual ~Feed() = default;
+    // Whether it is a camera, whose frames lose their worth with time as those of a file do not.
+    virtual bool is_live() const { return true; }
+    virtual Backlog backlog() const { return Backlog::kNone; }
     // The newest good frame that it has not yet given, if there is one or one comes within `wait_ns`. A feed that
     // another thread receives for may take up to kWaitNs for any wait but 0.
     virtual bool receive(int64_t wait_ns, Arrival&, PassedOver&) = 0;

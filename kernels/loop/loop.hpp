@@ -3,6 +3,7 @@
 
 #include "combined.hpp"
 #include "samples.hpp"
+#include "stall.hpp"
 
 namespace wfs {
 
@@ -25,6 +26,7 @@ struct Lock {
 struct Snapshot {
     int64_t turns = 0;  // grows as long as the loop is alive, with frames or without
     int64_t published = 0, missed = 0;
+    int64_t repeated = 0;  // those of the published that were the frame before, over again
     PassedOver passed;
     int64_t published_monotonic_ns = 0;
     Result latest{};  // without its arrays
@@ -59,11 +61,16 @@ public:
             Arrival frame;
             const bool received = camera && camera->receive(busy_poll ? 0 : wait_ns(), frame, now_.passed);
             if (!camera) bell.wait(kWaitNs);
+            const int64_t woken = now_ns(CLOCK_MONOTONIC);
+            if (woken - busy_until_ns_ > Stalls::kStallNs && now_.published) stalls_.stood_still_until(woken);
+            busy_until_ns_ = woken;
             if (rejected_outside.load()) now_.passed.rejected += rejected_outside.exchange(0);
             const Setup& current = setup.take();
             const auto& takers = rings.take();
             if (received) {
-                if (answer(frame, current, *camera))
+                if (stalls_.is_stale(frame, camera->backlog(), woken))
+                    ++now_.passed.superseded;
+                else if (answer(frame, current, *camera))
                     for (const auto& ring : takers)
                         ring->offer(now_.latest, frame.pixels, *camera, now_.published_monotonic_ns);
                 camera->release();
@@ -87,10 +94,18 @@ private:
 
     bool answer(const Arrival& frame, const Setup& with, Feed& camera) {
         const Output output{rows_.data(), flags_.data(), modes_.data()};
+        const int64_t began = busy_until_ns_;
         const int64_t started = now_ns();
         const FrameSummary summary = with.measurer->measure(frame.pixels, output);
         const int64_t measured = now_ns();
+        busy_until_ns_ = now_ns(CLOCK_MONOTONIC);
         if (!camera.intact()) return false;
+        if (stalls_.held_up(busy_until_ns_ - began, with.number) && camera.is_live()) {
+            stalls_.stood_still_until(busy_until_ns_);
+            ++now_.passed.superseded;
+            return false;
+        }
+        now_.repeated += summary.repeated;
         const State state = state_of(summary.valid, summary.lit, with.unmasked, with.referenced);
         now_.latest = {now_.published,
                        frame.number,
@@ -136,6 +151,8 @@ private:
     std::vector<float> rows_, modes_;
     std::vector<uint16_t> flags_;
     Snapshot now_;
+    Stalls stalls_;
+    int64_t busy_until_ns_ = 0;  // when the loop last woke or finished measuring
     uint64_t expected_ = 0;
     int64_t accounted_ = 0, ahead_ = 0;
 };

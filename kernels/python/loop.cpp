@@ -11,6 +11,7 @@
 
 #include "../io/gige.hpp"
 #include "../io/zmq.hpp"
+#include "../loop/frame_check.hpp"
 #include "cuda.hpp"
 #include "milk.hpp"
 
@@ -35,6 +36,8 @@ nb::bytes bytes_of(const std::vector<T>& values) {
 class PythonFeed : public Feed {
 public:
     PythonFeed(nb::callable receive, Sides shape) : receive_(receive), shape_(shape_of(shape)) {}
+
+    bool is_live() const override { return false; }
 
     bool receive(int64_t wait_ns, Arrival& frame, PassedOver&) override {
         nb::gil_scoped_acquire held;
@@ -97,7 +100,10 @@ void bind_results(nb::module_& m) {
         mean_of_regions(static_cast<float*>(from.buf), static_cast<uint16_t*>(marks.buf), regions, count,
                         static_cast<float*>(to.buf));
     });
-    nb::class_<Sizes>(m, "Sizes").def(nb::init<int, int, int>(), "count"_a, "regions"_a = 1, "modes"_a = 0);
+    nb::class_<Sizes>(m, "Sizes")
+        .def(nb::init<int, int, int>(), "count"_a, "regions"_a = 1, "modes"_a = 0)
+        .def_ro("count", &Sizes::count)
+        .def_ro("modes", &Sizes::modes);
     nb::class_<Result>(m, "Result")
         .def_ro("number", &Result::number)
         .def_ro("t_camera_ns", &Result::t_camera_ns)
@@ -107,6 +113,7 @@ void bind_results(nb::module_& m) {
     nb::class_<Snapshot>(m, "Snapshot")
         .def_ro("turns", &Snapshot::turns)
         .def_ro("published", &Snapshot::published)
+        .def_ro("repeated", &Snapshot::repeated)
         .def_ro("missed", &Snapshot::missed)
         .def_ro("published_monotonic_ns", &Snapshot::published_monotonic_ns)
         .def_ro("latest", &Snapshot::latest)
@@ -144,6 +151,35 @@ void bind_results(nb::module_& m) {
                               ring.h);
             return std::tuple(Result(s.result), bytes_of(s.rows), bytes_of(s.flags), bytes_of(s.modes), pixels);
         });
+}
+
+void bind_frame_check(nb::module_& m) {
+    nb::class_<FrameHistory>(m, "FrameHistory")
+        .def(nb::init<>())
+        .def_prop_ro("identical", [](const FrameHistory& history) { return history.identical.load(); })
+        .def_prop_ro("displaced", [](const FrameHistory& history) { return history.displaced.load(); });
+    nb::class_<Checked, Measurer>(m, "Checked")
+        .def("__init__",
+             [](Checked* self, std::shared_ptr<Measurer> inner, Sizes sizes, Sides sides, nb::bytes probe_table,
+                float full_scale, int max_identical, std::shared_ptr<FrameHistory> history) {
+                 std::vector<Probe> probes(probe_table.size() / sizeof(Probe));
+                 std::copy_n(probe_table.c_str(), probes.size() * sizeof(Probe),
+                             reinterpret_cast<char*>(probes.data()));
+                 const Shape shape = shape_of(sides);
+                 new (self) Checked(inner, sizes, shape, {probes, shape, full_scale}, max_identical, history);
+             })
+        .def("displaced",
+             [](const Checked& self, nb::handle frame) {
+                 return self.probes().displaced(FrameBuffer(self.shape().rows, self.shape().columns, frame).frame);
+             })
+        .def("measure",
+             [](Checked& self, nb::handle frame, nb::handle rows, nb::handle flags, nb::handle modes, bool new_frame) {
+                 const FrameBuffer input(self.shape().rows, self.shape().columns, frame);
+                 const OutputBuffers buffers(self.sizes().count, rows, flags);
+                 const Buffer to(modes, PyBUF_WRITABLE, sizeof(float) * self.sizes().modes);
+                 const Output output = buffers.output(static_cast<float*>(to.buf));
+                 return summary_of([&] { return self.measure(input.frame, output, new_frame); });
+             });
 }
 
 // For `bench`: the nanoseconds that the loop's own code takes to decode, measure and publish one frame message.
@@ -195,6 +231,7 @@ void bind_loop(nb::module_& m) {
         });
 
     nb::class_<Outlet>(m, "Outlet");
+    bind_frame_check(m);
     bind_milk(m);
     bind_cuda(m);
     nb::class_<ZmqOutlet, Outlet>(m, "ZmqOutlet")

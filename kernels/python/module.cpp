@@ -83,15 +83,18 @@ NB_MODULE(_native, m) {
             [](Meter* self, const Settings& settings, const std::string& instruction_set, bool searches,
                std::shared_ptr<Workers> workers, Table<int32_t> origins, Table<int32_t> repairs, Table<float> offsets,
                Table<float> dark, Table<float> gain, Table<float> phases, Table<float> fits, Table<float> rivals,
-               Table<uint8_t> masked, Table<uint16_t> shift_flags, Table<double> reference) {
-                const Tables tables{span(origins), span(repairs),     span(offsets),  span(dark),
-                                    span(gain),    span(phases),      span(fits),     span(rivals),
-                                    span(masked),  span(shift_flags), span(reference)};
+               Table<float> standing, Table<float> standing_rms, Table<uint16_t> window_flags,
+               Table<uint16_t> shift_flags, Table<double> reference) {
+                const Tables tables{span(origins),  span(repairs),      span(offsets),      span(dark),
+                                    span(gain),     span(phases),       span(fits),         span(rivals),
+                                    span(standing), span(standing_rms), span(window_flags), span(shift_flags),
+                                    span(reference)};
                 nb::gil_scoped_release released;
                 new (self) Meter(settings, tables, instruction_set, searches, workers);
             },
             "settings"_a, "instruction_set"_a, "searches"_a, "workers"_a.none(), "origins"_a, "repairs"_a, "offsets"_a,
-            "dark"_a, "gain"_a, "phases"_a, "fits"_a, "rivals"_a, "masked"_a, "shift_flags"_a, "reference"_a)
+            "dark"_a, "gain"_a, "phases"_a, "fits"_a, "rivals"_a, "standing"_a, "standing_rms"_a, "window_flags"_a,
+            "shift_flags"_a, "reference"_a)
         .def(
             "refine_on",
             [](Meter& self, bool widens, Table<int32_t> shared, Table<int32_t> repairs, Table<float> dark,

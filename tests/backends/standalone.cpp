@@ -22,11 +22,11 @@ int main() {
     std::vector<int32_t> origins(2 * n);
     for (int i = 0; i < n; ++i) origins[2 * i] = head[1], origins[2 * i + 1] = i * side + head[1];
     const std::vector<float> offsets(2 * n), phases(64 * side * side), fits(16 * 9 * span * span);
-    const std::vector<uint8_t> masked(n);
+    const std::vector<uint16_t> masked(n);
     const std::vector<uint16_t> shift_flags(span * span);
     // Tables of zeros make the refinement read all that it would, and then keep the interpolated shift.
     settings.refine = true;
-    const wfs::Tables tables{origins, {}, offsets, {}, {}, phases, fits, {}, masked, shift_flags, reference};
+    const wfs::Tables tables{origins, {}, offsets, {}, {}, phases, fits, {}, {}, {}, masked, shift_flags, reference};
     // All that a cell shares with the reference, which is the most that a refine_window may ask for.
     std::vector<int32_t> shared;
     for (int node = 0; node < span * wfs::kPhases; ++node) {

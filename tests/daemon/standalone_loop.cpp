@@ -26,10 +26,10 @@ Setup setup(int number, std::shared_ptr<Workers> workers) {
     std::vector<double> reference(kSide * kSide);
     for (int i = 0; i < kSide * kSide; ++i) reference[i] = scene(i % kSide, i / kSide);
     const std::vector<float> offsets(2 * kCount, float(number));
-    const std::vector<uint8_t> masked(kCount);
+    const std::vector<uint16_t> masked(kCount);
     const std::vector<uint16_t> shift_flags(25);
     Tables tables;
-    tables.origins = origins, tables.offsets = offsets, tables.masked = masked;
+    tables.origins = origins, tables.offsets = offsets, tables.window_flags = masked;
     tables.shift_flags = shift_flags, tables.reference = reference;
     auto meter = std::make_shared<Meter>(settings, tables, "portable", true, workers);
     const std::vector<std::shared_ptr<Measurer>> regions{std::make_shared<CpuMeasurer>(meter)};

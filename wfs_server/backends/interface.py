@@ -64,6 +64,10 @@ class Plan:
     """(2, n), px, subtracted from the shifts."""
     masked: np.ndarray | None = None
     """(n,) bool."""
+    at_the_stop: np.ndarray | None = None
+    """(n,) bool: the windows that reach the edge of their field stop."""
+    standing: np.ndarray | None = None
+    """(n, N, N): what stands still in each window, as a part of its mean light."""
     calibration: WindowCalibration | None = None
     refine_window: int | None = None
     """Side of the central square that the refinement fits, from 8 px up to the cell. None is `window`."""

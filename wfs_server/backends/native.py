@@ -49,6 +49,14 @@ def _square_tables(plan: Plan, side: int, reference: np.ndarray) -> dict[str, An
     return _contiguous(arrays, plan.calibration and plan.cell_calibration)
 
 
+def _window_flags(plan: Plan) -> np.ndarray:
+    flags = np.zeros(len(plan.origins), np.uint16)
+    for flag, chosen in ((Flag.MASKED, plan.masked), (Flag.FIELD_STOP, plan.at_the_stop)):
+        if chosen is not None:
+            flags[np.asarray(chosen, bool)] |= flag.value
+    return flags
+
+
 def native_meter(plan: Plan, simd: str | None = None, workers: _native.Workers | None = None) -> _native.Meter:
     """With `simd`, a meter that searches on that instruction set. Without, one that finishes another's search."""
     method, count = plan.method, len(plan.origins)
@@ -86,7 +94,9 @@ def native_meter(plan: Plan, simd: str | None = None, workers: _native.Workers |
     arrays = {
         "origins": (plan.origins, "i4"),
         "offsets": (np.zeros((2, count)) if plan.offsets is None else plan.offsets, "f4"),
-        "masked": (np.zeros(count) if plan.masked is None else plan.masked, "u1"),
+        "window_flags": (_window_flags(plan), "u2"),
+        "standing": (_NONE if plan.standing is None else tables.standing(plan.standing, scaled, method), "f4"),
+        "standing_rms": (_NONE if plan.standing is None else plan.standing.std(axis=(1, 2)), "f4"),
         "reference": (reference, "f8"),
         "shift_flags": (shift_flags, "u2"),
         "rivals": (tables.rivals(scaled, plan.window) if plan.limits.min_correlation else _NONE, "f4"),

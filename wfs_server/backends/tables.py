@@ -6,6 +6,7 @@ import numpy as np
 
 from wfs_server.algorithms.intensity import match_intensity
 from wfs_server.algorithms.mismatch import shifted_windows
+from wfs_server.algorithms.search import Method
 from wfs_server.algorithms.spline import sampling_matrix
 
 PHASES = 4
@@ -71,6 +72,13 @@ def rivals(reference: np.ndarray, side: int) -> np.ndarray:
     if least > _DISTINCT:
         return np.full((span, span), least)
     return np.array([at(np.full(span, row), np.arange(span)) for row in range(span)])
+
+
+def standing(patterns: np.ndarray, reference: np.ndarray, method: Method) -> np.ndarray:
+    """Return (n, K, K): the covariance of each of `patterns` with the matched reference window at every shift."""
+    side = patterns.shape[-1]
+    matched = match_intensity(shifted_windows(reference, side), method.subtract_plane)
+    return np.asarray(np.tensordot(patterns, matched.astype(np.float32), ((1, 2), (2, 3))) / side**2)
 
 
 def quartic(reference: np.ndarray) -> float:

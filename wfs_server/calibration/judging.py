@@ -94,7 +94,7 @@ def _match(region: Region, frames: Sequence[np.ndarray]) -> _Match | None:
     watch, correlations, powers, margin = FieldWatch(), [], [], region.geometry.search
     for frame in frames:
         measurement = region.meter.measure(frame)
-        watch.look_for_dirt(region, frame, measurement)
+        watch.with_pattern_learnt(region, frame)
         windows = np.nan_to_num(region.cells(frame)[:, margin:-margin, margin:-margin])
         numbers = _lit(windows)
         correlations.append(np.median((measurement.correlation * measurement.valid)[numbers]))

@@ -20,7 +20,7 @@ def check(config: ConfigPath = None) -> None:
     if not sensor.normalize:
         steps.append("no intensity matching")
     regions = f", {len(sensor.regions)} regions in each" if len(sensor.regions) > 1 else ""
-    bits = camera.full_scale.bit_length()
+    bits = camera.depth
     reach = (sensor.search - 0.5) * sensor.plate_scale
     lines = {
         "subapertures": f"{setup.subapertures}, {settings.geometry.layout} layout, cells of {sensor.cell} px" + regions,

@@ -107,7 +107,7 @@ class LoopAudience(Audience):
 def simulated_twin(config: Config) -> Config:
     """The same sensor, with nothing that reaches the site's own camera, streams, sockets, cores or calibration."""
     tables = config.model_dump(exclude_defaults=True, exclude=_SITE_TABLES)
-    camera = {"shape": config.camera.shape, "bits": config.camera.full_scale.bit_length()}
+    camera = {"shape": config.camera.shape, "bits": config.camera.depth, "full_scale": config.camera.given_full_scale}
     mirror = config.mirror.model_dump(exclude_defaults=True, exclude={"endpoint", "lockstep"})
     return parse_config(tables | {"camera": camera, "mirror": mirror})
 

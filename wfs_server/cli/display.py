@@ -34,6 +34,8 @@ def daemon_figures(status: Status, slopes: Slopes | None) -> dict[str, str]:
     figures["frames"] = (
         f"{counters.published:,} published, {counters.skipped:,} skipped, {counters.rejected:,} rejected"
     )
+    if counters.repeated:
+        figures["frames"] += f", {counters.repeated:,} repeated"
     reference = status.reference
     age = "none" if reference.age_s is None else f"number {reference.count}, {reference.age_s:.0f} s old"
     figures["reference"] = f"{age} ({reference.note})" if reference.note else age

@@ -11,6 +11,7 @@ class Experiment(StrEnum):
     KNOWN_SHIFTS = "known-shifts"
     SEEING = "seeing"
     REFINEMENT = "refinement"
+    FAULTS = "faults"
 
 
 def evaluate(
@@ -26,13 +27,14 @@ def evaluate(
     ] = False,
     seed: Annotated[int, typer.Option(min=0)] = 0,
 ) -> None:
-    """Repeat the experiments of Löfdahl (2010), and print our figures beside the paper's."""
+    """Repeat the experiments of Löfdahl (2010), and print our figures beside the paper's. Then try faults."""
     import functools
     import sys
 
     from rich.console import Console
 
     from wfs_server.evaluation import imaging, plots, report
+    from wfs_server.evaluation.faults import run_faults
     from wfs_server.evaluation.known_shifts import run_known_shifts
     from wfs_server.evaluation.refinement import run_refinement
     from wfs_server.evaluation.seeing import run_seeing
@@ -55,6 +57,8 @@ def evaluate(
         elif experiment == Experiment.SEEING:
             tables = report.seeing_tables(rows := list(run_seeing(*arguments, progress)))
             plots.plot_seeing(rows, picture)
+        elif experiment == Experiment.FAULTS:
+            tables = report.fault_tables(rows := list(run_faults(image if scene else None, seed, progress)))
         else:
             tables = report.refinement_tables(rows := list(run_refinement(*arguments, progress)))
             plots.plot_refinement(rows, picture)

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self, get_args
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
 from wfs_server.config.fields import (
     Address,
@@ -102,9 +102,13 @@ def _number_as_name(value: object) -> object:
 
 
 class CameraConfig(Section):
+    model_config = ConfigDict(serialize_by_alias=True)
+
     source: Annotated[Literal["zmq", "gige", "milk", "fits"], Folded] = "zmq"
     shape: tuple[Side, Side] = (464, 480)
     bits: Integer = Field(default=12, ge=8, le=16)
+    given_full_scale: Integer | None = Field(default=None, ge=1, alias="full_scale")
+    """The key `full_scale`. The property of that name fills in its default."""
     timeout_s: Number = Field(default=1.0, gt=0)
     endpoint: Endpoint = "tcp://127.0.0.1:5555"
     address: Address = "127.0.0.1"
@@ -145,11 +149,24 @@ class CameraConfig(Section):
         place = {"zmq": self.endpoint, "gige": camera, "milk": self.stream, "fits": self.path}
         return f"{self.source} {place[self.source]}"
 
+    @model_validator(mode="after")
+    def _full_scale_fits_the_depth(self) -> Self:
+        if self.full_scale.bit_length() > self.depth:
+            raise ConfigError(
+                f"camera.full_scale = {self.full_scale} is more than the camera's {self.depth} bits hold.",
+                "Raise camera.bits, or lower it.",
+            )
+        return self
+
+    @property
+    def depth(self) -> int:
+        """The bits in a pixel: `bits`, or those of a GigE pixel format if it has fewer."""
+        return min(self.bits, int(self.pixel_format[4:6])) if self.source == "gige" else self.bits
+
     @property
     def full_scale(self) -> int:
-        """A GigE pixel format with fewer bits than `bits` sets it."""
-        depth = int(self.pixel_format[4:6]) if self.source == "gige" else 16
-        return (1 << min(self.bits, depth)) - 1
+        """The counts at which the camera clips: the key `full_scale`, or else the most that `depth` holds."""
+        return self.given_full_scale or (1 << self.depth) - 1
 
 
 class MilkConfig(Section):
@@ -161,6 +178,13 @@ class FlagsConfig(Section):
     saturated_fraction: Number = Field(default=0.01, gt=0, le=1)
     min_correlation: Number = Field(default=0.6, ge=0, lt=1)
     min_lock: Number = Field(default=0.25, ge=0, le=1)
+    repeats: Integer = Field(default=0, ge=0, le=1_000_000)
+
+    @model_validator(mode="after")
+    def _a_repeat_takes_two(self) -> Self:
+        if self.repeats == 1:
+            raise ConfigError("flags.repeats = 1 would flag every frame.", "Give 2 or more, or 0 to only warn.")
+        return self
 
 
 class ReferenceConfig(Section):

@@ -133,17 +133,21 @@ def decode_text(raw: bytes) -> str:
     return raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
 
 
+def _keys_of(model: type[BaseModel]) -> list[str]:
+    return [field.alias or name for name, field in model.model_fields.items()]
+
+
 def _unknown_key(location: tuple[Any, ...]) -> ConfigError:
     model: Any = Config
     for name in location[:-1]:
         model = model.model_fields[name].annotation
     key, name = ".".join(location), location[-1]
     for section, field in Config.model_fields.items():
-        if isinstance(field.default, BaseModel) and name in type(field.default).model_fields:
+        if isinstance(field.default, BaseModel) and name in _keys_of(type(field.default)):
             return ConfigError(f"{key} is an unknown key.", f"Move it under [{section}].")
-    if similar := difflib.get_close_matches(name.lower(), model.model_fields, n=1):
+    if similar := difflib.get_close_matches(name.lower(), _keys_of(model), n=1):
         return ConfigError(f"{key} is an unknown key.", f"Did you mean {similar[0]}?")
-    return ConfigError(f"{key} is an unknown key.", f"Remove it, or use one of: {', '.join(model.model_fields)}.")
+    return ConfigError(f"{key} is an unknown key.", f"Remove it, or use one of: {', '.join(_keys_of(model))}.")
 
 
 def _explain(problem: Mapping[str, Any]) -> ConfigError:

@@ -80,6 +80,24 @@ class SimulatorConfig(Section):
     flat_error: Number = Field(default=0.0, ge=0, le=0.3)
     hot_pixels: Number = Field(default=0.0, ge=0, le=0.1)
 
+    fault_times: tuple[Annotated[Number, Field(ge=0)], Annotated[Number, Field(ge=0)]] | None = None
+    dust: Number = Field(default=0.0, ge=0, le=1)
+    haze: Number = Field(default=0.0, ge=0, le=1)
+    fringes: Number = Field(default=0.0, ge=0, le=0.5)
+    fringe_period: Number = Field(default=7.3, ge=2)
+    alternating_columns: Number = Field(default=0.0, ge=0, le=0.9)
+    mosaic: Number = Field(default=0.0, ge=0, le=0.9)
+    clip_level: Number = Field(default=1.0, gt=0, le=1)
+    split_frames: Number = Field(default=0.0, ge=0, le=1)
+    frozen: Switch = False
+    drift: Point = (0.0, 0.0)
+
+    @model_validator(mode="after")
+    def _a_fault_begins_before_it_ends(self) -> Self:
+        if self.fault_times and self.fault_times[0] >= self.fault_times[1]:
+            raise ConfigError(f"simulator.fault_times = {list(self.fault_times)} is empty.", "Give [start, end].")
+        return self
+
     @property
     def layers(self) -> list[LayerSettings]:
         count = len(self.layer_heights)

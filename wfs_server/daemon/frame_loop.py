@@ -96,7 +96,7 @@ class FrameLoop:
 
     def __init__(self, sensor: LiveSensor, context: zmq.Context, outlets: Sequence[_native.Outlet]) -> None:
         self.sensor, self.context = sensor, context
-        self._shape, self._count = sensor.config.camera.shape, sensor.geometry.count
+        self._shape = sensor.config.camera.shape
         self._native = _native.Loop(sensor.setup.sizes, outlets)
         self.stop, self.snapshot = self._native.stop, self._native.snapshot
         self.count_rejected = self._native.count_rejected
@@ -115,7 +115,7 @@ class FrameLoop:
         self._workers = self.sensor.setup.pool.workers
 
     def _hand_over(self, setup: Setup) -> None:
-        measurer, number = setup.meter.for_loop(self._shape, self._count), next(self._numbers)
+        measurer, number = setup.meter.native, next(self._numbers)
         self._setups[number] = setup
         self._share_buffers(setup)
         self.history.add(number, setup)
@@ -197,4 +197,10 @@ class FrameLoop:
 
 def counters_in(snapshot: _native.Snapshot) -> Counters:
     skipped = snapshot.superseded + snapshot.missed
-    return Counters(published=snapshot.published, skipped=skipped, rejected=snapshot.rejected, missed=snapshot.missed)
+    return Counters(
+        published=snapshot.published,
+        skipped=skipped,
+        rejected=snapshot.rejected,
+        missed=snapshot.missed,
+        repeated=snapshot.repeated,
+    )

@@ -121,3 +121,20 @@ def refinement_tables(rows: Sequence[Row]) -> list[Table]:
         for row in rows
     ]
     return [_table("Refinement and sigma, 24 px: px, no outliers removed", columns, lines)]
+
+
+def fault_tables(rows: Sequence[Row]) -> list[Table]:
+    columns = ["Fault", "Strength", "Valid and wrong %", "Flagged %", "Findings", "Named after s", "Recovered"]
+    lines = [
+        [
+            row["fault"],
+            row["strength"],
+            f"{row['wrong_percent']:.2f}",
+            f"{row['flagged_percent']:.1f}",
+            row["findings"],
+            "" if row["found_after_s"] is None else f"{row['found_after_s']:.2f}",
+            {None: "", True: "yes", False: "no"}[row["recovered"]],
+        ]
+        for row in rows
+    ]
+    return [_table("Faults: tilts that are valid and over 0.5 px wrong while each lasts", columns, lines)]

@@ -25,14 +25,9 @@ _MIN_FRAMES = 3
 
 
 def _time_stages(sensor: Sensor, exposures: list[Exposure], seconds: float) -> dict[str, np.ndarray]:
-    meter, shape, count, clock = (
-        sensor.setup.meter,
-        sensor.config.camera.shape,
-        sensor.geometry.count,
-        time.perf_counter_ns,
-    )
+    meter, shape, clock = sensor.setup.meter, sensor.config.camera.shape, time.perf_counter_ns
     messages = itertools.cycle([(encode_header(Frame(0, 0, e.pixels)), e.pixels.tobytes()) for e in exposures])
-    measurer, dtype = meter.for_loop(shape, count), exposures[0].pixels.dtype
+    measurer, dtype = meter.native, exposures[0].pixels.dtype
     times: list[tuple[int, ...]] = []
     deadline = clock() + seconds * 1e9
     with ExitStack() as stack:
@@ -44,7 +39,7 @@ def _time_stages(sensor: Sensor, exposures: list[Exposure], seconds: float) -> d
             # A measurement is one call, so its search is timed apart, on another frame.
             other = np.ndarray(shape, dtype, next(messages)[1])
             before = clock()
-            meter.search(other)
+            meter.inner.search(other)
             searching = clock() - before
             times.append(
                 (searching, *_native.time_stages(*next(messages), shape, sensor.setup.sizes, measurer, outlet))

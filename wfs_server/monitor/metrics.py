@@ -30,6 +30,7 @@ class Metrics(Collector):
             "wfs_frames": ("Frames measured and published", status and status.counters.published),
             "wfs_frames_skipped": ("Frames passed over, or never received", status and status.counters.skipped),
             "wfs_frames_rejected": ("Malformed or incomplete frames", status and status.counters.rejected),
+            "wfs_frames_repeated": ("Frames that were the one before", status and status.counters.repeated),
             "wfs_references": ("Reference images taken", status and status.reference.count),
             "wfs_zero_points": ("Changes of the zero point", status and status.reference.zero_point),
         }

@@ -49,7 +49,7 @@ def measure_all(sensor: Sensor, frames: Iterable[np.ndarray], times: Iterable[fl
         before = sensor.setup
         measurement = sensor.process(frame, time)
         if sensor.setup.referenced and not before.referenced:
-            measurement = sensor.process(frame, time)
+            measurement = sensor.setup.meter.measure(frame, new_frame=False)
         if sensor.setup is not before:
             setup_count += 1
         yield Measured(frame, measurement, _message(sensor.setup, measurement, number, time, setup_count))

@@ -18,6 +18,8 @@ from wfs_server.offline.job import Job
 from wfs_server.offline.summary import Summary
 
 _EXTENSION = "WFS_RECEIPT"
+_LATER_KEYS = {("camera", "full_scale"): None, ("flags", "repeats"): 0}
+"""At these defaults they are left out of the mark, so that a receipt from a release without them still matches."""
 _SAMPLED_BYTES = 1 << 16
 """So much of each end of a file is compared. Reading all of it would take as long as measuring it."""
 
@@ -53,6 +55,9 @@ def mark_of_settings(job: Job) -> str:
     detector = [[mark_of_file(path) for path in expand([name])] if name else None for name in (job.dark, job.flat)]
     tables = job.config.daemon_tables()
     del tables["camera"]["hdu"]  # It is the live source's, and a receipt from a release without it must still match.
+    for (table, key), default in _LATER_KEYS.items():
+        if tables[table][key] == default:
+            del tables[table][key]
     settings = [__version__, tables, job.hdu, detector, calibration.name]
     digest = hashlib.sha256(json.dumps(settings, sort_keys=True, default=str).encode())
     for kind in calibration.kinds:

@@ -20,6 +20,8 @@ REMEDIES = {
     Flag.MASKED: "Too many bad pixels in the window. Take the dark and the flat again, or run `calibrate geometry`.",
     Flag.FIELD_STOP: "The window or its search covers the field stop's edge. Run `calibrate geometry`, "
     "or lower sensor.window and sensor.search.",
+    Flag.BAD_FRAME: "The frame starts at the wrong pixel, or repeats the one before. Check the camera and its link.",
+    Flag.STANDING: "Dust or another fixed pattern holds the match. Pass --dark and --flat, or wait for clearer sky.",
 }
 
 

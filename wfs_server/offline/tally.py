@@ -105,10 +105,11 @@ class Tally:
         """Return the summary, with what reading the files has found and has left out."""
         config = self._sensor.config
         tilts = self._length * len(self.flagged)
+        of_the_range = {each.kind: each for each in self._range.findings(config.camera, config.flags.dark_level)}
         findings = [
             *of_the_files,
-            *self._range.findings(config.camera, config.flags.dark_level),
-            *self._findings.values(),
+            *of_the_range.values(),
+            *(finding for kind, finding in self._findings.items() if kind not in of_the_range),
             *self._jump_findings(),
             *self._reference_findings(),
         ]
@@ -119,7 +120,7 @@ class Tally:
             valid=(tilts - int(self.flagged.sum())) / tilts,
             flags={str(flag.name): int(counts.sum()) for flag, counts in self.by_flag.items()},
             range=self._range.limits,
-            full_scale=self._range.full_scale(config.camera),
+            full_scale=int(self._sensor.setup.clip_level or self._range.full_scale(config.camera)),
             r0=self._seeing.r0,
             start_ns=self._start_ns,
             end_ns=self._end_ns,

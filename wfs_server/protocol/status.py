@@ -19,6 +19,8 @@ class Counters(BaseModel):
     rejected: int
     missed: int
     """Those of the skipped that never arrived."""
+    repeated: int = 0
+    """Those of the published that were the frame before, over again."""
 
 
 class Latency(BaseModel):

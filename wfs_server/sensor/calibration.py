@@ -19,6 +19,8 @@ RESPONSE = (0.3, 1.7)
 """A pixel whose flat response lies outside this range of its lenslet's is bad."""
 MAX_BAD = 0.1
 """A subaperture with more than this part of its window bad is masked."""
+_BETWEEN_FIELDS = 0.01
+"""A flat with more than this part of its pixels dark has more of them than dead pixels explain."""
 _NEIGHBOURS = np.array(
     sorted(((y, x) for y in range(-3, 4) for x in range(-3, 4)), key=lambda step: np.hypot(*step))[1:]
 )
@@ -34,6 +36,8 @@ class Corrections(NamedTuple):
     """Bad pixels in the windows."""
     outside: np.ndarray | None = None
     """(cell, cell) bool: what the flat shows to lie outside the field stop, if anything does."""
+    shows_stops: bool = False
+    """Whether the flat has the dark between the fields in it, and is not the detector's alone."""
 
 
 def _holds_dark(flat: np.ndarray, dark: np.ndarray) -> bool:
@@ -87,6 +91,14 @@ class Calibration:
     def kinds(self) -> list[str]:
         """The names of the parts that it has, such as ["dark", "flat"]."""
         return [kind for kind in KINDS if getattr(self, kind) is not None]
+
+    def has_images_of(self, other: "Calibration") -> bool:
+        """Tell whether it has the very dark and flat of another calibration.
+
+        Args:
+            other: That calibration.
+        """
+        return self.dark is other.dark and self.flat is other.flat
 
     def check(self, config: Config) -> None:
         """Raise InputError if a part has the wrong shape or is not finite.
@@ -175,9 +187,11 @@ class Calibration:
         bad = excess > max(HOT * full_scale, 8 * 1.48 * np.median(np.abs(excess)))
         if self.bad_pixels is not None:
             bad |= geometry.cut(self.bad_pixels, geometry.cell) != 0
-        gain, outside = np.ones(shape, np.float32), None
+        gain, outside, shows_stops = np.ones(shape, np.float32), None, False
         if self.flat is not None:
-            light = geometry.cut(self.flat_light(geometry), geometry.cell)
+            flat = self.flat_light(geometry)
+            light = geometry.cut(flat, geometry.cell)
+            shows_stops = bool(np.mean(flat < RESPONSE[0] * np.median(light[inner])) > _BETWEEN_FIELDS)
             # Each lenslet keeps its own level, so `intensity` still shows vignetting, and a dead one stays dark.
             middle, top = np.quantile(light[inner], [0.5, 0.95], axis=(1, 2), keepdims=True)
             # Where most of a window lies outside the field stop, its median is not the field's.
@@ -195,4 +209,6 @@ class Calibration:
             WindowCalibration(dark=dark[part].copy(), gain=gain[part].copy(), repairs=_repairs(bad[part]))
             for part in (inner, np.s_[:, :, :])
         )
-        return Corrections(windows, cells, tuple(np.flatnonzero(spoilt).tolist()), len(windows.repairs), outside)
+        return Corrections(
+            windows, cells, tuple(np.flatnonzero(spoilt).tolist()), len(windows.repairs), outside, shows_stops
+        )

@@ -10,6 +10,10 @@ BLURRED = 0.85
 """A cell with less than this part of the upper quartile's fine detail is left out."""
 UNMATCHED = 3.0
 """A cell with more than this many times the median residual power is left out."""
+_HIDDEN = 0.05
+"""A resampled pixel that takes this much from one behind the field stop is left out."""
+_TRACE = 1e-12
+"""The weight of what is left out, which keeps the sums of a wholly hidden cell finite."""
 
 
 def _coverage(side: int, offsets: np.ndarray) -> np.ndarray:
@@ -29,9 +33,11 @@ def _detail(images: np.ndarray) -> np.ndarray:
 class _Registered:
     """Cells on the guide's grid and at its brightness."""
 
-    def __init__(self, cells: np.ndarray, shifts: np.ndarray, guide: np.ndarray) -> None:
+    def __init__(self, cells: np.ndarray, shifts: np.ndarray, guide: np.ndarray, hidden: np.ndarray | None) -> None:
         self.images = resample(cells, *shifts)
         self.weights = _coverage(len(guide), shifts[1])[:, :, None] * _coverage(len(guide), shifts[0])[:, None, :]
+        if hidden is not None:
+            self.weights *= np.maximum(resample(hidden.astype(float), *shifts) < _HIDDEN, _TRACE)
         self.gains = np.einsum("nij,nij->n", self.weights, self.images) / np.einsum("nij,ij->n", self.weights, guide)
         self.images /= self.gains[:, None, None]
 
@@ -62,9 +68,13 @@ def _good_cells(cells: _Registered) -> np.ndarray:
 
 
 class CoAddition:
-    """Sums cells onto the grid of `guide`, an earlier image of the same scene that also fills what no cell covers."""
+    """Sums cells onto the grid of `guide`, an earlier image of the same scene that also fills what no cell covers.
 
-    def __init__(self, guide: np.ndarray) -> None:
+    `hidden` marks the pixels of a cell that the field stop darkens, if it darkens any.
+    """
+
+    def __init__(self, guide: np.ndarray, hidden: np.ndarray | None = None) -> None:
+        self._hidden = hidden
         self._guide = guide
         self._sums = np.zeros((2, *guide.shape))
         self._gains: list[float] = []
@@ -75,7 +85,7 @@ class CoAddition:
 
     def add(self, cells: np.ndarray, shifts: np.ndarray) -> None:
         """Add `cells` (n, M, M), whose content lies `shifts` (2, n) from that of the guide."""
-        registered = _Registered(cells, shifts, self._guide)
+        registered = _Registered(cells, shifts, self._guide, self._hidden)
         good = _good_cells(registered)
         self._sums += registered.sums(good)
         self._gains.extend(registered.gains[good])

@@ -70,38 +70,46 @@ class DataRange:
         """Return the value at which these frames count as saturated."""
         return min(camera.full_scale, 255) if self._bytes else camera.full_scale
 
-    def _piles_up(self) -> bool:
+    @property
+    def piles_up(self) -> bool:
+        """Whether so many pixels have the highest value that the camera must clip there."""
+        if self._at_high < _PILE:
+            return False
         below = np.unique(self._brightest, return_counts=True)[1][:-1]
-        return len(below) >= _LEVELS_BELOW and self._at_high >= max(_PILE, _PILE_RATIO * below[-_LEVELS_BELOW:].sum())
+        return len(below) >= _LEVELS_BELOW and self._at_high >= _PILE_RATIO * below[-_LEVELS_BELOW:].sum()
 
-    def _misfit(self, camera: CameraConfig, dark_level: float) -> tuple[FindingKind, str] | None:
-        """Return the kind of misfit, and how its text goes on after the range."""
-        high, full, bits = self.high, self.full_scale(camera), self.bits
-        scale = f"the full scale of {full} (camera.bits = {camera.bits})"
-        if high > full:
-            remedy = f"Set camera.bits = {bits}" if bits in _DEPTHS else f"Scale them to 0 to {full}"
-            return FindingKind.BEYOND_FULL_SCALE, f", beyond {scale}, so good pixels count as saturated. {remedy}."
-        if self.normalised and self._brightest.dtype.kind == "f" and dark_level:
-            remedy = "Scale them to counts, or set flags.dark_level = 0 and do without the DARK and SATURATED flags."
-            return FindingKind.NOT_COUNTS, f", so they are not counts on {scale}. {remedy}"
-        clipped = f" and are clipped there, below {scale}, so saturated windows are not flagged."
-        if high < full and self.fills_its_bits:
-            return FindingKind.CLIPPED, f"{clipped} Set camera.bits = {bits}."
-        if high < full and self._piles_up():
-            return (
-                FindingKind.CLIPPED,
-                f"{clipped} Scale them so that {high:g} becomes {full}, or shorten the exposure.",
-            )
-        if high < dark_level * full:
-            remedy = f"Set camera.bits = {bits} if the camera has no more" if 2**bits - 1 < full else "Expose longer"
-            return FindingKind.ALL_DARK, f", which is all dark on {scale}. {remedy}, or lower flags.dark_level."
-        return None
+    def _finding(self, kind: FindingKind, rest: str) -> Finding:
+        text = f"The data run from {self.low:g} to {self.high:g}{rest}"
+        return Finding(kind, text, {"low": self.low, "high": self.high})
+
+    def _scale(self, camera: CameraConfig) -> str:
+        return f"the full scale of {self.full_scale(camera)} (camera.bits = {camera.bits})"
+
+    def clipping(self, camera: CameraConfig) -> Finding:
+        """Return the finding for pixels that are clipped below full scale."""
+        key = f"bits = {self.bits}" if self.fills_its_bits else f"full_scale = {max(math.floor(self.high), 1)}"
+        return self._finding(
+            FindingKind.CLIPPED,
+            f" and are clipped there, below {self._scale(camera)}. Shorten the exposure. Set camera.{key}, "
+            "so that every such window is flagged from the first frame.",
+        )
 
     def findings(self, camera: CameraConfig, dark_level: float) -> list[Finding]:
         """Return how the pixels fail to fit `camera.bits`, if they do. `dark_level` is that of `[flags]`."""
-        misfit = self._misfit(camera, dark_level) if self.high > 0 else None
-        if misfit is None:
+        high, full, bits, scale = self.high, self.full_scale(camera), self.bits, self._scale(camera)
+        if high <= 0:
             return []
-        kind, rest = misfit
-        text = f"The data run from {self.low:g} to {self.high:g}{rest}"
-        return [Finding(kind, text, {"low": self.low, "high": self.high})]
+        if high > 2**camera.depth - 1:
+            remedy = f"Set camera.bits = {bits}" if bits in _DEPTHS else f"Scale them to 0 to {full}"
+            rest = f", beyond {scale}, so good pixels count as saturated. {remedy}."
+            return [self._finding(FindingKind.BEYOND_FULL_SCALE, rest)]
+        if self.normalised and self._brightest.dtype.kind == "f" and dark_level:
+            remedy = "Scale them to counts, or set flags.dark_level = 0 and do without the DARK and SATURATED flags."
+            return [self._finding(FindingKind.NOT_COUNTS, f", so they are not counts on {scale}. {remedy}")]
+        if high < full and (self.fills_its_bits or self.piles_up):
+            return [self.clipping(camera)]
+        if high < dark_level * full:
+            remedy = f"Set camera.bits = {bits} if the camera has no more" if 2**bits - 1 < full else "Expose longer"
+            rest = f", which is all dark on {scale}. {remedy}, or lower flags.dark_level."
+            return [self._finding(FindingKind.ALL_DARK, rest)]
+        return []

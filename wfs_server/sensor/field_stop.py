@@ -13,8 +13,16 @@ from numpy.lib.stride_tricks import sliding_window_view
 from wfs_server.algorithms.spline import resample
 from wfs_server.algorithms.subpixel import interpolate
 
-_DARK, _SHOULDER = 0.7, 0.9
-"""Parts of the field's brightness: below the first a pixel is outside it, and below the second on its soft edge."""
+_DARK = 0.7
+"""Below this part of the field's brightness a pixel lies outside it."""
+_SHOULDER = 0.9
+"""Below this part, a pixel next to those lies on its soft edge."""
+_BLACK = 0.15
+"""Behind a stop there is under this part of the field's light, above the frame's darkest. An umbra keeps more."""
+_RISING = 0.8
+"""A ring around the black is the stop's edge if it has under this part of the light further in."""
+_SOFT_EDGE = 3
+"""Px over which a stop's edge rises from black to the field's light."""
 _RINGING = 1
 """Px beyond its shoulder over which an edge, blurred or resampled, is still as strong as granulation."""
 _MIN_INTERIOR = 36
@@ -74,6 +82,23 @@ def surround(image: np.ndarray) -> np.ndarray:
     return np.asarray(dark | (grown(dark) & (image < _SHOULDER * level)))
 
 
+def shadow_in(image: np.ndarray, corners: np.ndarray, cell: int) -> np.ndarray:
+    """Return (cell, cell) bool: the pixels in the black or on its edge, in the cells at the (m, 2) `corners`."""
+    image = np.nan_to_num(np.pad(image, _SOFT_EDGE, mode="edge"), posinf=0, neginf=0)
+    side = cell + 2 * _SOFT_EDGE
+    x, y = corners[_sample(np.ones(len(corners), bool))].T
+    typical = np.median(sliding_window_view(image, (side, side))[y, x], axis=0)
+    darkest = min(np.quantile(image[::2, ::2], 0.005), typical.min())
+    black = joined_to_border(typical - darkest < _BLACK * (_brightness(typical) - darkest))
+    if not black.any():
+        return np.zeros((cell, cell), bool)
+    # Whole rings are compared, so that a spot beside a part of the edge is not taken for its slope.
+    rings = [grown(black, steps + 1) & ~grown(black, steps) for steps in range(_SOFT_EDGE + 1)]
+    levels = [np.median(typical[ring]) - darkest for ring in rings if ring.any()]
+    width = sum(bool(level < _RISING * levels[-1]) for level in levels[:-1])
+    return grown(black, width)[_SOFT_EDGE:-_SOFT_EDGE, _SOFT_EDGE:-_SOFT_EDGE]
+
+
 def fills(reference: np.ndarray, outside: np.ndarray) -> bool:
     """Whether the scene is bright up to the edge of a stop that a flat shows, as the Sun is and a pinhole is not."""
     rim = grown(outside, 3) & ~grown(outside)
@@ -86,9 +111,9 @@ def same_field(first: np.ndarray, second: np.ndarray) -> bool:
     return not np.any((a & ~grown(b, 2)) | (b & ~grown(a, 2)))
 
 
-def shifts_over_the_edge(reference: np.ndarray, window: int) -> np.ndarray:
-    """(K, K) bool: the minima whose 3×3 neighbourhood sets the window on the reference's surround."""
-    edge = grown(surround(reference), _RINGING)
+def shifts_over_the_edge(edge: np.ndarray, window: int) -> np.ndarray:
+    """(K, K) bool: the minima whose 3×3 neighbourhood sets the window on `edge`, a mask of the reference."""
+    edge = grown(edge, _RINGING)
     return grown(np.asarray(sliding_window_view(edge, (window, window)).any(axis=(2, 3))))
 
 
@@ -161,12 +186,12 @@ class Outline:
     """In the anchor's frame."""
 
     @classmethod
-    def find(cls, cells: np.ndarray, remainders: np.ndarray, usable: np.ndarray) -> Self | None:
-        """From `cells` (n, cell, cell) and their (2, n) remainders. None if the usable ones show no such field."""
+    def find(cls, cells: np.ndarray, remainders: np.ndarray, usable: np.ndarray, shadow: np.ndarray) -> Self | None:
+        """From `cells` (n, cell, cell) and their (2, n) remainders. None if no dark surround lies in `shadow`."""
         if not usable.any():
             return None
         typical = np.median(cells[_sample(usable)], axis=0)
-        if not surround(typical).any():
+        if not (surround(typical) & shadow).any():
             return None
         number = int(np.where(usable, np.abs(cells - typical).sum(axis=(1, 2)), np.inf).argmin())
         interior = _interior(cells[number])

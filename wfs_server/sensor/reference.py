@@ -37,6 +37,14 @@ def calibrated_cells(plan: Plan, frame: np.ndarray) -> np.ndarray:
     return calibrated_windows(cells, frame)[0].astype(float)
 
 
+def plain_meter(plan: Plan, image: np.ndarray | None, refine: bool = False) -> Meter:
+    """Return a meter of the bare SDF shifts from `image`, which flags nothing for what stands still."""
+    method = Method(refine=refine, subtract_plane=plan.method.subtract_plane)
+    limits = replace(plan.limits, min_lock=0)
+    bare = replace(plan, refine_window=None, beyond_stop=None, at_the_stop=None, standing=None, offsets=None)
+    return CpuBackend().meter(replace(bare, method=method, reference=image, limits=limits))
+
+
 @dataclass(frozen=True, kw_only=True)
 class ReferenceBuilder:
     """Builds references from `frames`. It registers with refined SDF whatever the sensor uses."""
@@ -44,15 +52,14 @@ class ReferenceBuilder:
     plan: Plan
     geometry: Geometry
     frames: Sequence[np.ndarray]
+    hidden: np.ndarray | None = None
+    """(cell, cell) bool: what the field stop darkens, and a renewed reference must not take in."""
 
     def _cells_of(self, frame: np.ndarray) -> np.ndarray:
         return calibrated_cells(self.plan, frame)
 
     def _meter(self, image: np.ndarray | None, refine: bool = True) -> Meter:
-        method = Method(refine=refine, subtract_plane=self.plan.method.subtract_plane)
-        limits = replace(self.plan.limits, min_lock=0)
-        plan = replace(self.plan, refine_window=None, beyond_stop=None, offsets=None)
-        return CpuBackend().meter(replace(plan, method=method, reference=image, limits=limits))
+        return plain_meter(self.plan, image, refine)
 
     def register(self, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each cell's shift from `image`, (frames, 2, n), and whether it matched, (frames, n)."""
@@ -70,7 +77,7 @@ class ReferenceBuilder:
         return np.asarray(flags == 0)
 
     def _co_add(self, guide: np.ndarray, shifts: np.ndarray, matched: np.ndarray) -> np.ndarray:
-        total = CoAddition(guide)
+        total = CoAddition(guide, self.hidden)
         for frame, frame_shifts, valid in zip(self.frames, shifts, matched, strict=True):
             cells = self._cells_of(frame)[valid]
             finite = np.isfinite(cells).all(axis=(1, 2))

@@ -89,15 +89,15 @@ class Sensor:
         self._time = self._time + self._period if time is None else time
         setup, supervisor = self.setup, self.supervisor
         measurement = setup.meter.measure(pixels)
-        if not (supervisor.unattended or supervisor.has_open_questions):
+        if supervisor.can_ignore(measurement):
             return measurement
         wanted = supervisor.observe(locks_in(setup, measurement), self._time)
-        if not setup.referenced:
-            self._look(pixels, measurement)
-        elif wanted and setup.state_of(measurement) in wanted and self._look(pixels, measurement):
-            # What this frame has shown to be wrong, it must not be measured with.
-            return self.setup.meter.measure(pixels)
-        return measurement
+        if setup.referenced and not (wanted and setup.state_of(measurement) in wanted):
+            return measurement
+        if not self._look(pixels, measurement) or (self.setup.referenced and not setup.referenced):
+            return measurement
+        # What this frame has shown to be wrong, it must not be measured with.
+        return self.setup.meter.measure(pixels, new_frame=False)
 
     def _look(self, pixels: np.ndarray, measurement: Measurement, inspect: bool = False) -> bool:
         """Show the supervisor a frame, and tell whether that has changed the setup."""
@@ -121,7 +121,7 @@ class Sensor:
     @property
     def findings(self) -> list[Finding]:
         """What is wrong with the sensor's set-up. Each finding has a stable `kind`, a `text` and its `figures`."""
-        return list(self.supervisor.findings)
+        return self.supervisor.findings
 
     @property
     def warnings(self) -> list[str]:

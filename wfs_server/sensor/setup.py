@@ -9,6 +9,7 @@ import numpy as np
 
 from wfs_server import _native
 from wfs_server.algorithms.search import Method
+from wfs_server.backends.checked import NO_PROBES, CheckedMeter
 from wfs_server.backends.combined import CombinedMeter
 from wfs_server.backends.cpu import Pool
 from wfs_server.backends.interface import Meter
@@ -21,6 +22,7 @@ from wfs_server.sensor.calibration import Calibration
 from wfs_server.sensor.geometry import Geometry
 from wfs_server.sensor.modes import Modes
 from wfs_server.sensor.region import Region, bare_plan
+from wfs_server.sensor.stops import Stops
 
 CHANGEABLE = (*Method.__dataclass_fields__, "backend", "simd")
 """The `[sensor]` keys that leave the reference and the zero point as they are."""
@@ -47,6 +49,8 @@ class Setup:
     calibration: Calibration = field(default_factory=Calibration)
     failing: tuple[int, ...] = ()
     """Subapertures that stay flagged, and that the modes are fitted without."""
+    history: _native.FrameHistory = field(default_factory=_native.FrameHistory)
+    """The same through all changes, so that a frozen camera stays known."""
     reference_count: int = 0
     zero_point_count: int = 0
     """Counts the changes of what reads as zero."""
@@ -110,8 +114,34 @@ class Setup:
     def sizes(self) -> _native.Sizes:
         return _native.Sizes(self.geometry.count, len(self.regions), self.mode_count)
 
+    @property
+    def stops(self) -> Stops | None:
+        """Where frames have shown the field stops to be."""
+        return self.regions[0].stops
+
+    @property
+    def clip_level(self) -> float | None:
+        """The counts at which frames have shown the camera to clip, if that is below `camera.full_scale`."""
+        return self.regions[0].clip_level
+
+    @property
+    def max_identical(self) -> int:
+        """From so many identical frames on they are flagged, or never if 0. A simulator in lockstep repeats its own."""
+        return 0 if self.config.mirror.lockstep else self.config.flags.repeats
+
     @functools.cached_property
-    def meter(self) -> Meter:
+    def meter(self) -> CheckedMeter:
+        return CheckedMeter(
+            self._windows_meter(),
+            shape=self.config.camera.shape,
+            sizes=self.sizes,
+            probes=self.stops.probes if self.stops else NO_PROBES,
+            full_scale=self.clip_level or self.config.camera.full_scale,
+            max_identical=self.max_identical,
+            history=self.history,
+        )
+
+    def _windows_meter(self) -> Meter:
         if len(self.regions) == 1 and self.modes is None:
             return self.regions[0].meter
         always_masked = set.intersection(*(set(region.masked) for region in self.regions))
@@ -142,12 +172,28 @@ class Setup:
             raise refusals[len(refusals) // 2]
         return done
 
+    def with_stops(self, stops: Stops | None) -> Self:
+        if stops is self.stops:
+            return self
+        return replace(self, regions=tuple(replace(region, stops=stops) for region in self.regions))
+
+    def with_clip_level(self, level: float | None) -> Self:
+        if level == self.clip_level:
+            return self
+        return replace(self, regions=tuple(replace(region, clip_level=level) for region in self.regions))
+
     def with_new_reference(self, frames: Sequence[np.ndarray], numbers: Iterable[int] | None = None) -> Self:
-        """In all regions or in those of `numbers`: a reference from `frames`, whose mean shift then reads zero."""
-        return self.with_regions(self._where_possible(lambda region: region.with_new_reference(frames), numbers))
+        """In all regions or in those of `numbers`: a reference from `frames`, whose mean shift then reads zero.
+
+        Whoever asks for it vouches for the frames, so if they have their stops elsewhere, those are learnt afresh.
+        """
+        setup = self.with_stops(None) if self.meter.native.displaced(frames[0]) else self
+        return setup.with_regions(setup._where_possible(lambda region: region.with_new_reference(frames), numbers))
 
     def with_refreshed_reference(self, frames: Sequence[np.ndarray], force: bool = False) -> Self:
         """New images with the same zero points. `force` accepts cloud and blur, but not a loss of lock."""
+        if any(map(self.meter.native.displaced, frames)):
+            raise UnusableFrameError("no lock: the frame's field stops are in the wrong place.", "Ask again.")
         return self.with_regions(self._where_possible(lambda region: region.with_refreshed_reference(frames, force)))
 
     def measure_offsets(self, frame: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -15,7 +15,7 @@ class Detector:
     def __init__(self, config: Config) -> None:
         settings, shape = config.simulator, config.camera.shape
         self._settings, self._full_scale = settings, config.camera.full_scale
-        self._dtype = np.dtype("u1" if self._full_scale == 255 else "<u2")
+        self._dtype = np.dtype("u1" if config.camera.depth == 8 else "<u2")
         self._counts_per_electron = settings.level * self._full_scale / settings.electrons
         self._faintest = settings.electrons * (SKY if settings.feature == "prominence" else 1)
         self._random = np.random.Generator(np.random.SFC64((settings.seed, 1)))

@@ -38,7 +38,7 @@ class GigeOutput:
         settings, self.description = config.camera, config.camera.description
         self._frames: queue.Queue[np.ndarray] = queue.Queue(2)
         self._latest, self._closing = np.zeros(settings.shape, np.uint8), False
-        self._depth = settings.full_scale.bit_length()
+        self._depth = settings.depth
         self._server_lock = threading.Lock()
         self._quirks = set(config.simulator.gige_quirks)
         _refuse_taken_address(settings.address)

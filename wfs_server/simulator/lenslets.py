@@ -7,7 +7,7 @@ from wfs_server.config.layout import cell_origin
 from wfs_server.errors import ConfigError
 from wfs_server.simulator.lenslet_shape import shape_of
 from wfs_server.simulator.optics import Optics, field_for
-from wfs_server.simulator.stops import FieldStop, dirt_transmission
+from wfs_server.simulator.stops import FieldStop, dirt_transmission, dust_transmission
 
 _RIM = 2
 """px rendered around each field, which hold the edge of the field stop."""
@@ -58,18 +58,29 @@ class Lenslets:
         self.pupil_samples, self.pupil_corners = optics.samples + 2 * reach, steps.astype(int) + reach
         self.pupil_axis = (np.arange(self.pupil_samples) - (self.pupil_samples - 1) / 2) * optics.step
 
-        self._corners = np.array([[cell_origin(c, self.side) for c in centre] for centre in self.centres])
-        remainders = self.centres - self._corners - (self.side - 1) / 2
-        self._centring = optics.plane(remainders.T * config.sensor.plate_scale)
-        self.from_centre = from_centre = np.arange(self.side) - (self.side - 1) / 2 - remainders[:, :, None]
-        """(n, 2, side) px: x of each image's columns and y of its rows."""
         radius = np.hypot(*self.positions.T)
         outermost = np.clip((radius - radius.max()) / settings.subaperture + 1, 0, 1)
-        throughput = 1 - settings.vignetting * outermost
-        throughput[list(settings.dead)] = 0
-        self._stops = (throughput[:, None, None] * stop.transmission(from_centre)).astype(np.float32)
-        if settings.dirt:
+        self._throughput = 1 - settings.vignetting * outermost
+        self._throughput[list(settings.dead)] = 0
+        self._config, self._stop = config, stop
+        self._drift = np.full(2, np.nan)
+        self.place(np.zeros(2))
+
+    def place(self, drift: np.ndarray) -> None:
+        """Put the images and their stops `drift` px, x and y, from `centres`."""
+        if np.array_equal(drift, self._drift):
+            return
+        self._drift, centres, config = drift, self.centres + drift, self._config
+        self._corners = np.array([[cell_origin(c, self.side) for c in centre] for centre in centres])
+        remainders = centres - self._corners - (self.side - 1) / 2
+        self._centring = self.optics.plane(remainders.T * config.sensor.plate_scale)
+        self.from_centre = from_centre = np.arange(self.side) - (self.side - 1) / 2 - remainders[:, :, None]
+        """(n, 2, side) px: x of each image's columns and y of its rows."""
+        self._stops = (self._throughput[:, None, None] * self._stop.transmission(from_centre)).astype(np.float32)
+        if config.simulator.dirt:
             self._stops *= dirt_transmission(config, from_centre)
+        if config.simulator.dust:
+            self._stops *= dust_transmission(config, from_centre)
 
     def split(self, pupil: np.ndarray) -> np.ndarray:
         """(n, samples, samples): each subaperture's part of an array over the pupil grid, at its exact place."""

@@ -13,6 +13,8 @@ _SUBSAMPLES = 8
 """Points along each side of a pixel at which a hexagonal or a round stop is tried."""
 _DIRT_BLUR = 1.2
 """The σ of a speck of dirt, px. Dirt lies near the focus, so it is about as fine as granulation."""
+_SPECKS = 2
+"""Grains of dust in each window. So few take little from the Sun's match, and make a good one of their own."""
 
 
 def _default_size(config: Config) -> tuple[float, float]:
@@ -97,3 +99,12 @@ def dirt_transmission(config: Config, from_centre: np.ndarray) -> np.ndarray:
     centred = pattern(*[np.arange(cell) - (cell - 1) / 2] * 2)
     mottle = (pattern(from_centre[:, 0], from_centre[:, 1]) - centred.mean()) / centred.std()
     return np.asarray(np.maximum(1 + settings.dirt * mottle, 0))
+
+
+def dust_transmission(config: Config, from_centre: np.ndarray) -> np.ndarray:
+    """(n, side, side): a few specks in each region's window, each of which takes the config's part of the light."""
+    settings, reach = config.simulator, config.sensor.window / 3
+    offsets = np.repeat(config.sensor.regions, _SPECKS, axis=0)
+    places = offsets + np.random.default_rng((settings.seed, 8)).uniform(-reach, reach, offsets.shape)
+    across, down = np.moveaxis(np.exp(-0.5 * ((from_centre[..., None] - places.T[:, None]) / _DIRT_BLUR) ** 2), 1, 0)
+    return np.asarray(np.maximum(1 - settings.dust * down @ across.swapaxes(1, 2), 0))

@@ -14,9 +14,9 @@ DEFAULT_CONTRAST = 0.03
 
 
 class Sun:
-    def __init__(self, config: Config, optics: Optics) -> None:
+    def __init__(self, config: Config, optics: Optics, scene: Scene | None = None) -> None:
         self._settings, self._optics = config.simulator, optics
-        self._file = None
+        self._file = scene
         if self._settings.feature == "prominence" and (self._settings.scene or self._settings.evolution_s):
             raise ConfigError(
                 'simulator.feature = "prominence" is a fixed scene of its own, off the disc.',

@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from wfs_server.backends.measurement import Measurement
-from wfs_server.errors import UnusableFrameError
+from wfs_server.errors import StandingPatternError, UnusableFrameError
 from wfs_server.protocol.slopes import ACQUIRING, LOST, NO_LIGHT, TRACKING
-from wfs_server.sensor.reference import CLOUD
+from wfs_server.sensor.pattern import MOSTLY, part_in, relative
+from wfs_server.sensor.reference import BLUR, CLOUD, gradient_contrast
 from wfs_server.sensor.region import Reference, Region
+from wfs_server.sensor.supervisor.motion import Shifts, motion_between
 
 RETRY_S = 0.2
 """How long to wait after a candidate is refused."""
@@ -37,6 +39,10 @@ class Renewal:
     def _restart(self, now: float | None) -> None:
         self.note = ""
         """Why the latest candidate was refused, until one is accepted."""
+        self.sees_only_a_pattern = False
+        """Whether the latest candidate was refused because it stands still."""
+        self._faint: tuple[Region, Shifts] | None = None
+        """A faint candidate that has yet to be seen to move, and the shifts of its own frame."""
         self.taken = now
         """When the reference came into use, or None until the clock has been read."""
         self._not_before = -math.inf
@@ -63,6 +69,8 @@ class Renewal:
         if self.taken is None:
             self.taken = now
         self._lost_s = self._lost_s + elapsed if lock.state == LOST else 0.0
+        if lock.state == TRACKING:
+            self.sees_only_a_pattern, self._faint = False, None
         if lock.state == TRACKING and lock.correlation is not None:
             share = -math.expm1(-elapsed / _SMOOTHING_S) if self._best_correlation else 1.0
             self._correlation += share * (lock.correlation - self._correlation)
@@ -86,7 +94,19 @@ class Renewal:
             return self._lost_s >= settings.lost_s
         return state == TRACKING and self._is_due(region, now)
 
-    def _candidate(self, region: Region, frame: np.ndarray, measurement: Measurement) -> Region:
+    def _require_motion(self, candidate: Region, frame: np.ndarray) -> None:
+        """Refuse `candidate` unless the frames have moved since an earlier one like it."""
+        earlier, plate_scale = self._faint, candidate.plan.plate_scale
+        self._faint = candidate, Shifts.of(candidate.plain_meter.measure(frame), plate_scale, None)
+        if earlier is None:
+            raise UnusableFrameError("haze: the scene has become faint. Waiting to see whether it moves.")
+        if motion_between(earlier[1], Shifts.of(earlier[0].plain_meter.measure(frame), plate_scale, None)) is None:
+            raise StandingPatternError(
+                "haze: all that is left of the scene is faint and stands still, as dust does.",
+                "Wait for it to pass. If it is a target, run `wfs-server ctl new-reference`.",
+            )
+
+    def _candidate(self, region: Region, frame: np.ndarray, measurement: Measurement, air_moves: bool) -> Region:
         patience = region.config.reference.patience_s
         if measurement.valid_count:
             # Haze or poor seeing that lasts is the new normal, and the reference must still follow the Sun.
@@ -95,15 +115,35 @@ class Renewal:
             light = np.median(measurement.intensity) / region.reference.light
             if light < CLOUD:
                 raise UnusableFrameError(f"cloud: the light is {light:.0%} of the reference's. Keeping the zero point.")
-        return region.with_new_reference([frame])
+        candidate = region.with_new_reference([frame])
+        if region.reference and candidate.reference and _may_be_dust(region.reference, candidate.reference, air_moves):
+            self._require_motion(candidate, frame)
+        return candidate
 
-    def attempt(self, region: Region, frame: np.ndarray, measurement: Measurement, now: float) -> Region:
-        """Return `region` with a reference from `frame`, or as it is if the frame is refused."""
+    def attempt(
+        self, region: Region, frame: np.ndarray, measurement: Measurement, now: float, air_moves: bool
+    ) -> Region:
+        """Return `region` with a reference from `frame`, or as it is if the frame is refused.
+
+        `air_moves` says whether the scene has ever been seen to move.
+        """
         try:
-            return self._candidate(region, frame, measurement)
+            return self._candidate(region, frame, measurement, air_moves)
         except UnusableFrameError as error:
             self.refused += 1
             self.note = str(error)
+            self.sees_only_a_pattern = isinstance(error, StandingPatternError) and not measurement.valid_count
             self._held_back_s = self._held_back_s or 0.0
             self._not_before = now + RETRY_S
             return region
+
+
+def _may_be_dust(old: Reference, new: Reference, air_moves: bool) -> bool:
+    """Tell whether `new` may be what is left of `old` when haze has taken the Sun out of it.
+
+    Dust that was too faint to learn beside the Sun is all that such a frame shows. On a still bench nothing moves, so
+    there `old` must also hold `new`.
+    """
+    if gradient_contrast(new.image) > BLUR * gradient_contrast(old.image):
+        return False
+    return air_moves or part_in(relative(new.image[None]), relative(old.image[None])) > MOSTLY

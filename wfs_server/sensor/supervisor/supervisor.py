@@ -12,18 +12,19 @@ from dataclasses import replace
 import numpy as np
 
 from wfs_server.backends.measurement import Measurement
-from wfs_server.findings import Finding
+from wfs_server.findings import Finding, FindingKind
+from wfs_server.flags import Flag
 from wfs_server.protocol.slopes import ACQUIRING, LOST, TRACKING
 from wfs_server.sensor.region import Region
 from wfs_server.sensor.setup import Setup
 from wfs_server.sensor.supervisor import failures
 from wfs_server.sensor.supervisor.field_watch import FieldWatch
+from wfs_server.sensor.supervisor.frame_watch import FrameWatch, frozen_findings
 from wfs_server.sensor.supervisor.renewal import Lock, Renewal
-from wfs_server.sensor.supervisor.schedule import Schedule
+from wfs_server.sensor.supervisor.schedule import ALARMING_CHANGE, Inspections, Schedule
+from wfs_server.sensor.supervisor.stop_watch import StopWatch, drift_findings
 from wfs_server.wording import listed
 
-INSPECTION_S = 1.0
-"""The longest time between two inspections. Each takes milliseconds, which can cost frames on a small host."""
 DOUBT_S = 0.05
 """The longest time between two looks at an outline that may be a field stop's. Meanwhile the tilts may be wrong."""
 
@@ -51,16 +52,21 @@ class Supervisor:
         self.unattended = unattended
         self.renewals = [Renewal() for _ in setup.regions]
         self.watches = [FieldWatch() for _ in setup.regions]
-        self.findings: list[Finding] = []
-        """What is wrong at present. The list is replaced whole."""
-        self.has_open_questions = True
+        self._findings: list[Finding] = []
+        self._has_open_questions = True
         """Whether frames have anything to settle, besides what only an unattended sensor looks for."""
+        self._frames = FrameWatch()
+        self._stops = StopWatch(setup)
         self._failures = failures.FailureWatch(setup.subapertures)
-        self._inspections = Schedule()
+        self._inspections = Inspections()
+        self._usual_correlation = 0.0
+        """The mean correlation of the whole sensor at the last inspection."""
         self._outline_looks = Schedule()
         self._unfitted_s = failures.LOOK_S
         """How long there has been lock since the failing subapertures were last looked for."""
         self._now: float | None = None
+        self._gap_s = 0.0
+        """The time between the last two observations."""
         self._setup = setup
         self.follow(setup)
 
@@ -68,11 +74,19 @@ class Supervisor:
         """Take in that `setup` is in use, whoever has made it."""
         before, self._setup = self._setup, setup
         if setup.calibration is not before.calibration or setup.zero_point_count != before.zero_point_count:
-            self._inspections = Schedule()
+            self._inspections.start_afresh()
             self._outline_looks = Schedule()
+        if setup.reference_count != before.reference_count:
+            self._inspections.hurry()
         for renewal, region in zip(self.renewals, setup.regions, strict=True):
             renewal.follow(region, self._now)
-        self._take_stock()
+        self._take_stock(setup)
+
+    def can_ignore(self, measurement: Measurement) -> bool:
+        """Tell, in a fraction of a microsecond, that a frame need not even be observed."""
+        if self.unattended or self._has_open_questions or self._inspections.is_hurried:
+            return False
+        return abs(measurement.mean_correlation - self._usual_correlation) < ALARMING_CHANGE
 
     def skip_to(self, now: float) -> None:
         """Let the time up to `now` count toward no state, because nothing was observed in it."""
@@ -81,7 +95,7 @@ class Supervisor:
     def observe(self, locks: Sequence[Lock], now: float) -> set[str]:
         """Take in each region's latest lock. Return the states of the sensor in which `look` has use for a frame."""
         elapsed = 0.0 if self._now is None else max(now - self._now, 0.0)
-        self._now = now
+        self._now, self._gap_s = now, elapsed
         wanted = set()
         for renewal, region, lock in zip(self.renewals, self._setup.regions, locks, strict=True):
             renewal.observe(region, lock, now, elapsed)
@@ -94,9 +108,12 @@ class Supervisor:
             wanted |= {TRACKING, LOST}
         if any(lock.state == TRACKING for lock in locks):
             self._unfitted_s += elapsed
-        if self._inspection_is_due(now) or self._refit_is_due():
+        if self._frames.observe(self._setup, now):
+            self._take_stock(self._setup)
+        self._inspections.observe([lock.correlation for lock in locks], now)
+        if self._refit_is_due():
             wanted.add(TRACKING)
-        if self._outline_look_is_due(now):
+        if self._inspection_is_due(now) or self._outline_look_is_due(now):
             wanted |= {TRACKING, LOST}
         return wanted
 
@@ -109,21 +126,22 @@ class Supervisor:
         check_outlines = inspect or self._outline_look_is_due(now)
         if check_outlines:
             self._outline_looks.mark_done(now)
-        inspect = inspect or (self._inspection_is_due(now) and measurement.valid_count > 0)
+        inspect = inspect or self._inspection_is_due(now)
         if inspect:
             self._inspections.mark_done(now)
+            self._usual_correlation = measurement.mean_correlation
+            setup = setup.with_clip_level(self._frames.clip_level(setup, frame))
+            setup = self._with_stops_followed(setup, frame, measurement, now)
+        if not measurement.flags[0] & Flag.BAD_FRAME:
+            setup = self._with_regions_tended(setup, frame, measurement, now, inspect, check_outlines)
+        setup = self._refitted(setup, measurement)
+        self._take_stock(setup)
+        return setup
 
-        changed = {}
-        for number, part in enumerate(measurement.by_region(len(setup.regions))):
-            region, watch = setup.regions[number], self.watches[number]
-            if inspect:
-                watch.look_for_dirt(region, frame, part)
-            if check_outlines and watch.finds_a_stop(region, frame, part):
-                changed[number] = replace(region, stop_seen=True)
-            elif (renewed := self._renewed(number, frame, part, now)) is not region:
-                changed[number] = renewed
-        self._take_stock()
-        return self._refitted(setup.with_regions(changed) if changed else setup, measurement)
+    @property
+    def findings(self) -> list[Finding]:
+        """What is wrong at present."""
+        return [*frozen_findings(self._setup), *self._findings]
 
     @property
     def refused(self) -> int:
@@ -144,15 +162,34 @@ class Supervisor:
         times = [renewal.taken for renewal, region in pairs if region.reference]
         return max((0.0 if taken is None else now - taken for taken in times), default=None)
 
-    def _renewed(self, number: int, frame: np.ndarray, part: Measurement, now: float) -> Region:
-        region, renewal = self._setup.regions[number], self.renewals[number]
-        if self._setup.referenced:
-            state = region.state(part.valid_count, part.lit_count)
-            due = renewal.wants_a_frame(region, state, now, self.unattended)
-        else:
+    def _with_stops_followed(self, setup: Setup, frame: np.ndarray, measurement: Measurement, now: float) -> Setup:
+        stops = self._stops.look(setup, frame, measurement, now, self._gap_s)
+        if stops is not setup.stops and measurement.flags[0] & Flag.BAD_FRAME:
+            # The stops were ahead of their probes, which is no fault of the camera's.
+            self._frames.forgive(setup)
+        return setup.with_stops(stops)
+
+    def _with_regions_tended(
+        self, setup: Setup, frame: np.ndarray, measurement: Measurement, now: float, inspect: bool, outlines: bool
+    ) -> Setup:
+        changed = {}
+        for number, part in enumerate(measurement.by_region(len(setup.regions))):
+            region, watch, renewal = setup.regions[number], self.watches[number], self.renewals[number]
+            if outlines:
+                region = watch.with_outline_checked(region, frame, part)
+            if inspect:
+                region = watch.with_pattern_learnt(region, frame)
+            if self._wants_a_reference(renewal, region, part, now):
+                region = renewal.attempt(region, frame, part, now, watch.learner.has_seen_motion)
+            if region is not setup.regions[number]:
+                changed[number] = region
+        return setup.with_regions(changed) if changed else setup
+
+    def _wants_a_reference(self, renewal: Renewal, region: Region, part: Measurement, now: float) -> bool:
+        if not self._setup.referenced:
             # With no reference there are no tilts, so any frame that is offered is worth the try.
-            due = part.lit_count > 0
-        return renewal.attempt(region, frame, part, now) if due else region
+            return part.lit_count > 0
+        return renewal.wants_a_frame(region, region.state(part.valid_count, part.lit_count), now, self.unattended)
 
     def _refitted(self, setup: Setup, measurement: Measurement) -> Setup:
         if not (self._refit_is_due() and measurement.valid_count):
@@ -162,7 +199,7 @@ class Supervisor:
         return setup if failing == setup.failing else replace(setup, failing=failing)
 
     def _inspection_is_due(self, now: float) -> bool:
-        return self.unattended and self._inspections.is_due(now, INSPECTION_S)
+        return self._inspections.is_due(now, routine=self.unattended)
 
     def _outline_look_is_due(self, now: float) -> bool:
         return self._doubts_an_outline and self._outline_looks.is_due(now, DOUBT_S)
@@ -170,12 +207,20 @@ class Supervisor:
     def _refit_is_due(self) -> bool:
         return self._setup.fits_zernikes and self._unfitted_s >= failures.LOOK_S
 
-    def _take_stock(self) -> None:
-        setup = self._setup
+    def _take_stock(self, setup: Setup) -> None:
         self._doubts_an_outline = any(map(FieldWatch.doubts_the_outline, self.watches, setup.regions))
         unreferenced = any(region.reference is None for region in setup.regions)
-        self.has_open_questions = unreferenced or self._doubts_an_outline or setup.fits_zernikes
-        self.findings = _merged(list(map(FieldWatch.findings, self.watches, setup.regions)))
+        of_the_frames = self._frames.findings
+        self._has_open_questions = unreferenced or self._doubts_an_outline or setup.fits_zernikes or bool(of_the_frames)
+        of_the_regions = list(map(_findings_of, self.watches, self.renewals, setup.regions))
+        self._findings = [*of_the_frames, *_merged(of_the_regions), *drift_findings(setup)]
+
+
+def _findings_of(watch: FieldWatch, renewal: Renewal, region: Region) -> list[Finding]:
+    found = watch.findings(region)
+    if renewal.sees_only_a_pattern and all(finding.kind != FindingKind.STANDING_PATTERN for finding in found):
+        found.append(Finding(FindingKind.STANDING_PATTERN, f"No new reference is taken: {renewal.note}"))
+    return found
 
 
 def _merged(by_region: Sequence[list[Finding]]) -> list[Finding]:

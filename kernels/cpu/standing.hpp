@@ -1,0 +1,56 @@
+// Tells a match that the scene holds from one that something holds which stands still.
+//
+// A correlation is linear in the live window. So what a known pattern adds to it at each shift can be tabulated, and
+// taken out again. What is left is the scene's own bowl.
+#pragma once
+
+#include "interpolate.hpp"
+#include "window.hpp"
+
+namespace wfs {
+namespace {
+
+// The least part of the window's variance, and of the bowl's curvature along either axis, that must be the scene's.
+// Below it the pattern could as well have chosen the whole-pixel minimum.
+constexpr float kMinSceneShare = 0.5f;
+constexpr float kWrong = 0.5f;       // px: the error at which a tilt is to be flagged
+constexpr float kPullMargin = 1.3f;  // a pattern is learnt up to a quarter too weak
+constexpr float kSigmas = 3;         // of noise, which adds to the pull
+constexpr float kLeastPull = 0.1f;   // px. With less, a large error is the noise's doing, and `sigma` tells of it
+
+// The window's rms about what the intensity matching removes, in counts.
+inline float spread_of(const Plan& plan, const Window& w) {
+    if (!plan.subtract_plane) return __builtin_sqrtf(w.variance);
+    double variance;
+    const Matching matching = match_window(plan, w.floats, plan.window, variance);
+    return float(__builtin_sqrt(variance) / matching.gain);
+}
+
+// For a window that has been read, and whose minimum `interpolate` has found valid.
+__attribute__((noinline)) inline bool is_held(const Task& task, const Window& w, const Estimate& e) {
+    const Plan& plan = *task.plan;
+    // The tables are for a mean of 1, and the match is of unit-variance windows.
+    const float scale = w.mean / spread_of(plan, w);
+    const float rms = scale * plan.standing_rms[w.number];
+    if (rms * rms > 1 - kMinSceneShare) return true;
+
+    float unused[9], d[9];
+    around_minimum(task, w.number, unused, d);
+    const Conic whole(d, false);
+    const float* added = plan.standing + ptrdiff_t(w.number) * plan.shifts + task.minima[w.number].index;
+    // The SDF is 2 - 2 correlation.
+    for (int i = 0; i < 9; ++i) d[i] += 2 * scale * added[(i / 3 - 1) * plan.span + i % 3 - 1];
+    const Conic scene(d, false);
+    if (!(scene.a3 > kMinSceneShare * whole.a3 && scene.a5 > kMinSceneShare * whole.a5 && scene.determinant() > 0))
+        return true;
+
+    float x, y, scene_x, scene_y;
+    whole.minimum(true, x, y);
+    scene.minimum(true, scene_x, scene_y);
+    const float pull = __builtin_sqrtf((x - scene_x) * (x - scene_x) + (y - scene_y) * (y - scene_y));
+    const float sigma = __builtin_sqrtf(larger(e.variance_x, e.variance_y));
+    return pull > kLeastPull && kPullMargin * pull + kSigmas * sigma > kWrong;
+}
+
+}  // namespace
+}  // namespace wfs

@@ -1,5 +1,6 @@
 """A camera that a test drives frame by frame, written from docs/protocol.md alone, and a way to run commands."""
 
+import itertools
 import subprocess
 import sys
 import time
@@ -62,12 +63,13 @@ class ScriptedCamera:
         self.socket.send_multipart([header_of(pixels, self.number), pixels.tobytes()])
 
     def until(self, pixels, condition=lambda message: message.state == "tracking", timeout=PATIENCE_S):
-        """Repeat a frame until its message meets `condition`. That also covers the time that connecting takes."""
+        """Repeat a frame, or a list of them in turn, until a message meets `condition`. That covers connecting too."""
+        frames = itertools.cycle(pixels if isinstance(pixels, list) else [pixels])
         deadline, first, message = time.monotonic() + timeout, self.number + 1, None
         resend_s = 0.05
         while time.monotonic() < deadline:
             self.rig.check()
-            self.send(pixels)
+            self.send(next(frames))
             while (message := self.tilts.poll(resend_s)) and message.frame < self.number:
                 pass
             if message and message.frame >= first and condition(message):

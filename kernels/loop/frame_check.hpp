@@ -94,7 +94,7 @@ private:
             ++votes.flooded;
             return;
         }
-        const float move = (total - p.length * last) / (first - last) - p.edge;
+        const float move = (total - p.length * p.dark) / (first - p.dark) - p.edge;
         votes.outward += move > kMaxMove;
         votes.inward += move < -kMaxMove;
     }

@@ -20,7 +20,9 @@ CORES = sorted(os.sched_getaffinity(0))
 def test_the_loop_gets_its_core_and_polls_while_the_other_threads_keep_off(rig, camera):
     rig.configure(realtime={"cpus": [CORES[-1]], "busy_poll": True}, sensor={"threads": 2, "backend": "cpu"})
     daemon = rig.start("serve")
-    assert not camera.until(FRAME).flags.any()
+    # The camera alternates, so that it does not seem frozen.
+    camera.until([FRAME, FRAME + 1])
+    assert not camera.measure(FRAME).flags.any()
     pid = daemon.process.pid
     others = [int(path.name) for path in Path(f"/proc/{pid}/task").iterdir() if int(path.name) != pid]
     assert os.sched_getaffinity(pid) == {CORES[-1]}

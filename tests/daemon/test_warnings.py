@@ -51,8 +51,8 @@ def test_a_stop_that_shows_only_once_the_scene_moves_is_flagged_and_named(rig, c
     bench = Bench(stop=24)
     rig.configure(**bench.tables(26, 3))
     rig.start("serve")
-    camera.until(bench.frame(np.zeros((2, 16))))
-    camera.until(bench.cube(1, 0.6)[0][0], lambda message: np.all(message.flags & Flag.FIELD_STOP))
+    camera.until(bench.cube(2, 0)[0])
+    camera.until(bench.cube(2, 0.6)[0], lambda message: np.all(message.flags & Flag.FIELD_STOP))
     status = rig.ask("status")
     assert "field stop" in status["warnings"][0]
     assert [finding["kind"] for finding in status["findings"]] == ["field_stop"]

@@ -19,7 +19,7 @@ from wfs_server.simulator.simulator import Simulator
 
 def test_flags_are_counted_over_every_batch_and_each_gets_its_remedy(config, process):
     clean, spoilt = (random_sky().frame(config, light=light, noise=0.003) for light in (1, [0, 0, 4, 1, 1, 1, 1]))
-    summary = process([clean] * 120 + [spoilt] * 15)
+    summary = process([*[clean, clean ^ 1] * 60, *[spoilt, spoilt | 1] * 7, spoilt])
     assert {name: count for name, count in summary.flags.items() if count} == {"DARK": 30, "SATURATED": 15}
     assert (summary.frames, summary.valid, summary.range) == (135, pytest.approx(1 - 45 / 945), (0, 4095))
     assert summary.warnings == []
@@ -58,8 +58,8 @@ def test_r0_is_the_simulators_also_when_the_run_ends_in_the_dark(process, monkey
         (12, lambda light: (15000 * light).astype("u2"), "Set camera.bits = 14"),
         (12, lambda light: (4000 * light).astype("u2") * 16, "Set camera.bits = 16"),
         (16, lambda light: (1e6 * light).astype("f4"), "Scale them to 0 to 65535"),
-        (16, lambda light: (20000 * light).clip(0, 16383).astype("u2"), "not flagged. Set camera.bits = 14"),
-        (16, lambda light: (5000 * light).clip(0, 4095).astype("u2") * 16, "65520 becomes 65535"),
+        (16, lambda light: (20000 * light).clip(0, 16383).astype("u2"), "Set camera.bits = 14, so that"),
+        (16, lambda light: (5000 * light).clip(0, 4095).astype("u2") * 16, "Set camera.full_scale = 65520"),
         (16, lambda light: (1000 * light).astype("u2"), "all dark"),
         (12, lambda light: light.astype("f4"), "not counts"),
     ],
@@ -89,13 +89,13 @@ def test_frames_with_no_finite_pixel_have_no_range(process):
 
 def test_each_kind_of_finding_is_kept_once_with_its_latest_figures_even_if_it_has_gone(config, process, monkeypatch):
     seen = []
-    monkeypatch.setattr(FieldWatch, "look_for_dirt", lambda _, __, frame, ___: seen.append(int(frame[0, 0])))
+    monkeypatch.setattr(FieldWatch, "with_pattern_learnt", lambda _, region, frame: seen.append(frame[0, 0]) or region)
 
     def findings(*_):
         return [Finding("standing_pattern", f"Dirt of {seen[-1]}%.")] if seen and seen[-1] < 9 else []
 
     monkeypatch.setattr(FieldWatch, "findings", findings)
-    frames = np.array([random_sky().frame(config)] * 40)
+    frames = np.array([random_sky().frame(config, noise=0.003, seed=seed) for seed in range(40)])
     frames[:, 0, 0] = range(40)
     summary = process(frames)
     assert summary.warnings == ["Dirt of 8%."]

@@ -6,7 +6,7 @@ import pytest
 from tests.lenslet_frames import Bench
 from tests.scenes import rms
 from tests.stand_ins import config_of
-from wfs_server import Calibration, Flag, Sensor
+from wfs_server import Calibration, Flag, Sensor, measure_shifts
 from wfs_server.simulator.simulator import Simulator
 
 
@@ -68,13 +68,12 @@ def test_a_figure_that_moves_as_a_whole_stays_valid(radius, flat):
 @pytest.mark.parametrize("dirt", [0.02, 0.04])
 def test_dirt_is_noticed_with_about_the_response_that_it_leaves_and_a_flat_ends_the_warning(dirt):
     bench = Bench(dirt=dirt)
-    frames, truth = bench.cube(12, 0.6)
+    frames, truth = bench.cube(12, 0.3)
     sensor = Sensor(bench.config(20, 4))
-    shifts, flags = measured(sensor, frames)
-    valid = np.repeat(flags[:, None] == 0, 2, axis=1)
-    assert sensor.supervisor.watches[0].response == pytest.approx(
-        np.polyfit(truth[valid], shifts[valid], 1)[0], abs=0.1
-    )
+    measured(sensor, frames)
+    unflagged = [measure_shifts(sensor.geometry.cut(frame, 20), sensor.reference).shifts for frame in frames]
+    slope = min(np.polyfit(truth[:, axis].ravel(), np.array(unflagged)[:, axis].ravel(), 1)[0] for axis in (0, 1))
+    assert sensor.findings[0].figures["response"] == pytest.approx(slope, abs=0.1)
     assert "calibrate flat" in sensor.warnings[0]
 
     sensor = Sensor(bench.config(20, 4), calibration_of(bench))

@@ -81,7 +81,7 @@ def test_an_attended_sensor_takes_its_first_reference_and_no_other():
 @pytest.mark.parametrize("rate", [4, 100])
 def test_looks_are_frequent_at_first_and_after_a_new_zero_point_and_then_once_a_second(rate, monkeypatch):
     driver, looks = Driver(reference={"renew": False}), []
-    monkeypatch.setattr(FieldWatch, "look_for_dirt", lambda *_: looks.append(driver.now))
+    monkeypatch.setattr(FieldWatch, "with_pattern_learnt", lambda _, region, __: looks.append(driver.now) or region)
     for _ in range(2):
         driver.install(driver.setup.with_new_reference([HOME]))
         start = driver.now

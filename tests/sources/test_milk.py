@@ -121,7 +121,7 @@ def test_a_write_that_begins_or_ends_while_a_frame_is_measured_is_noticed(meanwh
     frame = random_sky().frame(config)
     with running_loop(config) as loop, loop.ring(1) as ring:
         setup = loop.sensor.setup.with_new_reference([frame])
-        setup.__dict__["meter"] = Meddling(setup.regions[0].plan)
+        setup.regions[0].__dict__["meter"] = Meddling(setup.regions[0].plan)
         loop.sensor.install(setup)
         writer.write(frame, 0, 1)
         while not touched:

@@ -90,7 +90,7 @@ def meddle(loop, frame, action):
             return super().measure(pixels)
 
     setup = loop.sensor.setup.with_new_reference([frame])
-    setup.__dict__["meter"] = Meddling(setup.regions[0].plan)
+    setup.regions[0].__dict__["meter"] = Meddling(setup.regions[0].plan)
     loop.sensor.install(setup)
     return done
 

@@ -32,3 +32,11 @@ def without(calibration: Calibration, kind: str) -> Calibration:
 
 def report(saved: Calibration, bad_pixels: int, masked: Iterable[int]) -> dict[str, Any]:
     return {"file": saved.name, "parts": saved.kinds, "bad_pixels": bad_pixels, "masked": list(masked)}
+
+
+def turned_over(calibration: Calibration, row_order: str | None) -> Calibration | None:
+    """Return `calibration` for frames of `row_order`, or None if it suits them as it is, or nothing tells."""
+    if None in (row_order, calibration.row_order) or row_order == calibration.row_order:
+        return None
+    images: dict[str, Any] = {kind: getattr(calibration, kind)[::-1] for kind in calibration.kinds if kind != "offsets"}
+    return replace(calibration, row_order=row_order, **images)

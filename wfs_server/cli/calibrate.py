@@ -1,6 +1,8 @@
 """`wfs-server calibrate`: the detector, the offsets and the geometry."""
 
+import itertools
 from collections.abc import Callable
+from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -51,15 +53,21 @@ def _change(config: Path | None, alone: "Callable[[Config], dict[str, Any]]", co
     print(_NO_DAEMON)
 
 
-def _from_file(config: Path | None, file: Path, hdu: str | None, make: Callable[..., Any], **options: Any) -> None:
+def _from_file(
+    config: Path | None, file: Path, hdu: str | None, make: Callable[..., Any], sun: Path | None = None, **options: Any
+) -> None:
     from wfs_server.calibration.stored import amend
 
     settings = read_config(config)
-    frames = open_frames(file, settings.camera.shape, hdu)
 
     def change(calibration: Any) -> Any:
+        # A dark and a flat in one calibration must lie the same way up.
+        frames = open_frames(file, settings.camera.shape, hdu, row_order=calibration.row_order)
+        scene = open_frames(sun, settings.camera.shape, option=None, row_order=frames.row_order) if sun else None
+        tried_on = {} if scene is None else {"scene": list(itertools.islice(scene, _SCENE_FRAMES))}
+        calibration = replace(calibration, row_order=frames.row_order)
         try:
-            return make(calibration, with_progress(frames, "Averaging", len(frames)), settings, **options)
+            return make(calibration, with_progress(frames, "Averaging", len(frames)), settings, **tried_on, **options)
         except UnfitCalibrationError as error:
             raise error.at(file) from None
 
@@ -103,12 +111,9 @@ def flat(
             raise InputError("--sun goes with a flat from a FILE.", "A daemon tries its flat on frames of its own.")
         show(ask(config, "calibrate", kind="flat", frames=frames, force=force))
         return
-    import itertools
-
     from wfs_server.calibration.detector import with_flat
 
-    scene = open_frames(sun, read_config(config).camera.shape, option=None) if sun else ()
-    _from_file(config, file, hdu, with_flat, scene=list(itertools.islice(scene, _SCENE_FRAMES)), force=force)
+    _from_file(config, file, hdu, with_flat, sun, force=force)
 
 
 @app.command()
@@ -118,10 +123,11 @@ def offsets(
     file: Annotated[
         Path | None, typer.Option(help="A table of x and y for each subaperture, in arcsec unless its header says px.")
     ] = None,
+    force: Annotated[bool, typer.Option("--force", help="Keep live offsets that moving air makes uncertain.")] = False,
 ) -> None:
     """Take the tilt offsets. They come from a flat wavefront or a pinhole, or from a file."""
     if file is None:
-        show(ask(config, "calibrate", kind="offsets", frames=frames))
+        show(ask(config, "calibrate", kind="offsets", frames=frames, force=force))
         return
     from wfs_server.calibration import changes, stored
     from wfs_server.files.tables import read_pairs

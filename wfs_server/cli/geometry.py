@@ -25,12 +25,16 @@ Hdu = Annotated[
 
 
 def open_frames(
-    file: Path, shape: tuple[int, int] | None = None, hdu: str | None = None, option: str | None = "--hdu"
+    file: Path,
+    shape: tuple[int, int] | None = None,
+    hdu: str | None = None,
+    option: str | None = "--hdu",
+    row_order: str | None = None,
 ) -> "FrameFiles":
     """Says what it leaves out."""
     from wfs_server.files.frames import FrameFiles
 
-    frames = FrameFiles([file], shape, hdu=hdu, option=option)
+    frames = FrameFiles([file], shape, hdu=hdu, option=option, row_order=row_order)
     for note in frames.notes:
         print(note, file=sys.stderr)
     return frames

@@ -8,6 +8,7 @@ import numpy as np
 
 from wfs_server.calibration import changes
 from wfs_server.calibration.detector import mean_of, with_dark, with_flat
+from wfs_server.calibration.offsets import offsets_of
 from wfs_server.daemon.frame_loop import FrameLoop
 from wfs_server.daemon.supervision import Supervision
 from wfs_server.errors import InputError
@@ -117,10 +118,10 @@ class Commands:
                 self._supervision.scenes.add(self._loop.take(setup.config.camera.timeout_s))
             earlier = list(self._supervision.scenes.frames)
             return self._adopt(with_flat(setup.calibration, frames, setup.config, earlier=earlier, force=request.force))
-        offsets, measured = setup.measure_offsets(mean_of(frames))
-        return self._adopt(replace(setup.calibration, offsets=offsets)) | {
-            "unmeasured": np.flatnonzero(~measured).tolist()
-        }
+        offsets = offsets_of(setup, frames, request.frames, request.force)
+        reply = self._adopt(replace(setup.calibration, offsets=offsets.tilts))
+        uncertainty = None if offsets.uncertainty is None else round(offsets.uncertainty, 4)
+        return reply | {"unmeasured": np.flatnonzero(~offsets.measured).tolist(), "uncertainty_arcsec": uncertainty}
 
     def set_offsets(self, request: control.SetOffsets) -> Reply:
         return self._adopt(changes.with_offsets(self._sensor.setup.calibration, request.offsets))

@@ -85,7 +85,7 @@ def read_calibration(path: Path, config: Config) -> Calibration:
         if header["PLATESCL"] != config.sensor.plate_scale:
             raise OtherSettingsError(f"{path} has offsets for sensor.plate_scale = {header['PLATESCL']}.", remedy)
     found = {kind: parts[kind].astype(bool if kind == "bad_pixels" else np.float32) for kind in KINDS if kind in parts}
-    return Calibration(**found, name=Path(path).name)
+    return Calibration(**found, name=Path(path).name, row_order=header.get("ROWORDER"))
 
 
 def write_calibration(
@@ -102,6 +102,8 @@ def write_calibration(
     primary = fits.PrimaryHDU()
     primary.header.update(cards | {_CARDS[key]: value for key, value in _camera_settings(config).items()})
     primary.header.update({card: json.dumps(value) for card, value, _ in _later_settings(config).values()})
+    if calibration.row_order:
+        primary.header["ROWORDER"] = calibration.row_order
     if read_back:
         primary.header["READBACK"] = json.dumps(read_back)
     primary.header["DATE"] = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S")

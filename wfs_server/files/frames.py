@@ -53,6 +53,10 @@ def container(path: Path) -> str | None:
     return "SER" if path.suffix.lower() == ".ser" else None
 
 
+ROW_ORDERS = ("TOP-DOWN", "BOTTOM-UP")
+"""What capture programs write in a FITS file's ROWORDER card."""
+
+
 def _kind_in_folder(path: Path) -> str | None:
     """The name comes first, so that a damaged frame is refused and not passed over."""
     named = next((kind for kind, suffix in _SUFFIXES.items() if re.search(suffix, path.name, re.IGNORECASE)), None)
@@ -118,7 +122,8 @@ class FrameFiles:
     """Checks every file when made, and then reads them as often as it is iterated. A blank pixel becomes NaN.
 
     `hdu` names the FITS extension, HDF5 dataset or TIFF channel, and `option` is how the user would give it, for
-    messages. With `first_only`, a file gives its first stack alone.
+    messages. With `first_only`, a file gives its first stack alone. A file whose ROWORDER card is the opposite of
+    `row_order`, or else of the first file's, is turned over.
     """
 
     def __init__(
@@ -128,7 +133,11 @@ class FrameFiles:
         first_only: bool = False,
         hdu: str | int | None = None,
         option: str | None = "--hdu",
+        row_order: str | None = None,
     ) -> None:
+        self.row_order = row_order
+        """That of the frames as they are given out: one of `ROW_ORDERS`, or None if no file states any."""
+        self._turned: set[Path] = set()
         self.notes: list[str] = []
         """What was left out, as sentences."""
         self.header: dict[str, Any] = {}
@@ -145,11 +154,22 @@ class FrameFiles:
                     "Use the config of the camera that took them.",
                 )
             self.header = self.header or file.header
-            files.append(dataclasses.replace(file, header={}))
+            files.append(dataclasses.replace(file, header={}, notes=file.notes + self._orient(file)))
         self.notes += by_file([(file.path, note) for file in files for note in file.notes])
         self._files = _by_date(files) if len(files) > 1 else files
         if self.paths != [file.path for file in files]:
             self.notes.append(f"The files are read in the order of their dates, from {self.paths[0]}, and not by name.")
+
+    def _orient(self, file: Contents) -> list[str]:
+        """Note whether `file` has to be turned over, and return what to tell the user of it."""
+        own = str(file.header.get("ROWORDER", "")).strip().upper()
+        if own not in ROW_ORDERS:
+            return []
+        self.row_order = self.row_order or own
+        if own == self.row_order:
+            return []
+        self._turned.add(file.path)
+        return [f"its ROWORDER is {own}, and that of the frames {self.row_order}, so it is turned over."]
 
     @property
     def paths(self) -> list[Path]:
@@ -165,7 +185,7 @@ class FrameFiles:
     def __iter__(self) -> Iterator[np.ndarray]:
         for file in self._files:
             with reading(file.path):
-                yield from file.read()
+                yield from map(np.flipud, file.read()) if file.path in self._turned else file.read()
 
     def mean(self) -> np.ndarray:
         return np.asarray(sum(frame.astype(float) for frame in self)) / len(self)

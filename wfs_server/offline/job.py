@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from wfs_server.calibration.changes import turned_over
 from wfs_server.calibration.detector import with_dark, with_flat
 from wfs_server.config import Config
 from wfs_server.errors import InputError, UnfitCalibrationError
@@ -81,13 +82,21 @@ def _naming(path: Path | None) -> Iterator[None]:
         raise error.at(path) from None
 
 
-def _calibration(job: Job, files: FrameFiles) -> Calibration:
-    """The config's, with the job's dark and flat in place of its own. It checks the outputs before the long work."""
+def _calibration(job: Job, files: FrameFiles, notes: list[str]) -> Calibration:
+    """Return the config's, with the job's dark and flat in place of its own, and add their readers' `notes`.
+
+    It checks the outputs before the long work.
+    """
     config, folder = job.config, CalibrationFolder(job.config)
     dark, flat = (
-        None if path is None else FrameFiles([path], config.camera.shape, option=None) for path in (job.dark, job.flat)
+        None if path is None else FrameFiles([path], config.camera.shape, option=None, row_order=files.row_order)
+        for path in (job.dark, job.flat)
     )
+    notes += [note for read in (dark, flat) if read is not None for note in read.notes]
     calibration = folder.latest()
+    if turned := turned_over(calibration, files.row_order):
+        notes.append(f"{calibration.name}: its ROWORDER is not that of the frames, so it is turned over.")
+        calibration = turned
     inputs = [path for read in (files, dark, flat) if read is not None for path in read.paths]
     inputs += [Path(config.modes.matrix)] if config.modes.matrix else []
     _check_outputs(job, [*inputs, *job.protected, *folder.path.glob("calibration-*.fits")])
@@ -124,7 +133,8 @@ def _stamped(sensor: Sensor, frames: Iterable[np.ndarray], stamps: Iterable[tupl
 def process_files(job: Job, progress: Progress = lambda frames, _: frames) -> Summary:
     """Measure the job's frames and write its outputs, also if no tilt is valid. `progress` wraps the frames."""
     files = FrameFiles(job.frames, job.config.camera.shape, hdu=job.hdu)
-    sensor, length = Sensor(job.config, _calibration(job, files)), len(files)
+    notes = list(files.notes)
+    sensor, length = Sensor(job.config, _calibration(job, files, notes)), len(files)
     timing = files.timing(job.config.camera.frame_rate)
     tally, takers = Tally(sensor, length), list[Append]()
     if job.plot:
@@ -147,7 +157,7 @@ def process_files(job: Job, progress: Progress = lambda frames, _: frames) -> Su
                 for take in takers:
                     take(messages)
                 measurements, messages = [], []
-    summary = tally.summary([Finding(FindingKind.FRAME_TIMES, text) for text in timing.warnings], files.notes)
+    summary = tally.summary([Finding(FindingKind.FRAME_TIMES, text) for text in timing.warnings], notes)
     if job.plot:
         name = and_more(files.paths[0].name, len(files.paths))
         with drafting(job.plot, job.overwrite) as draft:

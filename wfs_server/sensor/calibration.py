@@ -86,6 +86,8 @@ class Calibration:
     """(2, n) arcsec, or (2, R·n) with R regions: the tilts of a flat wavefront, which are subtracted."""
     name: str = ""
     """The file that holds it."""
+    row_order: str | None = None
+    """The ROWORDER card of the files that its images came from, if they had one."""
 
     @property
     def kinds(self) -> list[str]:

@@ -34,8 +34,11 @@ def overlap(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 def part_in(pattern: np.ndarray, windows: np.ndarray) -> float:
     """Return how much of `pattern` there is in `windows`: 1 if it is all there, and about 0 if it is not."""
-    wanted = slopes(pattern)
-    return float(overlap(wanted, slopes(windows)).sum() / max(overlap(wanted, wanted).sum(), 1e-30))
+    # Slopes are blind to what alternates from pixel to pixel.
+    wanted, combs = slopes(pattern), comb_part(pattern)
+    shared = overlap(wanted, slopes(windows)) + np.mean(combs * windows, axis=(1, 2))
+    own = overlap(wanted, wanted) + np.mean(combs**2, axis=(1, 2))
+    return float(shared.sum() / max(own.sum(), 1e-30))
 
 
 def _combs(side: int) -> np.ndarray:

@@ -188,10 +188,11 @@ class Region:
         """(n, cell, cell): every cell of `frame`, calibrated."""
         return calibrated_cells(self.plan, frame)
 
-    def _shadow_in(self, frame: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    def _shadow_in(self, frames: Sequence[np.ndarray], lit: np.ndarray) -> np.ndarray:
         """Return where a stop may darken the cells. A flat that shows the stops overrules the dark of the scene."""
-        image = np.asarray(self.calibration.flat) if self.corrections.shows_stops else frame
-        corners = self.geometry.origins[usable] - self.geometry.search
+        best = int(lit.sum(axis=1).argmax())
+        image = np.asarray(self.calibration.flat) if self.corrections.shows_stops else frames[best]
+        corners = self.geometry.origins[lit[best]] - self.geometry.search
         return np.asarray(shadow_in(image, corners, self.geometry.cell) | grown(self.outside))
 
     def _outline_of(
@@ -229,8 +230,7 @@ class Region:
         builder = self._builder(frames)
         lit = builder.usable()
         self._refuse_a_pattern(frames, lit)
-        best = int(lit.sum(axis=1).argmax())
-        shadow = self._shadow_in(frames[best], lit[best])
+        shadow = self._shadow_in(frames, lit)
         outline, stop = self._outline_of(frames, lit, shadow)
         try:
             image = builder.first()
@@ -256,16 +256,22 @@ class Region:
             )
         return replace(trial, reference=replace(reference, zero_point=shifts.mean(axis=1, dtype=float)))
 
+    def _hidden_in(self, frames: Sequence[np.ndarray], lit: np.ndarray) -> np.ndarray | None:
+        """Return the pixels of a cell that the field stop darkens at present, if there are any."""
+        hidden = self.outside
+        if self.edge.any():
+            hidden = hidden | (self.edge & grown(self._shadow_in(frames, lit)))
+        if self.stops:
+            hidden = hidden | self.stops.outside(self.geometry, in_any=True)
+        return grown(hidden, _RIM) if hidden.any() else None
+
     def with_refreshed_reference(self, frames: Sequence[np.ndarray], force: bool = False) -> Self:
         """A new image with the same zero point. `force` accepts cloud and blur, but not a loss of lock."""
         if self.reference is None:
             return self.with_new_reference(frames)
-        hidden = self.outside | self.edge
-        if self.stops:
-            hidden |= self.stops.outside(self.geometry, in_any=True)
-        hidden = grown(hidden, _RIM)
-        builder = replace(self._builder(frames), hidden=hidden if hidden.any() else None)
-        self._refuse_a_pattern(frames, builder.usable())
+        lit = self._builder(frames).usable()
+        self._refuse_a_pattern(frames, lit)
+        builder = replace(self._builder(frames), hidden=self._hidden_in(frames, lit))
         image, step = builder.renewed(self.reference.image, force)
         zero_point = self.reference.zero_point + step
         reference = replace(self.reference, image=image, zero_point=zero_point, light=self._light_of(image))

@@ -23,7 +23,11 @@ class Stops:
 
     def _room(self, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
         """Return the px, (2, n) each, from the first and from the last pixel of each window out to the stop's edge."""
-        middles = np.transpose(geometry.config.geometry.points()) + self.drifts
+        points = np.transpose(geometry.config.geometry.points())
+        if np.any(np.abs(geometry.centres.T - points) > self.half_widths[:, None]):
+            # This region looks through an opening of its own.
+            return np.full(points.shape, np.inf), np.full(points.shape, np.inf)
+        middles = points + self.drifts
         before = geometry.origins.T - (middles - self.half_widths[:, None])
         after = 2 * self.half_widths[:, None] - before - (geometry.window - 1)
         return np.nan_to_num(before, nan=np.inf), np.nan_to_num(after, nan=np.inf)

@@ -63,7 +63,11 @@ class FieldWatch:
             )
             found.append(Finding(FindingKind.FIELD_STOP, text, {"flagged": flagged}))
         if region.standing is not None and self.response < MIN_RESPONSE:
-            flat = "a flat" if region.calibration.flat is None else "a new flat, with the Sun defocused or moving"
+            flat = (
+                "a dark and a flat"
+                if region.calibration.flat is None
+                else "a new flat, with the Sun defocused or moving"
+            )
             text = (
                 "A pattern that stands still in every field, such as dirt, fringes or uneven pixels, "
                 f"pulls the tilts toward zero: they read about {self.response:.0%} of their size, and those that it "

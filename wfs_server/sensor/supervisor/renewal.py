@@ -111,6 +111,8 @@ class Renewal:
         if measurement.valid_count:
             # Haze or poor seeing that lasts is the new normal, and the reference must still follow the Sun.
             return region.with_refreshed_reference([frame], force=(self._held_back_s or 0) > patience)
+        if region.reference and region.at_the_stop.mean() > MOSTLY:
+            raise UnusableFrameError("the windows reach the edges of their field stops. Keeping the zero point.")
         if region.reference and self._lost_s < patience:
             light = np.median(measurement.intensity) / region.reference.light
             if light < CLOUD:

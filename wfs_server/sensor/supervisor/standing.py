@@ -11,6 +11,8 @@ A window's edge blurs its spectrum, so the fit errs in proportion to E. Where th
 smaller with no reference taken away at all. Both fits are therefore made.
 """
 
+import zlib
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -169,6 +171,7 @@ class PatternLearner:
 
     def _restart(self) -> None:
         self._halves = [_Half(), _Half()]
+        self._marks: deque[int] = deque(maxlen=4 * _REMEMBERED)
         self._earlier: _Look | None = None
         self._gain = np.nan
         """That of the first look in the sums."""
@@ -178,6 +181,10 @@ class PatternLearner:
         if region.reference is not self._reference:
             self._reference = region.reference
             self._restart()
+        # A replay brings the same noise again, on which the two halves would then agree.
+        if (mark := zlib.crc32(windows.tobytes())) in self._marks:
+            return False
+        self._marks.append(mark)
         look = _look_at(region, frame, windows)
         if look.gain > _OTHER_SKY * self._gain or self._gain > _OTHER_SKY * look.gain:
             self._restart()
@@ -211,8 +218,8 @@ class PatternLearner:
             bare = _agreed(first_bare, second_bare, mean)
             if bare is not None and typical_share(bare, windows) > MOSTLY:
                 found = bare
-        seen = first_mean.any(axis=(1, 2)) & second_mean.any(axis=(1, 2))
-        return np.where(seen[:, None, None], found, known)
+        seen = first_mean.any(axis=(1, 2), keepdims=True) & second_mean.any(axis=(1, 2), keepdims=True)
+        return np.where(seen, found, known)
 
     def learn(self, region: Region, frame: np.ndarray) -> np.ndarray | None:
         """Take in a frame, and return the pattern that `region` should have."""

@@ -141,7 +141,7 @@ class Supervisor:
     @property
     def findings(self) -> list[Finding]:
         """What is wrong at present."""
-        return [*frozen_findings(self._setup), *self._findings]
+        return [*self._findings, *frozen_findings(self._setup)]
 
     @property
     def refused(self) -> int:

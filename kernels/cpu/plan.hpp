@@ -46,7 +46,8 @@ struct Settings {
     float plate_scale = 1;
     float full_scale = 0;  // counts; 0 turns the dark and saturated flags off
     float dark_level = 0, saturated_fraction = 1, min_correlation = 0, min_lock = 0;
-    float quartic = 0;  // how far the bowl departs from a parabola
+    float contrast = 1;  // of the reference: the rms of its middle window over its mean
+    float quartic = 0;   // how far the bowl departs from a parabola
 };
 
 // Takes raw pixel values to the units of the mismatch: (pixel - level - slope_x x - slope_y y) gain.
@@ -94,7 +95,7 @@ struct Plan : Settings {
     const float* rivals;          // [shifts]: its least SDF with another part of itself; null with no min_correlation
     const float* clearances;      // [shifts]: `rivals`, or kAlwaysFlagged; null with them, or with no search tables
     const float* standing;  // [count][shifts]: the covariance of what stands still with each matched window, or null
-    const float* standing_rms;  // [count]: its own rms. Both are for a window whose mean is 1
+    const float* standing_rms;  // [count]: its rms, less what is white. Both are for a window whose mean is 1
     const Template* templates;  // [shifts]
     const int16_t* words;
     const int16_t* coarse;        // block sums of the templates, in the order that bounds.hpp reads them

@@ -17,6 +17,9 @@ constexpr float kWrong = 0.5f;       // px: the error at which a tilt is to be f
 constexpr float kPullMargin = 1.3f;  // a pattern is learnt up to a quarter too weak
 constexpr float kSigmas = 3;         // of noise, which adds to the pull
 constexpr float kLeastPull = 0.1f;   // px. With less, a large error is the noise's doing, and `sigma` tells of it
+// px for each unit of the pattern's part of the rms. Its chance likeness to the scene's slope moves all tilts alike, so
+// that part of it cannot be learnt. The zero point holds it, until haze lets it grow. Empirical.
+constexpr float kUnlearntPull = 0.7f;
 
 // The window's rms about what the intensity matching removes, in counts.
 inline float spread_of(const Plan& plan, const Window& w) {
@@ -49,7 +52,9 @@ __attribute__((noinline)) inline bool is_held(const Task& task, const Window& w,
     scene.minimum(true, scene_x, scene_y);
     const float pull = __builtin_sqrtf((x - scene_x) * (x - scene_x) + (y - scene_y) * (y - scene_y));
     const float sigma = __builtin_sqrtf(larger(e.variance_x, e.variance_y));
-    return pull > kLeastPull && kPullMargin * pull + kSigmas * sigma > kWrong;
+    const float grown = larger(rms - plan.standing_rms[w.number] / plan.contrast, 0.0f);
+    const float error = kPullMargin * pull + kUnlearntPull * grown;
+    return error > kLeastPull && error + kSigmas * sigma > kWrong;
 }
 
 }  // namespace

@@ -75,6 +75,7 @@ NB_MODULE(_native, m) {
         .FIELD(min_correlation)
         .FIELD(min_lock)
         .FIELD(referenced)
+        .FIELD(contrast)
         .FIELD(quartic);
 
     nb::class_<Meter>(m, "Meter")

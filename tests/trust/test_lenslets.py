@@ -41,13 +41,14 @@ def test_a_drift_is_named_early_and_leaves_no_wrong_tilt(step, whole_pixels):
 
 
 def test_windows_that_reach_the_edge_are_flagged_until_the_lenslets_are_back():
-    bench = Bench(pitch=48, stop=34)
-    places = np.concatenate([np.zeros(6), np.linspace(0, 5, 25), np.linspace(5, 0, 25), np.zeros(4)])
+    bench = Bench(pitch=48, stop=41)
+    places = np.concatenate([np.zeros(6), np.linspace(0, 7, 25), np.linspace(7, 0, 25), np.zeros(4)])
     frames, _ = crept(bench, places)
-    watched = watch(bench.config(24, 4), frames, step=1.0)
-    assert np.all(watched.flags[places > 4.4] & Flag.FIELD_STOP)
+    watched = watch(bench.config(30, 5), frames, step=1.0)
+    assert np.all(watched.flags[places > 4.8] & Flag.FIELD_STOP)
     assert not watched.flags[-4:].any()
     assert watched.kinds[-1] == set()
+    assert watched.sensor.setup.zero_point_count == 1
 
 
 @pytest.mark.parametrize("flat", [False, True])

@@ -79,6 +79,7 @@ def native_meter(plan: Plan, simd: str | None = None, workers: _native.Workers |
         "plate_scale": plan.plate_scale,
         "level": level,
         "unit": unit,
+        "contrast": 1.0 if plan.standing is None else tables.contrast(reference, plan.window),
         "quartic": tables.quartic(scaled),
     }
     for name, value in values.items():
@@ -96,7 +97,7 @@ def native_meter(plan: Plan, simd: str | None = None, workers: _native.Workers |
         "offsets": (np.zeros((2, count)) if plan.offsets is None else plan.offsets, "f4"),
         "window_flags": (_window_flags(plan), "u2"),
         "standing": (_NONE if plan.standing is None else tables.standing(plan.standing, scaled, method), "f4"),
-        "standing_rms": (_NONE if plan.standing is None else plan.standing.std(axis=(1, 2)), "f4"),
+        "standing_rms": (_NONE if plan.standing is None else tables.structured_rms(plan.standing), "f4"),
         "reference": (reference, "f8"),
         "shift_flags": (shift_flags, "u2"),
         "rivals": (tables.rivals(scaled, plan.window) if plan.limits.min_correlation else _NONE, "f4"),

@@ -81,6 +81,19 @@ def standing(patterns: np.ndarray, reference: np.ndarray, method: Method) -> np.
     return np.asarray(np.tensordot(patterns, matched.astype(np.float32), ((1, 2), (2, 3))) / side**2)
 
 
+def structured_rms(patterns: np.ndarray) -> np.ndarray:
+    """Return (n,): the rms of each pattern, without the part in which a pixel says nothing of its neighbour."""
+    products = patterns[:, 1:] * patterns[:, :-1], patterns[:, :, 1:] * patterns[:, :, :-1]
+    return np.asarray(np.sqrt(np.abs([product.mean(axis=(1, 2)) for product in products]).max(axis=0)))
+
+
+def contrast(reference: np.ndarray, side: int) -> float:
+    """Return the rms of the reference's middle window over its mean."""
+    margin = (len(reference) - side) // 2
+    window = reference[margin:-margin, margin:-margin]
+    return float(window.std() / window.mean()) if window.mean() > 0 and window.std() else 1.0
+
+
 def quartic(reference: np.ndarray) -> float:
     """The `q` of the reference's bowl x² - q x⁴, from its mismatch with itself at one pixel and at two."""
     one, two = (sum(np.mean((image[k:] - image[:-k]) ** 2) for image in (reference, reference.T)) for k in (1, 2))

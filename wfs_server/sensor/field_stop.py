@@ -17,8 +17,10 @@ _DARK = 0.7
 """Below this part of the field's brightness a pixel lies outside it."""
 _SHOULDER = 0.9
 """Below this part, a pixel next to those lies on its soft edge."""
-_BLACK = 0.15
-"""Behind a stop there is under this part of the field's light, above the frame's darkest. An umbra keeps more."""
+_STRAY = 0.1
+"""Behind a stop there is under this part of the field's light, above the frame's darkest. An umbra mostly keeps more."""
+_BLACK = 0.05
+"""The dark behind a stop is even to this part of the field's light, which sets it apart from an umbra beside it."""
 _RISING = 0.8
 """A ring around the black is the stop's edge if it has under this part of the light further in."""
 _SOFT_EDGE = 3
@@ -89,8 +91,9 @@ def shadow_in(image: np.ndarray, corners: np.ndarray, cell: int) -> np.ndarray:
     x, y = corners[_sample(np.ones(len(corners), bool))].T
     typical = np.median(sliding_window_view(image, (side, side))[y, x], axis=0)
     darkest = min(np.quantile(image[::2, ::2], 0.005), typical.min())
-    black = joined_to_border(typical - darkest < _BLACK * (_brightness(typical) - darkest))
-    if not black.any():
+    light = _brightness(typical) - darkest
+    black = joined_to_border(typical < typical.min() + _BLACK * light)
+    if typical.min() > darkest + _STRAY * light or not black.any():
         return np.zeros((cell, cell), bool)
     # Whole rings are compared, so that a spot beside a part of the edge is not taken for its slope.
     rings = [grown(black, steps + 1) & ~grown(black, steps) for steps in range(_SOFT_EDGE + 1)]

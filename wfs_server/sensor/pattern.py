@@ -93,6 +93,8 @@ def held_share(pattern: np.ndarray, windows: np.ndarray) -> np.ndarray:
     of_the_combs = np.array([np.mean(np.diff(combs, axis=axis) ** 2, axis=(1, 2)) for axis in (2, 1)])
     held = hold(pattern - combs, _SIGMAS) + of_the_combs
     whole = hold(windows - combs) + of_the_combs
+    # Noise can all but cancel one window's measure, and all windows show the same scene.
+    whole = np.maximum(whole, np.median(whole, axis=1, keepdims=True))
     return np.asarray(np.minimum(held / np.maximum(whole, 1e-30), 1).max(axis=0))
 
 

@@ -8,10 +8,11 @@ import numpy as np
 from wfs_server.algorithms.search import Method
 from wfs_server.algorithms.spline import resample
 from wfs_server.backends.cpu import CpuBackend
-from wfs_server.backends.interface import Meter, Plan
+from wfs_server.backends.interface import Meter, Plan, WindowCalibration
 from wfs_server.backends.numpy import calibrated_windows
 from wfs_server.errors import UnusableFrameError
 from wfs_server.flags import Flag, describe_flags
+from wfs_server.sensor.calibration import RESPONSE
 from wfs_server.sensor.coadd import CoAddition
 from wfs_server.sensor.geometry import Geometry
 
@@ -38,7 +39,11 @@ def calibrated_cells(plan: Plan, frame: np.ndarray) -> np.ndarray:
 
 
 def plain_meter(plan: Plan, image: np.ndarray | None, refine: bool = False) -> Meter:
-    """Return a meter of the bare SDF shifts from `image`, which flags nothing for what stands still."""
+    """Return a meter of the bare SDF shifts from `image`. It divides out what stands still, and flags none of it."""
+    if plan.standing is not None:
+        nothing = np.zeros_like(plan.standing)
+        known = plan.calibration or WindowCalibration(dark=nothing, gain=nothing + 1, repairs=np.zeros((0, 6), int))
+        plan = replace(plan, calibration=replace(known, gain=known.gain / np.maximum(1 + plan.standing, RESPONSE[0])))
     method = Method(refine=refine, subtract_plane=plan.method.subtract_plane)
     limits = replace(plan.limits, min_lock=0)
     bare = replace(plan, refine_window=None, beyond_stop=None, at_the_stop=None, standing=None, offsets=None)

@@ -10,12 +10,12 @@ import numpy as np
 from wfs_server import _native
 from wfs_server.algorithms.search import Method
 from wfs_server.backends.cpu import CpuBackend
-from wfs_server.backends.interface import Backend, Limits, Meter, Plan, WindowCalibration
+from wfs_server.backends.interface import Backend, Limits, Meter, Plan
 from wfs_server.backends.numpy import calibrated_windows
 from wfs_server.config import Config
 from wfs_server.errors import StandingPatternError, UnusableFrameError
 from wfs_server.flags import Flag
-from wfs_server.sensor.calibration import RESPONSE, Calibration, Corrections
+from wfs_server.sensor.calibration import Calibration, Corrections
 from wfs_server.sensor.field_stop import (
     Outline,
     fills,
@@ -139,6 +139,7 @@ class Region:
             bare_plan(self.config, self.geometry),
             masked=np.isin(np.arange(self.geometry.count), self.masked),
             at_the_stop=self.at_the_stop,
+            standing=self.standing,
             calibration=self.corrections.windows,
             cell_calibration=self.corrections.cells,
         )
@@ -152,24 +153,17 @@ class Region:
         offsets = self.geometry.remainders + self.reference.zero_point[:, None] + tilts / plan.plate_scale
         if self.edge.any():
             plan = replace(plan, beyond_stop=shifts_over_the_edge(self.edge, plan.window))
-        plan = replace(plan, refine_window=self._refine_window(plan), standing=self.standing)
+        plan = replace(plan, refine_window=self._refine_window(plan))
         return replace(plan, reference=self.reference.image, offsets=offsets)
 
     @functools.cached_property
     def plain_meter(self) -> Meter:
-        """Measures the scene's own shifts from the reference, with what stands still divided out of the windows."""
-        plan = self.plan
-        if self.standing is not None:
-            nothing = np.zeros_like(self.standing)
-            known = plan.calibration or WindowCalibration(dark=nothing, gain=nothing + 1, repairs=np.zeros((0, 6), int))
-            plan = replace(
-                plan, calibration=replace(known, gain=known.gain / np.maximum(1 + self.standing, RESPONSE[0]))
-            )
-        return plain_meter(plan, self.reference.image if self.reference else None)
+        """Measures the scene's own shifts from the reference, on the CPU. The frame loop never uses it."""
+        return plain_meter(self.plan, self.reference.image if self.reference else None)
 
     @functools.cached_property
     def _light_meter(self) -> Meter:
-        return plain_meter(self.plan, None)
+        return plain_meter(replace(self.plan, standing=None), None)
 
     def usable(self, frame: np.ndarray) -> np.ndarray:
         """Return (n,) bool: the windows of `frame` whose light is neither too low nor too high."""

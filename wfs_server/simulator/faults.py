@@ -18,6 +18,7 @@ class Faults:
         self._start, self._end = settings.fault_times or (0.0, np.inf)
         self._clip = round(settings.clip_level * config.camera.full_scale)
         self._random = np.random.default_rng((settings.seed, 7))
+        self._splits_due = 0.0
         self._held: np.ndarray | None = None
         self._gain = self._pattern(*np.indices(config.camera.shape))
 
@@ -59,7 +60,9 @@ class Faults:
             return pixels
         if self._settings.clip_level < 1:
             pixels = np.minimum(pixels, self._clip)
-        if self._random.random() < self._settings.split_frames:
+        self._splits_due += self._settings.split_frames
+        if self._splits_due > 0:
+            self._splits_due -= 1
             pixels = np.roll(pixels, self._wrong_start(pixels.shape[1]))
         if self._settings.frozen and self._held is None:
             self._held = pixels

@@ -11,6 +11,8 @@ from wfs_server.sensor.supervisor.standing import PatternLearner
 
 MIN_RESPONSE = 0.9
 """Below this part of the true tilts it warns. Dirt of a third of the granulation's contrast leaves about so much."""
+_STRONG = 0.75
+"""Below this part, the pulls are large enough to smear a reference."""
 
 
 class FieldWatch:
@@ -18,6 +20,7 @@ class FieldWatch:
 
     def __init__(self) -> None:
         self.learner = PatternLearner()
+        self._strong_pattern = False
         self._moving_figure: object = None
         """The lineage of the reference whose outline has been seen to move."""
 
@@ -48,6 +51,12 @@ class FieldWatch:
         """Return `region`, with what `frame` adds to the knowledge of what stands still in its windows."""
         pattern = self.learner.learn(region, frame)
         return region if pattern is region.standing else replace(region, standing=pattern)
+
+    def spoils_the_reference(self) -> bool:
+        """Tell, once, that a strong pattern has come or gone. The reference was summed on shifts that it had pulled."""
+        before = self._strong_pattern
+        self._strong_pattern = self.response < (MIN_RESPONSE if before else _STRONG)
+        return self._strong_pattern != before
 
     def findings(self, region: Region) -> list[Finding]:
         """Return what is wrong with the field of `region`."""

@@ -46,6 +46,8 @@ class Renewal:
         self.taken = now
         """When the reference came into use, or None until the clock has been read."""
         self._not_before = -math.inf
+        self.spoilt = False
+        """Whether the reference is known to be a poor one, however well it matches."""
         self._lost_s = 0.0
         self._held_back_s: float | None = None
         """How long a renewal has been refused while there was lock."""
@@ -62,7 +64,7 @@ class Renewal:
         settings = region.config.reference
         degraded = self._correlation < self._best_correlation - settings.correlation_drop
         old = self.taken is not None and 0 < settings.interval_s <= now - self.taken
-        return degraded or old
+        return self.spoilt or degraded or old
 
     def observe(self, region: Region, lock: Lock, now: float, elapsed: float) -> None:
         """Take in that `region` has had `lock` for the `elapsed` seconds up to `now`."""
@@ -111,13 +113,13 @@ class Renewal:
         if measurement.valid_count:
             # Haze or poor seeing that lasts is the new normal, and the reference must still follow the Sun.
             return region.with_refreshed_reference([frame], force=(self._held_back_s or 0) > patience)
-        if region.reference and region.at_the_stop.mean() > MOSTLY:
-            raise UnusableFrameError("the windows reach the edges of their field stops. Keeping the zero point.")
         if region.reference and self._lost_s < patience:
             light = np.median(measurement.intensity) / region.reference.light
             if light < CLOUD:
                 raise UnusableFrameError(f"cloud: the light is {light:.0%} of the reference's. Keeping the zero point.")
         candidate = region.with_new_reference([frame])
+        if region.reference and not candidate.meter.measure(frame).valid_count:
+            raise UnusableFrameError("the windows reach the edges of their field stops. Keeping the zero point.")
         if region.reference and candidate.reference and _may_be_dust(region.reference, candidate.reference, air_moves):
             self._require_motion(candidate, frame)
         return candidate

@@ -97,6 +97,10 @@ class StopWatch:
         trusted = np.repeat(np.abs(offsets - drifts) < _SAME, 2, axis=0)
         return Stops(drifts=drifts, half_widths=half_widths, probes=self._rays.probes_in(frame, edges, trusted))
 
+    def is_waiting(self, now: float) -> bool:
+        """Tell whether the stops have just moved, and another look is needed to see if that lasts."""
+        return self._away_since is not None and now - self._away_since < _LASTING_S
+
     def _has_moved(self, known: Stops, drifts: np.ndarray, now: float, gap_s: float) -> bool:
         """Tell whether the stops are to be taken as at `drifts`, and the frame not as a split one."""
         moves = drifts - known.drifts

@@ -167,6 +167,8 @@ class Supervisor:
         if stops is not setup.stops and measurement.flags[0] & Flag.BAD_FRAME:
             # The stops were ahead of their probes, which is no fault of the camera's.
             self._frames.forgive(setup)
+        if self._stops.is_waiting(now):
+            self._inspections.hurry()
         return setup.with_stops(stops)
 
     def _with_regions_tended(
@@ -179,6 +181,7 @@ class Supervisor:
                 region = watch.with_outline_checked(region, frame, part)
             if inspect:
                 region = watch.with_pattern_learnt(region, frame)
+                renewal.spoilt |= watch.spoils_the_reference()
             if self._wants_a_reference(renewal, region, part, now):
                 region = renewal.attempt(region, frame, part, now, watch.learner.has_seen_motion)
             if region is not setup.regions[number]:

@@ -18,7 +18,7 @@ _DARK = 0.7
 _SHOULDER = 0.9
 """Below this part, a pixel next to those lies on its soft edge."""
 _STRAY = 0.1
-"""Behind a stop there is under this part of the field's light, above the frame's darkest. An umbra mostly keeps more."""
+"""Behind a stop there is under this part of the field's light, above the frame's darkest. Most umbrae keep more."""
 _BLACK = 0.05
 """The dark behind a stop is even to this part of the field's light, which sets it apart from an umbra beside it."""
 _RISING = 0.8
@@ -99,7 +99,11 @@ def shadow_in(image: np.ndarray, corners: np.ndarray, cell: int) -> np.ndarray:
     rings = [grown(black, steps + 1) & ~grown(black, steps) for steps in range(_SOFT_EDGE + 1)]
     levels = [np.median(typical[ring]) - darkest for ring in rings if ring.any()]
     width = sum(bool(level < _RISING * levels[-1]) for level in levels[:-1])
-    return grown(black, width)[_SOFT_EDGE:-_SOFT_EDGE, _SOFT_EDGE:-_SOFT_EDGE]
+    # Beside an umbra the foot of the edge is black too, so there the last ring lies in the field, and is not steep.
+    beside = sliding_window_view(np.pad(typical, 1, mode="edge"), (3, 3)).max(axis=(2, 3))
+    steep = typical - darkest < _DARK * (beside - darkest)
+    shadow = grown(black, max(width - 1, 0)) | (grown(black, width) & steep)
+    return np.asarray(shadow[_SOFT_EDGE:-_SOFT_EDGE, _SOFT_EDGE:-_SOFT_EDGE])
 
 
 def fills(reference: np.ndarray, outside: np.ndarray) -> bool:

@@ -46,8 +46,10 @@ class Renewal:
         self.taken = now
         """When the reference came into use, or None until the clock has been read."""
         self._not_before = -math.inf
-        self.spoilt = False
+        self._spoilt = False
         """Whether the reference is known to be a poor one, however well it matches."""
+        self._has_false_detail = False
+        """Whether it holds a pattern that has gone, beside which a good candidate would seem blurred."""
         self._lost_s = 0.0
         self._held_back_s: float | None = None
         """How long a renewal has been refused while there was lock."""
@@ -60,11 +62,15 @@ class Renewal:
             self._reference = region.reference
             self._restart(now)
 
+    def spoil(self, pattern_has_gone: bool) -> None:
+        """Take in that a strong pattern has come or gone, so that a renewal is due."""
+        self._spoilt, self._has_false_detail = True, pattern_has_gone
+
     def _is_due(self, region: Region, now: float) -> bool:
         settings = region.config.reference
         degraded = self._correlation < self._best_correlation - settings.correlation_drop
         old = self.taken is not None and 0 < settings.interval_s <= now - self.taken
-        return self.spoilt or degraded or old
+        return self._spoilt or degraded or old
 
     def observe(self, region: Region, lock: Lock, now: float, elapsed: float) -> None:
         """Take in that `region` has had `lock` for the `elapsed` seconds up to `now`."""
@@ -112,7 +118,8 @@ class Renewal:
         patience = region.config.reference.patience_s
         if measurement.valid_count:
             # Haze or poor seeing that lasts is the new normal, and the reference must still follow the Sun.
-            return region.with_refreshed_reference([frame], force=(self._held_back_s or 0) > patience)
+            has_lasted = (self._held_back_s or 0) > patience
+            return region.with_refreshed_reference([frame], force=has_lasted or self._has_false_detail)
         if region.reference and self._lost_s < patience:
             light = np.median(measurement.intensity) / region.reference.light
             if light < CLOUD:
@@ -121,6 +128,10 @@ class Renewal:
         if region.reference and not candidate.meter.measure(frame).valid_count:
             raise UnusableFrameError("the windows reach the edges of their field stops. Keeping the zero point.")
         if region.reference and candidate.reference and _may_be_dust(region.reference, candidate.reference, air_moves):
+            if region.standing is not None and self._lost_s < patience:
+                raise StandingPatternError(
+                    "haze: the scene has become faint beside what stands still. Keeping the zero point."
+                )
             self._require_motion(candidate, frame)
         return candidate
 

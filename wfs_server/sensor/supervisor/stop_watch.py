@@ -19,6 +19,12 @@ _ENOUGH_MOVES = 6
 """An edge is judged on so many of a cell's moves. With fewer, a slanting one may seem to stand still by chance."""
 _STILL = 0.4
 """A stop's edge seems to move by less than this part of the scene's motion, rms. A figure's moves by all of it."""
+_ENOUGH_LOOKS = 4
+"""With fewer looks it must be stiller in proportion, because much of one look's motion is common to all cells."""
+_MOST = 0.75
+"""A stop's edge shows in at least this part of the cells that are seen to move."""
+_CENTRED = 0.5
+"""Of a stop's half width. A config is not further off its stops than this, so such edges are something else's."""
 _MEMORY = 0.9
 """What each look keeps of the evidence before it, which lets a stop show after a figure has been taken out."""
 _SAME = 1.0
@@ -70,8 +76,8 @@ class StopWatch:
         self._rays = Rays(setup.config)
         self._earlier: tuple[Shifts, np.ndarray] | None = None
         """The shifts, and the distances to the edges, at the last look."""
-        self._evidence = np.zeros((3, 4))
-        """For each side: how many moves were seen, and the sums of squares of the scene's and of the edge's."""
+        self._evidence = np.zeros((4, 4))
+        """For each side: the counts of looks and of moves, and the sums of squares of the scene's and the edge's."""
         self._last_drifts = np.zeros(0)
         self._away_since: float | None = None
         """When the stops were first seen in another place than the known one."""
@@ -126,6 +132,7 @@ class StopWatch:
         if np.isnan(half_widths).all() or any(region.stop_seen for region in setup.regions):
             return half_widths
         proven = self._stand_still(setup, edges, measurement)
+        proven &= np.abs(_typical(edges.centres - self._rays.points)) < _CENTRED * half_widths
         if setup.calibration.flat is not None:
             in_the_flat = _typical(self._rays.edges_in(np.asarray(setup.calibration.flat)).half_widths)
             proven |= np.abs(in_the_flat - half_widths) < _SAME
@@ -141,10 +148,13 @@ class StopWatch:
             return np.zeros(2, bool)
         of_the_scene, of_the_edges = np.repeat(moves, 2, axis=0), edges.distances - earlier[1]
         known = np.isfinite(of_the_scene + of_the_edges)
+        # An umbra's rim shows as an edge in just those cells whose tilts suit it, which would pass for standing still.
+        known &= known.sum(axis=1, keepdims=True) >= _MOST * np.isfinite(of_the_scene).sum(axis=1, keepdims=True)
         squares = np.where(known, [of_the_scene**2, of_the_edges**2], 0)
-        self._evidence = _MEMORY * self._evidence + np.sum([known, *squares], axis=2)
-        count, scene, edge = self._evidence
-        still = (count >= _ENOUGH_MOVES) & (edge < _STILL**2 * scene)
+        self._evidence = _MEMORY * self._evidence + [known.any(axis=1), known.sum(axis=1), *squares.sum(axis=2)]
+        looks, count, scene, edge = self._evidence
+        limit = _STILL * np.minimum(looks / _ENOUGH_LOOKS, 1)
+        still = (count >= _ENOUGH_MOVES) & (edge < limit**2 * scene)
         return np.asarray(still.reshape(2, 2).all(axis=1))
 
 

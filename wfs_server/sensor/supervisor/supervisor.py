@@ -18,7 +18,7 @@ from wfs_server.protocol.slopes import ACQUIRING, LOST, TRACKING
 from wfs_server.sensor.region import Region
 from wfs_server.sensor.setup import Setup
 from wfs_server.sensor.supervisor import failures
-from wfs_server.sensor.supervisor.field_watch import FieldWatch
+from wfs_server.sensor.supervisor.field_watch import MIN_RESPONSE, FieldWatch
 from wfs_server.sensor.supervisor.frame_watch import FrameWatch, frozen_findings
 from wfs_server.sensor.supervisor.renewal import Lock, Renewal
 from wfs_server.sensor.supervisor.schedule import ALARMING_CHANGE, Inspections, Schedule
@@ -181,7 +181,8 @@ class Supervisor:
                 region = watch.with_outline_checked(region, frame, part)
             if inspect:
                 region = watch.with_pattern_learnt(region, frame)
-                renewal.spoilt |= watch.spoils_the_reference()
+                if watch.spoils_the_reference():
+                    renewal.spoil(pattern_has_gone=watch.response >= MIN_RESPONSE)
             if self._wants_a_reference(renewal, region, part, now):
                 region = renewal.attempt(region, frame, part, now, watch.learner.has_seen_motion)
             if region is not setup.regions[number]:

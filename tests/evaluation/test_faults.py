@@ -25,3 +25,16 @@ def test_no_tilt_is_valid_and_wrong_or_the_cause_is_named_and_the_sensor_recover
     assert row["recovered"] is not False
     if name in FLAGGED:
         assert row["wrong_percent"] < 0.2
+
+
+def test_haze_that_leaves_the_sun_as_faint_as_the_dust_gives_no_wrong_tilts():
+    image, scale = real_scene("granulation")
+    trial = faults.Trial("dust under haze", "", {"dust": 0.05, "haze": 0.8})
+    row = faults.run_trial(trial, Scene(image=image, scale=scale, name="granulation"), seed=9)
+    assert row["wrong_percent"] < 0.2
+    assert row["recovered"]
+
+
+def test_a_reference_full_of_fringes_is_renewed_when_they_have_gone():
+    image, scale = real_scene("sunspot")
+    assert faults.run_trial(SEVEREST["fringes"], Scene(image=image, scale=scale, name="sunspot"), seed=9)["recovered"]

@@ -61,3 +61,10 @@ def test_forty_pointings_about_a_sunspot_raise_no_alarm(flat):
         assert watched.ever == set(), at
         flagged.append(np.mean(watched.flags != 0))
     assert np.mean(flagged) < 0.01
+
+
+def test_an_umbra_beside_the_seam_of_touching_cells_is_no_stop():
+    random = np.random.default_rng(12)
+    for number, at in enumerate(random.uniform(-25, 25, (40, 2))):
+        bench = Bench(pitch=40, stop=60, sky=real_sky("sunspot"), seed=number)
+        assert watch(bench.config(24, 8), bench.cube(10, 0.7, at)[0]).ever == set(), at

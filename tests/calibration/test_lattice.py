@@ -6,7 +6,7 @@ from scipy import ndimage
 from tests.scenes import shared_file
 from tests.stand_ins import config_of
 from wfs_server import Config
-from wfs_server.calibration.lattice import find_lattice
+from wfs_server.calibration.lenslets.lattice import find_lattice
 from wfs_server.errors import InputError
 from wfs_server.simulator.simulator import Simulator
 

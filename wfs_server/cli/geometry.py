@@ -13,8 +13,8 @@ from wfs_server.cli.ctl import ask
 if TYPE_CHECKING:
     import numpy as np
 
-    from wfs_server.calibration.field_shape import Kind
-    from wfs_server.calibration.footage import Footage
+    from wfs_server.calibration.lenslets.field_shape import Kind
+    from wfs_server.calibration.lenslets.footage import Footage
     from wfs_server.config import Config
     from wfs_server.files.frames import FrameFiles
 
@@ -76,7 +76,7 @@ def _starting_config(path: Path | None) -> "Config":
 def _footage(file: Path | None, config: Path | None, count: int, hdu: str | None) -> "Footage":
     import numpy as np
 
-    from wfs_server.calibration.footage import Footage
+    from wfs_server.calibration.lenslets.footage import Footage
 
     if file:
         frames = open_frames(file, hdu=hdu)
@@ -129,9 +129,9 @@ def geometry(
     hdu: Hdu = None,
 ) -> None:
     """Find the lenslets in a flat, a pinhole, a star or the Sun. It writes a config and an overlay picture."""
-    from wfs_server.calibration.lattice import find_lattice, listed_lattice
-    from wfs_server.calibration.overlay import draw_overlay, summary
-    from wfs_server.calibration.proposal import Known, propose, trial
+    from wfs_server.calibration.lenslets.lattice import find_lattice, listed_lattice
+    from wfs_server.calibration.lenslets.overlay import draw_overlay, summary
+    from wfs_server.calibration.lenslets.proposal import Known, propose, trial
     from wfs_server.config import dump_config
     from wfs_server.errors import InputError
     from wfs_server.files.atomic import drafting, refuse_existing

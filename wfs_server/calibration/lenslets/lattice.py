@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage, spatial
 
-from wfs_server.calibration import field_shape, numbering, periods
-from wfs_server.calibration.cell_centres import figure_centres, lit_stops, outline_centres, stop_centres
-from wfs_server.calibration.field_shape import Kind, lit_area
-from wfs_server.calibration.one_field import NOT_FOUND, OUTLINE_ONLY, find_field
-from wfs_server.calibration.seams import fit_seams
+from wfs_server.calibration.lenslets import field_shape, numbering, periods
+from wfs_server.calibration.lenslets.cell_centres import figure_centres, lit_stops, outline_centres, stop_centres
+from wfs_server.calibration.lenslets.field_shape import Kind, lit_area
+from wfs_server.calibration.lenslets.one_field import NOT_FOUND, OUTLINE_ONLY, find_field
+from wfs_server.calibration.lenslets.seams import fit_seams
 from wfs_server.config import GeometryConfig
 from wfs_server.errors import InputError
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage, spatial
 
-from wfs_server.calibration.field_shape import lit_area
+from wfs_server.calibration.lenslets.field_shape import lit_area
 from wfs_server.errors import InputError
 
 MAX_SCENE = 256

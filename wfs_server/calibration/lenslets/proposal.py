@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import spatial
 
-from wfs_server.calibration.field_shape import MIN_CELL
-from wfs_server.calibration.footage import Footage
-from wfs_server.calibration.lattice import Lattice
-from wfs_server.calibration.region_room import frame_room, largest_cell
+from wfs_server.calibration.lenslets.field_shape import MIN_CELL
+from wfs_server.calibration.lenslets.footage import Footage
+from wfs_server.calibration.lenslets.lattice import Lattice
+from wfs_server.calibration.lenslets.region_room import frame_room, largest_cell
 from wfs_server.config import Config, SensorConfig
 from wfs_server.config.reader import with_changes
 from wfs_server.errors import InputError, UnusableFrameError

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
-from wfs_server.calibration.lattice import Lattice
+from wfs_server.calibration.lenslets.lattice import Lattice
 from wfs_server.config import Config
 from wfs_server.sensor.geometry import Geometry
 

@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 from scipy import ndimage
 
-from wfs_server.calibration.periods import sample
+from wfs_server.calibration.lenslets.periods import sample
 
 Kind = Literal["stops", "touching", "figures"]
 """Field stops that stand still, fields with no dark gap between them, or spots and figures that move as a whole."""

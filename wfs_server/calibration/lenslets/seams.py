@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage, optimize
 
-from wfs_server.calibration.field_shape import OVERLAP, has_surround
-from wfs_server.calibration.periods import coordinates
+from wfs_server.calibration.lenslets.field_shape import OVERLAP, has_surround
+from wfs_server.calibration.lenslets.periods import coordinates
 
 _SEAM = 0.8
 """Px: the half width of the gradient across the border of two cells."""

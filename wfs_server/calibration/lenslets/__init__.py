@@ -1,0 +1,1 @@
+"""Finding the lenslets in frames, and a config that measures them."""

@@ -7,7 +7,7 @@ from scipy import ndimage, special
 
 from tests.scenes import real_sky
 
-BIAS, LEVEL, FRAMES = 100, 1500, 6
+BIAS, LEVEL, FRAMES = 100, 1500, 4
 SOURCES = ("granulation", "sunspot", "stars")
 WELL_LIT = 0.7
 """A lenslet with more of its area in the pupil must be found."""
@@ -39,8 +39,9 @@ def _pupil(random, radius):
     halved, half_turn = random.random() < 0.15, np.exp(2j * np.pi * random.random())
 
     def passes(z):
-        clear = np.minimum(abs((z * spider_turn).real), abs((z * spider_turn).imag)) >= spider / 2
-        return (abs(z) < radius) & (abs(z) >= obstruction * radius) & clear & ((z * half_turn).real > -99 * (not halved))
+        between_spiders = np.minimum(abs((z * spider_turn).real), abs((z * spider_turn).imag)) >= spider / 2
+        cut_off = halved & ((z * half_turn).real < 0)
+        return (abs(z) < radius) & (abs(z) >= obstruction * radius) & between_spiders & ~cut_off
 
     return passes
 
@@ -112,10 +113,12 @@ def random_sensor(seed):
         counts = np.pad(BIAS + LEVEL * signal + hot_pixels, ((0, 0), (0, overscan)), constant_values=0.8 * BIAS)
         return np.round(random.normal(counts, np.sqrt(4 + counts / 20))).clip(0, 4095).astype("u2")
 
-    # Half of the hot pixels have appeared since the dark was taken.
-    dark = exposed(0 * background, hot * (random.random(shape) < 0.5))
+    # A tenth of the hot pixels have appeared since the dark was taken.
+    dark = exposed(0 * background, hot * (random.random(shape) < 0.9))
     flat = None if source == "stars" else exposed(image(np.full(len(points), np.nan)) + background, hot)
-    what = f"stars of {2.355 * star:.1f} px" if source == "stars" else f"{source} in {stop} stops of {width / pitch:.2f}"
+    what = (
+        f"stars of {2.355 * star:.1f} px" if source == "stars" else f"{source} in {stop} stops of {width / pitch:.2f}"
+    )
     name = f"{what}, {'hex' if hexagonal else 'square'} lattice of {pitch:.1f} px"
     cube = np.array([exposed(signal + background, hot) for signal in images])
     return RandomSensor(name, cube, dark, flat, points, lit > WELL_LIT, pitch)

@@ -7,11 +7,12 @@ from PIL import Image
 from scipy import special
 from typer.testing import CliRunner
 
+from tests.finding import proposal_for
 from tests.scenes import random_sky, rms, shared_file
 from tests.stand_ins import assert_clear_error, config_of, run_command
 from wfs_server import Calibration, Sensor, load_config
 from wfs_server.calibration.lenslets.footage import Footage
-from wfs_server.calibration.lenslets.lattice import find_lattice, listed_lattice
+from wfs_server.calibration.lenslets.lattice import listed_lattice
 from wfs_server.calibration.lenslets.proposal import Known, propose
 from wfs_server.cli.app import app
 from wfs_server.errors import InputError
@@ -71,11 +72,6 @@ class Bench:
         """The number of the true lenslet nearest each subaperture, and the largest distance."""
         distances = abs((np.array(config.geometry.points()) @ [1, 1j])[:, None] - self.points)
         return distances.argmin(axis=1), distances.min(axis=1).max()
-
-
-def proposal_for(frames, **known):
-    footage = Footage.of(frames, len(frames))
-    return propose(find_lattice(footage.mean, frames=footage.samples), footage, Known(**known))
 
 
 def score(config, cube, shifts, calibration=None):
@@ -257,12 +253,12 @@ def test_stripes_are_refused(angle, noise):
     y, x = np.indices((200, 240))
     frame = 1000 + 300 * np.sign(np.sin((x * np.cos(angle) + y * np.sin(angle)) / 3.7))
     with pytest.raises(InputError, match="no hexagonal or square lattice"):
-        find_lattice(frame + np.random.default_rng(0).normal(0, noise, frame.shape))
+        proposal_for([frame + np.random.default_rng(0).normal(0, noise, frame.shape)])
 
 
 def test_a_frame_past_the_limit_is_refused():
     with pytest.raises(InputError, match="the limit is 4096×4096"):
-        find_lattice(np.broadcast_to(0, (5000, 5000)))
+        proposal_for([np.broadcast_to(0, (5000, 5000))])
 
 
 def test_the_command_says_what_it_assumed_and_takes_what_it_is_told(tmp_path):

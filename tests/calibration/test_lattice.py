@@ -6,11 +6,15 @@ from scipy import ndimage
 from tests.scenes import shared_file
 from tests.stand_ins import config_of
 from wfs_server import Config
-from wfs_server.calibration.lenslets.lattice import find_lattice
+from wfs_server.calibration.lenslets.lattice import lattices
 from wfs_server.errors import InputError
 from wfs_server.simulator.simulator import Simulator
 
 FAULTS = {"flat_error": 0.05, "dark_current": 0.03, "hot_pixels": 0.001}
+
+
+def find_lattice(frame, expected=None):
+    return next(lattices(frame, expected))
 
 
 def frame_of(simulator, illumination):
@@ -47,7 +51,7 @@ def frame_of(simulator, illumination):
 )
 def test_the_lattice_and_each_centre_are_found_to_a_tenth_of_a_pixel(illumination, tables):
     simulator = Simulator(config_of(simulator=tables))
-    lattice = find_lattice(frame_of(simulator, illumination))
+    lattice = find_lattice(frame_of(simulator, illumination), Config().geometry)
     worst = np.abs(lattice.centres - simulator.lenslets.centres)[lattice.seen].max()
     print(f"{illumination}: worst centre {worst:.3f} px")
     assert worst < 0.1

@@ -99,6 +99,14 @@ def _dark(file: Path, shape: tuple[int, ...]) -> "np.ndarray":
     return np.asarray(np.nan_to_num(dark, posinf=0, neginf=0), np.float32)
 
 
+def _kind(figure: bool | None, touching: bool) -> "Kind | None":
+    if figure is None:
+        return "touching" if touching else None
+    if touching:
+        raise typer.BadParameter("give only one of --touching, --figure and --stop.", param_hint="--touching")
+    return "figures" if figure else "stops"
+
+
 def geometry(
     file: Annotated[
         Path | None, typer.Argument(metavar="[FILE]", help="A frame or a cube. The default is the daemon's frames.")
@@ -124,20 +132,28 @@ def geometry(
         bool | None,
         typer.Option("--figure/--stop", help="Whether each lit patch is a source that moves, or a field stop."),
     ] = None,
+    touching: Annotated[
+        bool, typer.Option("--touching", help="The lenslets' fields have no dark between them.")
+    ] = False,
+    force: Annotated[
+        bool, typer.Option("--force", help="Write the config even if it does not measure the frames.")
+    ] = False,
     frames: Frames = 50,
     overwrite: Overwrite = False,
     hdu: Hdu = None,
 ) -> None:
     """Find the lenslets in a flat, a pinhole, a star or the Sun. It writes a config and an overlay picture."""
-    from wfs_server.calibration.lenslets.lattice import find_lattice, listed_lattice
+    from wfs_server.calibration.lenslets.lattice import lattices, listed_lattice
     from wfs_server.calibration.lenslets.overlay import draw_overlay, summary
-    from wfs_server.calibration.lenslets.proposal import Known, propose, trial
+    from wfs_server.calibration.lenslets.proposal import Known
+    from wfs_server.calibration.lenslets.trial import best_trial
     from wfs_server.config import dump_config
     from wfs_server.errors import InputError
     from wfs_server.files.atomic import drafting, refuse_existing
     from wfs_server.files.tables import read_pairs
 
     refuse_lone_hdu(file, hdu)
+    kind = _kind(figure, touching)
     base, picture = _starting_config(config), output.with_suffix(".png")
     if picture == output or (file and file.resolve() in (output.resolve(), picture.resolve())):
         raise InputError(
@@ -150,22 +166,28 @@ def geometry(
     dark_frame = _dark(dark, footage.mean.shape) if dark else None
     offset = 0 if dark_frame is None else dark_frame
     image, samples = footage.mean - offset, [frame - offset for frame in footage.samples]
-    kind: Kind | None = None if figure is None else "figures" if figure else "stops"
     known = Known(
         config=base if config or not file else None, bits=bits, plate_scale=plate_scale, subaperture=subaperture
     )
+    source, expected = file or "the camera", known.config.geometry if known.config else None
     try:
         if listed is None:
-            lattice = find_lattice(image, base.geometry, frames=samples, kind=kind, report=_report)
+            trial = best_trial(
+                lattices(image, expected, frames=samples, kind=kind, report=_report), footage, known, dark_frame
+            )
         else:
-            lattice = listed_lattice(image, listed, frames=samples, kind=kind)
-        found = propose(lattice, footage, known, dark_frame)
+            trial = best_trial([listed_lattice(image, listed, frames=samples, kind=kind)], footage, known, dark_frame)
     except InputError as error:
-        raise error.at(file or "the camera") from None
-    _report("Trying the config and drawing the overlay")
-    outcome, lines = trial(found.config, footage.samples[0], dark_frame), [summary(found.lattice), *found.notes]
+        raise error.at(source) from None
+    _report("Drawing the overlay")
+    found, refusal = trial.proposal, trial.refusal()
+    lines = [summary(found.lattice), *found.notes]
     with drafting(picture, overwrite) as draft:
         draw_overlay(image, found.lattice, found.config, draft)
+    if refusal and not force:
+        print(lines[0], trial.outcome, f"Wrote no config. {picture} shows the cells that were tried.", sep="\n")
+        raise refusal.at(source)
     with drafting(output, overwrite) as draft:
         draft.write_text("".join(f"# {line}\n" for line in lines) + dump_config(found.config), encoding="utf-8")
-    print(*lines, outcome, f"Wrote {output}. Look at {picture} before you use it.", sep="\n")
+    warning = [f"Warning: {refusal.problem}"] if refusal else []
+    print(*lines, trial.outcome, *warning, f"Wrote {output}. Look at {picture} before you use it.", sep="\n")

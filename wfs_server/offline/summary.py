@@ -11,8 +11,8 @@ REMEDIES = {
     Flag.DARK: "Too little light. Check camera.bits, or lower flags.dark_level.",
     Flag.SATURATED: "Pixels at full scale. Check camera.bits, shorten the exposure, or raise flags.saturated_fraction.",
     Flag.BORDER: "The shift reaches the end of the search. Raise sensor.search, or run `calibrate geometry`.",
-    Flag.POOR_MATCH: "Too little like the reference. Pass --dark and --flat, raise sensor.search, "
-    "or lower flags.min_correlation.",
+    Flag.POOR_MATCH: "Too little like the reference. Pass --dark and --flat, or raise sensor.search. "
+    "If the scene is smooth over many pixels, bin the frames. flags.min_correlation = 0 turns the flag off.",
     Flag.NO_BOWL: "No contrast, or structure in one direction only. Check the focus, or raise sensor.window.",
     Flag.NOT_FINITE: "A pixel is NaN or infinite. Mark it with `calibrate bad-pixels`.",
     Flag.AMBIGUOUS: "The scene repeats within the search. Lower sensor.search, or pass --flat for a fixed pattern.",

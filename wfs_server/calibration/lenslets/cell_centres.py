@@ -6,13 +6,20 @@ The public functions take an image that is 0 where there is no light, and points
 import numpy as np
 from scipy import ndimage, optimize, sparse, spatial
 
-_LIT = 0.25
+from wfs_server.calibration.lenslets.field_shape import spread
+from wfs_server.sensor.pattern import relative
+
+LIT = 0.25
 """A lenslet counts if it has this part of a typical one's light."""
+_BRIGHT = 0.4
+"""Under this part it may be stray light, and must also look like the others."""
+_ALIKE = 0.3
+"""The correlation at which it does. Noise and a halo give less."""
 _MAX_MISFIT = 0.15
 """Rms, as a part of a typical lenslet's light."""
 _SHARPEST_EDGE = 0.08
 """Px. A sharper edge would leave the fit no slope to follow."""
-_FIT_STEPS = 30
+_FIT_STEPS = 8
 """The fit starts within a pixel or two of its end, and one that needs more steps has the wrong model."""
 _NUDGE = 1e-4
 """The step over which the model's derivatives are taken."""
@@ -66,7 +73,7 @@ def figure_centres(light: np.ndarray, points: np.ndarray, pitch: float) -> tuple
     cells = _patches(smooth, _pairs(points), int(pitch / 2))[0]
     ground = np.percentile(cells, 25, axis=(1, 2))
     heights = _patches(smooth, _pairs(points), int(pitch / 4))[0].max(axis=(1, 2)) - ground
-    lit = heights > max(_LIT * _typical(heights), 0)
+    lit = heights > max(LIT * _typical(heights), 0)
     if not lit.any():
         return lit, points[lit]
     areas = np.sum(cells > (ground + heights / 2)[:, None, None], axis=(1, 2))
@@ -75,12 +82,23 @@ def figure_centres(light: np.ndarray, points: np.ndarray, pitch: float) -> tuple
     return lit, _spot_centres(light, _pairs(points[lit]), pitch, np.sqrt(max(area / np.pi - 1.4, 0))) @ [1, 1j]
 
 
+def _likeness(light: np.ndarray, points: np.ndarray, others: np.ndarray, pitch: float) -> np.ndarray:
+    """Return the correlation of the cell at each of `points` with the mean of those at `others`."""
+    cells, models = (relative(_patches(light, _pairs(each), int(0.45 * pitch))[0]) for each in (points, others))
+    cells, model = ndimage.gaussian_filter(cells, (0, 1, 1)), ndimage.gaussian_filter(models.mean(axis=0), 1)
+    norms = np.linalg.norm(cells, axis=(1, 2)) * np.linalg.norm(model)
+    return np.asarray(np.sum(cells * model, axis=(1, 2)) / np.maximum(norms, 1e-30))
+
+
 def lit_stops(light: np.ndarray, points: np.ndarray, pitch: float) -> tuple[np.ndarray, np.ndarray]:
     """Which of `points` lie in a lit field, and the light of those."""
     cells = _patches(light, _pairs(points), int(0.3 * pitch))[0].reshape(len(points), -1)
     heights, upper = np.percentile(cells, [50, 85], axis=1)
     heights = np.asarray(np.where(heights < 0.7 * upper, upper, heights))  # a small stop, or one with a sunspot
-    lit = heights > max(_LIT * _typical(heights), 0)
+    typical = max(_typical(heights), 0)
+    lit, bright = heights > LIT * typical, heights > _BRIGHT * typical
+    if bright.any() and np.any(lit & ~bright):
+        lit[lit & ~bright] = _likeness(light, points[lit & ~bright], spread(points[bright]), pitch) > _ALIKE
     return lit, heights[lit]
 
 

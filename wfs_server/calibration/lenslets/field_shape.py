@@ -3,9 +3,9 @@
 from typing import Literal
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, signal
 
-from wfs_server.calibration.lenslets.periods import sample
+from wfs_server.calibration.lenslets.periods import border_distance, border_of, sample
 
 Kind = Literal["stops", "touching", "figures"]
 """Field stops that stand still, fields with no dark gap between them, or spots and figures that move as a whole."""
@@ -18,9 +18,22 @@ _SAMPLES = 48
 """Lenslets that are enough to show what they have in common."""
 _SHARP = 0.72
 """A stop's area at half its light is at least this part of that at a fifth. A Gaussian spot has 0.43."""
-_PEAKED = (0.72, 0.88)
-"""A spot rises above its cell's median by this part of the whole range, where granulation rises by about half.
-The second is for a spot that is as faint against its background as a granule."""
+_BLACK = 0.1
+"""The part of a field's light under which stray light and noise would count as edges."""
+_EDGE = 3
+"""Px within which a stop's edge rises from black to half its light."""
+_OFF_CENTRE = 0.2
+"""Pitches. A scene moves a field's light by less than this. The next centre of symmetry is half a pitch away."""
+_SURELY_OFF = 0.5
+"""Px. The pixel grid moves a sharp edge's symmetry by less than this, and then the centre of the light is better."""
+_APART = 0.5
+"""Patches lie apart if the light between them is under this part of the way from their darkest to their brightest."""
+_FILLED = 0.7
+"""A patch that fills more of its cell is a field, however soft. A spot of half the pitch's width fills 0.45."""
+_DARK_GAP = 0.35
+"""A gap that is a pixel wide or more has under this part of the fields' light."""
+_GAP = 0.7
+"""A gap between two stops has under this part of their light."""
 
 
 def lit_area(image: np.ndarray) -> tuple[np.ndarray, float]:
@@ -63,44 +76,76 @@ def _crosses(mask: np.ndarray) -> bool:
     return any(part.stop - part.start == len(mask) for piece in pieces for part in piece)
 
 
-def kind_of(image: np.ndarray, points: np.ndarray, pitch: float) -> tuple[Kind, float]:
-    """What the lenslets show, and the level of no light. `points` may have any common offset from the lenslets."""
-    low = float(np.percentile(image, 0.5))
-    cell, offsets = mean_cell(image - low, brightest(image - low, points, pitch), 0.55 * pitch)
-    peak, median = cell.max(), np.median(cell)
-    seams = cell > OVERLAP * median
-    if cell.min() > 0.7 * median > 0.1 * peak and _crosses(seams):
-        return "touching", low  # the fields overlap, and the bright lines where they do cross like spots
-    peaked = peak - median > (_PEAKED[0] if peak - median > 0.25 * (low + median) else _PEAKED[1]) * peak
-    floor = low if peaked or (low < 0.6 * (low + median) and has_surround(image > low + median / 2, pitch**2)) else 0.0
-    cell = cell + low - floor
-    level = np.percentile(cell[cell > cell.max() / 2], 75)
-    darkest, step = cell.min() / level, offsets[0, 1].real - offsets[0, 0].real
-    if not peaked and darkest > 0.12:
-        # A sunspot is one round patch, and gaps between stops are lines.
-        dark = cell < level / 2
-        if not dark.any() or (dark.mean() < 0.3 and ndimage.distance_transform_edt(dark).max() * step > 0.1 * pitch):
-            return "touching", floor
-    above = (cell - cell.min()) / (level - cell.min())
-    sharp = np.sum(above > 0.5) > _SHARP * np.sum(above > 0.2)
-    wide = np.sum(above > 0.5) * step**2 > (MIN_CELL + 2) ** 2
-    return ("stops" if wide and (sharp or np.mean(above > 0.5) > 0.6) else "figures"), floor
+def off_centre(light: np.ndarray, points: np.ndarray, pitch: float) -> complex:
+    """Return the step from `points` to the place about which the edges of their fields are symmetric.
+
+    The edges of the logarithm are as strong in an umbra as beside it, so no scene moves that place.
+    """
+    cell, offsets = mean_cell(light, brightest(light, points, pitch), 0.7 * pitch)
+    step = offsets[0, 1].real - offsets[0, 0].real
+    logarithm = np.log(np.maximum(cell, 0) + _BLACK * cell.max() + 1e-30)
+    edges = ndimage.gaussian_gradient_magnitude(logarithm, 1 / step) ** 2
+    symmetry = signal.fftconvolve(edges, edges, "same")
+    near = np.abs(offsets) < 2 * _OFF_CENTRE * pitch
+    found = complex(offsets[near][symmetry[near].argmax()] / 2)
+    return found if abs(found) > _SURELY_OFF else 0j
 
 
-def clear_side(light: np.ndarray, points: np.ndarray, pitch: float) -> float:
-    """The side of the largest square about `points` that is clear of the field stop and its soft edge, px."""
+def _without_spots(cell: np.ndarray) -> np.ndarray:
+    """Return a `mean_cell` in which only that is dark which is dark opposite too, as a stop's edge is."""
+    return np.asarray(np.maximum(cell, cell[::-1, ::-1]))
+
+
+def kind_of(light: np.ndarray, points: np.ndarray, basis: np.ndarray) -> Kind:
+    """Return what the lenslets at `points` show."""
+    cell, offsets = mean_cell(light, brightest(light, points, abs(basis[0])), 0.7 * abs(basis[1]))
+    cell = _without_spots(cell)
+    depths, step = border_distance(offsets, basis), offsets[0, 1].real - offsets[0, 0].real
+    border, inside = cell[np.abs(depths) < step], cell[depths > 0]
+    level = np.percentile(inside[inside >= (inside.min() + inside.max()) / 2], 75)
+    above = (inside - inside.min()) / max(level - inside.min(), 1e-30)
+    if np.percentile(border, 90) < inside.min() + _APART * (level - inside.min()):
+        sharp = np.sum(above > 0.5) > _SHARP * np.sum(above > 0.2)
+        wide = np.sum(above > 0.5) * step**2 > (MIN_CELL + 2) ** 2
+        if not (wide and (sharp or np.mean(above > 0.2) > _FILLED)):
+            return "figures"
+    return "stops" if np.median(border) < _GAP * level else "touching"
+
+
+def is_filled(light: np.ndarray, points: np.ndarray, basis: np.ndarray) -> bool:
+    """Tell whether the cells at `points` have no real dark between them, so that they may be taken to touch."""
+    points = spread(brightest(light, points, abs(basis[0])))
+    border = sample(light, points[:, None] + border_of(basis))
+    return bool(
+        np.median(border) > _DARK_GAP * np.percentile(sample(light, points[:, None] + border_of(basis) / 2), 75)
+    )
+
+
+def _joined(mask: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+    """Return the pieces of `mask` that reach `seeds`."""
+    labels = ndimage.label(mask)[0]
+    return np.isin(labels, labels[seeds & mask])
+
+
+def clear_side(light: np.ndarray, points: np.ndarray, pitch: float, centred: bool = True) -> float:
+    """The side of the largest square about `points` that is clear of the field stop and its soft edge, px.
+
+    `centred` says that `points` are the middles of the stops.
+    """
     cell, offsets = mean_cell(light, points, 0.75 * pitch)
     ring, step = np.maximum(np.abs(offsets.real), np.abs(offsets.imag)), offsets[0, 1].real - offsets[0, 0].real
     core = cell[ring < 0.4 * pitch]
-    cell = cell / np.median(core[core > np.percentile(core, 98) / 2])
-    # What is dark but does not reach the rim is a sunspot. What is twice as bright there is two fields at once.
-    labels = ndimage.label((cell < 0.5) | (cell > 1.5))[0]
-    outside = np.isin(labels, labels[(np.abs(offsets) > 0.45 * pitch) & (labels > 0)])
+    cell = (_without_spots(cell) if centred else cell) / np.median(core[core > np.percentile(core, 98) / 2])
+    at_the_rim = np.abs(offsets) > 0.45 * pitch
+    black = _joined(cell < min(cell[at_the_rim].min() + _BLACK, 0.5), at_the_rim)
+    # What is dim but far from the black is a sunspot. What is twice as bright at the rim is two fields at once.
+    near_the_black = black.any() & (ndimage.distance_transform_edt(~black) * step < _EDGE)
+    outside = (near_the_black & (cell < 0.5)) | _joined(cell > OVERLAP, at_the_rim)
     if not outside.any():
         return np.inf
     depth = (ndimage.distance_transform_edt(~outside) - 0.5) * step
     # The edge's width from its slope at half light, less what the interpolation added.
-    slopes = np.hypot(*np.gradient(cell, step))[~outside & (depth < step) & (ring < ring[outside].min() + 2)]
+    slopes = np.hypot(*np.gradient(cell, step))[~outside & (depth < step) & (np.abs(offsets) < 0.6 * pitch)]
     if not slopes.size:
         return 0.0
     sigma = np.sqrt(max(1 / (2 * np.pi * np.percentile(slopes, 75) ** 2) - 1 / 6, 0.08))

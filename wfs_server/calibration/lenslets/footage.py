@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from wfs_server.calibration.lenslets.lattice import check_size
+from wfs_server.calibration.lenslets.cleaning import check_size
 from wfs_server.errors import InputError
 from wfs_server.sensor.data_range import DataRange
 

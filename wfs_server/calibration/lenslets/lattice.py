@@ -1,28 +1,33 @@
 """Finding the lenslets in a frame: a flat, spots, or the Sun. Inside this module, points are x + iy in px."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage, spatial
 
 from wfs_server.calibration.lenslets import field_shape, numbering, periods
-from wfs_server.calibration.lenslets.cell_centres import figure_centres, lit_stops, outline_centres, stop_centres
+from wfs_server.calibration.lenslets.cell_centres import LIT, figure_centres, lit_stops, outline_centres, stop_centres
+from wfs_server.calibration.lenslets.cleaning import cleaned
 from wfs_server.calibration.lenslets.field_shape import Kind, lit_area
+from wfs_server.calibration.lenslets.hypotheses import Hypothesis, bases, hypotheses
 from wfs_server.calibration.lenslets.one_field import NOT_FOUND, OUTLINE_ONLY, find_field
-from wfs_server.calibration.lenslets.seams import fit_seams
 from wfs_server.config import GeometryConfig
 from wfs_server.errors import InputError
 
-MAX_PIXELS = 4096 * 4096
 MAX_LENSLETS = 16384
 """As `geometry.count`."""
 _MAX_JOINT_FIT = 400
 """More field stops than this, if they run into each other, are put on the lattice and not fitted one by one."""
 _PASSES = 4
+_WELL_LIT = 0.7
+"""Light of this part of a typical lenslet's must have a cell."""
+_SPECK = 2
+"""A patch of stray light that is under so many lenslets in size is a speck or a ghost."""
+_NAMES = {"stops": "field stops", "touching": "cells that touch", "figures": "spots or figures"}
 _NO_SEAMS = (
     "the image repeats, but neither the pupil's outline nor a seam shows where one cell ends and the next begins.",
-    "List the lenslets with --centres.",
+    "If each lenslet shows a spot, give --figure. Else list the lenslets with --centres.",
 )
 
 
@@ -46,6 +51,8 @@ class Lattice:
     """Px: the largest square that is clear of the field stop, or the smallest that holds the figure."""
     floor: float
     """Counts where there is no light."""
+    missed: int = 0
+    """How many lenslets' worth of light has no lenslet near it."""
     blank: bool = False
     """A single field with no scene, which touching cells would resemble."""
 
@@ -56,59 +63,6 @@ class Lattice:
 
 def _pairs(points: np.ndarray) -> np.ndarray:
     return np.stack([points.real, points.imag], axis=1)
-
-
-def check_size(shape: Sequence[int]) -> None:
-    if shape[0] * shape[1] > MAX_PIXELS:
-        raise InputError(
-            f"the frame has {shape[0]}×{shape[1]} px, and the limit is 4096×4096 in all.", "Crop it to the pupil."
-        )
-
-
-def _cleaned(frame: np.ndarray) -> np.ndarray:
-    """Without blanks and single hot pixels, which stand far above all their neighbours as no spot does."""
-    check_size(np.shape(frame))
-    image = np.array(frame, np.float32)
-    finite = np.isfinite(image)
-    if min(image.shape) < field_shape.MIN_CELL or not finite.any() or not np.ptp(image[finite]):
-        raise InputError(*NOT_FOUND)
-    if not finite.all():
-        nearest = ndimage.distance_transform_edt(~finite, return_distances=False, return_indices=True)
-        image = image[tuple(nearest)]
-    ring = np.ones((3, 3), bool)
-    ring[1, 1] = False
-    floor, highest = np.percentile(image, 5), ndimage.maximum_filter(image, footprint=ring)
-    y, x = np.nonzero(image - floor > 2 * np.maximum(highest - floor, 0))
-    around = np.lib.stride_tricks.sliding_window_view(np.pad(image, 1, mode="reflect"), (3, 3))
-    image[y, x] = np.median(around[y, x].reshape(-1, 9), axis=1)
-    return image
-
-
-def _find_basis(image: np.ndarray) -> np.ndarray | None:
-    """From the whole frame where dark gaps part the lenslets. Else from inside the pupil, whose outline misleads."""
-    low, common, top = np.percentile(image, [1, 80, 99.9])
-    # Where the fields of a flat overlap they are twice as bright, and those seams would pass for the lenslets.
-    basis = periods.find_steps(np.minimum(image, common) if common - low > 0.3 * (top - low) else image)
-    lit = lit_area(image)[0]
-    if basis is not None:
-        unbroken = ndimage.minimum_filter(lit, int(1.3 * abs(basis[1])), mode="constant")
-        if unbroken.sum() < 0.02 * lit.sum():
-            return basis
-    return periods.find_steps(image, lit)
-
-
-def _origin(light: np.ndarray, basis: np.ndarray, kind: Kind) -> complex:
-    """Roughly the centre of one lenslet."""
-    pitch = abs(basis[0])
-    if kind == "stops":  # clipped, so that the scene inside does not count
-        light = np.minimum(light, 0.5 * np.median(light[light > np.percentile(light, 99) / 3]))
-
-    def brightness(origin: complex) -> float:
-        points = field_shape.brightest(light, periods.lattice_points(light.shape, origin, basis)[0], pitch)
-        cell = field_shape.mean_cell(light, points, 0.15 * pitch)[0]
-        return float(cell.mean() + cell.min())
-
-    return complex(max(periods.symmetric_origins(light, basis, 3 if kind == "stops" else 1), key=brightness))
 
 
 def _in_pupil(indices: np.ndarray) -> np.ndarray:
@@ -178,8 +132,10 @@ def _with_side(lattice: Lattice, light: np.ndarray, frames: Sequence[np.ndarray]
         lattice = replace(lattice, kind="figures")
     if lattice.kind == "touching":
         return replace(lattice, side=min(lattice.side, field_shape.side_within_overlaps(light, points, pitch)))
-    measure = field_shape.figure_side if lattice.spots else field_shape.clear_side
-    return replace(lattice, side=measure(light, points, pitch))
+    if lattice.spots:
+        return replace(lattice, side=field_shape.figure_side(light, points, pitch))
+    clear = field_shape.clear_side(light, points, pitch)
+    return replace(lattice, side=clear) if np.isfinite(clear) else lattice
 
 
 def _single(image: np.ndarray, frames: Sequence[np.ndarray], kind: Kind | None) -> Lattice:
@@ -203,7 +159,7 @@ def _numbered(
 ) -> Lattice:
     layout = numbering.layout_of(basis)
     units = indices @ numbering.unit_steps(basis, layout, expected.rotation if expected else 0)
-    pattern, places = numbering.as_expected(units, expected or GeometryConfig(), layout)
+    pattern, places = numbering.as_expected(units, expected, layout)
     pattern = pattern - pattern.mean()
     step, centre = np.polyfit(pattern[places], found, 1)
     terms = np.stack([pattern**0, pattern, pattern.conj()], axis=1)
@@ -224,53 +180,92 @@ def _numbered(
     )
 
 
-def find_lattice(
+def _missed(light: np.ndarray, centres: np.ndarray, pitch: float, kind: Kind) -> int:
+    """Return how many lenslets' worth of bright light lies away from all `centres`, and from the frame's edge."""
+    step = round(pitch / 3)
+    if kind == "figures":
+        smooth = ndimage.maximum_filter(ndimage.uniform_filter(light, 3), round(pitch))
+    else:
+        smooth = ndimage.uniform_filter(light, round(pitch))
+    y, x = (np.arange(round(pitch), side - round(pitch), step) for side in light.shape)
+    places = x + 1j * y[:, None]
+    bright = smooth[np.ix_(y, x)] > _WELL_LIT * np.median(periods.sample(smooth, centres))
+    bright[bright] = spatial.KDTree(_pairs(centres)).query(_pairs(places[bright]))[0] > pitch
+    patches = np.bincount(ndimage.label(bright)[0][bright]) * step**2 / pitch**2
+    return round(patches[patches > _SPECK].sum())
+
+
+def _lattice_of(
+    hypothesis: Hypothesis, expected: GeometryConfig | None, frames: Sequence[np.ndarray], kind: Kind | None
+) -> Lattice:
+    shown, tiling, light, floor = hypothesis
+    points, indices = periods.lattice_points(light.shape, tiling.origin, tiling.basis)
+    if np.count_nonzero(periods.sample(light, points) > LIT * np.percentile(light, 99)) > MAX_LENSLETS:
+        raise InputError(f"the frame has more than {MAX_LENSLETS:,} lenslets, which is the limit.", "Crop it.")
+    indices, found = _lenslets(light, points, indices, abs(tiling.basis[0]), shown)
+    width = periods.cell_area(tiling.basis) ** 0.5
+    if shown == "stops":
+        found = found + field_shape.off_centre(light, found, width)
+    lattice = _numbered(indices, found, tiling.basis, expected, kind or shown, floor)
+    return _with_side(
+        replace(lattice, side=tiling.side, missed=_missed(light, found, width, shown)), light, frames, width
+    )
+
+
+def _check_pitch(pitch: float) -> None:
+    if round(pitch) < field_shape.MIN_CELL:
+        raise InputError(
+            f"the frame repeats every {pitch:.1f} px, and a lenslet needs {field_shape.MIN_CELL} px or more.",
+            "If that pattern is the detector's, give --dark.",
+        )
+
+
+def lattices(
     frame: np.ndarray,
     expected: GeometryConfig | None = None,
     *,
     frames: Sequence[np.ndarray] = (),
     kind: Kind | None = None,
     report: Callable[[str], object] = lambda _: None,
-) -> Lattice:
-    """The lenslets of a mean `frame`, or InputError.
+) -> Iterator[Lattice]:
+    """Yield the lenslets of a mean `frame` by each hypothesis, the likeliest first. With none it raises InputError.
 
     `expected` only settles the numbering, and the rotation among those that the lattice's symmetry allows. A few of
     the `frames` behind the mean tell a moving disc from a field stop, unless `kind` does. `report` hears each step.
     """
     report("Looking for a pattern that repeats")
-    image, frames = _cleaned(frame), () if kind else frames
-    basis = _find_basis(image)
-    if basis is None:
-        return _single(image, frames, kind)
-    pitch, area = abs(basis[0]), abs((basis[0].conjugate() * basis[1]).imag)
-    if pitch < field_shape.MIN_CELL - 0.5:
-        raise InputError(
-            f"the frame repeats every {pitch:.1f} px, and a lenslet needs {field_shape.MIN_CELL} px or more.",
-            "If that pattern is the detector's, give --dark.",
-        )
-    report(f"Placing lenslets {pitch:.1f} px apart")
-    shown, floor = field_shape.kind_of(image, periods.lattice_points(image.shape, 0, basis)[0], np.sqrt(area))
-    light = image - floor
-    if shown != "touching":
-        origin, side = _origin(light, basis, shown), np.inf
-    elif tiling := fit_seams(light, lit_area(image)[0], basis, numbering.layout_of(basis) in ("hex", "skewed")):
-        origin, basis, side = tiling.origin, tiling.basis, tiling.side
-    else:
-        raise InputError(*_NO_SEAMS)
-    points, indices = periods.lattice_points(image.shape, origin, basis)
-    if np.count_nonzero(periods.sample(light, points) > 0.25 * np.percentile(light, 99)) > MAX_LENSLETS:
-        raise InputError(f"the frame has more than {MAX_LENSLETS:,} lenslets, which is the limit.", "Crop it.")
-    report("Measuring each lenslet's centre")
-    indices, found = _lenslets(light, points, indices, pitch, shown)
-    lattice = _numbered(indices, found, basis, expected, kind or shown, floor)
-    return _with_side(replace(lattice, side=side), light, frames, np.sqrt(area))
+    image, frames = cleaned(frame), () if kind else frames
+    refusals, any_found, repeats = [], False, False
+    for basis in bases(image):
+        repeats = True
+        _check_pitch(abs(basis[0]))
+        report(f"Placing lenslets {abs(basis[0]):.1f} px apart")
+        for hypothesis in hypotheses(image, basis, kind):
+            report(f"Measuring each lenslet's centre, as of {_NAMES[hypothesis.kind]}")
+            try:
+                yield _lattice_of(hypothesis, expected, frames, kind)
+                any_found = True
+            except InputError as error:
+                refusals.append(error)
+    if not repeats:
+        yield _single(image, frames, kind)
+    elif not any_found:
+        raise refusals[0] if refusals else InputError(*_NO_SEAMS)
+
+
+def _steps_between(centres: np.ndarray, pitch: float) -> np.ndarray:
+    """Return the two shortest steps from the middle one of `centres`, or upright ones if they lie on a line."""
+    points = centres @ [1, 1j]
+    steps = sorted(points - points[np.abs(points - points.mean()).argmin()], key=abs)[1:]
+    across = [step for step in steps if abs(np.sin(np.angle(step / steps[0]))) > periods.ACROSS]
+    return np.array([steps[0], across[0]]) if across else pitch * np.array([1, 1j])
 
 
 def listed_lattice(
     frame: np.ndarray, centres: np.ndarray, *, frames: Sequence[np.ndarray] = (), kind: Kind | None = None
 ) -> Lattice:
     """The lenslets at `centres`, (n, 2) px, in that order. The frame only says how much of each can be used."""
-    image = _cleaned(frame)
+    image = cleaned(frame)
     if len(centres) > MAX_LENSLETS:
         raise InputError(f"--centres lists {len(centres):,} lenslets, and the limit is {MAX_LENSLETS:,}.")
     inside = np.all((centres >= 0) & (centres <= np.array(image.shape[::-1]) - 1), axis=1)
@@ -289,7 +284,8 @@ def listed_lattice(
             f"centres {first} and {second} of --centres are under {field_shape.MIN_CELL} px apart.",
             "Give px, once each.",
         )
-    shown, floor = field_shape.kind_of(image, centres @ [1, 1j], pitch)
+    floor = lit_area(image)[1]
+    shown = field_shape.kind_of(image - floor, centres @ [1, 1j], _steps_between(centres, pitch))
     x, y = centres.mean(axis=0)
     lattice = Lattice(
         layout="listed",

@@ -30,12 +30,12 @@ def unit_steps(basis: np.ndarray, layout: str, rotation: float) -> np.ndarray:
     return np.asarray(basis / steps[np.abs(np.angle(steps / np.exp(1j * np.radians(rotation)))).argmin()])
 
 
-def as_expected(units: np.ndarray, expected: GeometryConfig, layout: str) -> tuple[np.ndarray, np.ndarray]:
+def as_expected(units: np.ndarray, expected: GeometryConfig | None, layout: str) -> tuple[np.ndarray, np.ndarray]:
     """The lattice's points in order, and the place of each of `units` among them.
 
     If the lenslets found are most of the expected pattern, that pattern is kept, so a dead one renumbers no other.
     """
-    if layout in ("hex", "square"):
+    if expected and layout in ("hex", "square") and expected.layout in (layout, "list"):
         pattern = np.array(unit_lattice(layout, expected.count)) @ [1, 1j]
         if 0.75 * len(pattern) <= len(units) <= len(pattern):
             moves = (units[:, None] - pattern[np.abs(pattern).argsort()[:7]]).ravel()

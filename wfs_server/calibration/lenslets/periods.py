@@ -4,9 +4,14 @@ import numpy as np
 from scipy import fft, ndimage
 
 MIN_PITCH = 8
+ACROSS = 0.5
+"""The sine of the least angle between the two steps."""
 _DETAIL = 2.0
 """Px: the scale at which the frame is compared with itself."""
-_RING = 5 * np.exp(2j * np.pi * np.arange(48) / 48)
+HALVES = np.array([[0, 0], [0, 0.5], [0.5, 0], [0.5, 0.5]])
+"""The steps from one centre of symmetry of a lattice to each of the four."""
+_AROUND = 48
+_RING = 5 * np.exp(2j * np.pi * np.arange(_AROUND) / _AROUND)
 """A peak must stand above this ring around it, as a point on the ridge that stripes give does not."""
 _CANDIDATES = 2000
 
@@ -18,6 +23,24 @@ def sample(image: np.ndarray, points: np.ndarray, mode: str = "nearest") -> np.n
 def coordinates(points: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """(n, 2): `points` in steps of the lattice."""
     return np.asarray(np.stack([points.real, points.imag], axis=-1) @ np.linalg.inv([basis.real, basis.imag]).T)
+
+
+def cell_area(basis: np.ndarray) -> float:
+    """Return the px² that each lenslet has."""
+    return float(abs((basis[0].conjugate() * basis[1]).imag))
+
+
+def border_distance(offsets: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Return the px by which `offsets` lie inside the cell about 0 that ends halfway to each neighbour."""
+    steps = np.array([*basis, basis[0] + basis[1], basis[0] - basis[1]])
+    return np.asarray(np.min(np.abs(steps) * (0.5 - np.abs((offsets[..., None] / steps).real)), axis=-1))
+
+
+def border_of(basis: np.ndarray) -> np.ndarray:
+    """Return points all around the border of the cell about 0."""
+    rays = np.exp(2j * np.pi * np.arange(_AROUND) / _AROUND)
+    steps = np.array([*basis, basis[0] + basis[1], basis[0] - basis[1]])
+    return np.asarray(rays / (2 * np.abs((rays[:, None] / steps).real).max(axis=1)))
 
 
 def _summit(power: np.ndarray, near: complex) -> complex:
@@ -61,7 +84,7 @@ def _steps_in(detail: np.ndarray) -> np.ndarray | None:
     chance = np.clip(5 / np.sqrt(np.count_nonzero(detail) / (10 * _DETAIL**2)), 0.08, 0.3)
     least = max(chance * heights[0], 0.03, 0.65 * heights[1:].max(initial=0))
     strong = steps[1:][heights[1:] >= least]
-    across = [step for step in strong if abs(np.sin(np.angle(step / strong[0]))) > 0.5]
+    across = [step for step in strong if abs(np.sin(np.angle(step / strong[0]))) > ACROSS]
     if not across:
         return None
     first, second = strong[0], across[0]
@@ -109,4 +132,4 @@ def symmetric_origins(image: np.ndarray, basis: np.ndarray, order: int) -> np.nd
     harmonics = np.sum(down * (detail @ across.real + 1j * (detail @ across.imag)), axis=0)
     phases = np.stack(np.meshgrid(*[np.arange(64) / 128] * 2), axis=-1).reshape(-1, 2)
     best = phases[np.sum((np.exp(2j * np.pi * phases @ orders.T) * harmonics).imag ** 2, axis=1).argmin()]
-    return np.asarray((best + np.array([[0, 0], [0, 0.5], [0.5, 0], [0.5, 0.5]])) @ basis)
+    return np.asarray((best + HALVES) @ basis)

@@ -13,11 +13,8 @@ from wfs_server.calibration.lenslets.lattice import Lattice
 from wfs_server.calibration.lenslets.region_room import frame_room, largest_cell
 from wfs_server.config import Config, SensorConfig
 from wfs_server.config.reader import with_changes
-from wfs_server.errors import InputError, UnusableFrameError
-from wfs_server.flags import describe_flags
-from wfs_server.sensor.calibration import Calibration
+from wfs_server.errors import InputError
 from wfs_server.sensor.geometry import Geometry
-from wfs_server.sensor.sensor import Sensor
 
 _MIN_SEARCH, _MIN_WINDOW, _MAX_WINDOW = 3, 8, 64
 _ROOMY = 24
@@ -158,24 +155,3 @@ def propose(lattice: Lattice, footage: Footage, known: Known, dark: np.ndarray |
             "r0 depends on it. Set it with --subaperture."
         )
     return Proposal(config=config, lattice=lattice, notes=notes)
-
-
-def trial(config: Config, frame: np.ndarray, dark: np.ndarray | None) -> str:
-    """A sentence on how `config` measures `frame`."""
-    on_cpu = {"backend": "cpu", "mismatch": "sdf", "threads": 1}
-    sensor = Sensor(
-        with_changes(config, {"sensor": on_cpu, "modes": {"zernike": 0, "matrix": None}}), Calibration(dark=dark)
-    )
-    try:
-        sensor.set_reference(frame)
-    except UnusableFrameError as error:
-        return f"The first frame gives no tilts, which is right only for a flat: {error}"
-    flags = sensor.process(frame).flags
-    common = (
-        f" Most others are flagged: {describe_flags(int(np.bincount(flags[flags > 0]).argmax()))}."
-        if flags.any()
-        else ""
-    )
-    blind = [str(r) for r, part in enumerate(np.split(flags, len(config.sensor.regions))) if part.all()]
-    none = f" None is valid in region {', '.join(blind)}." if blind and len(config.sensor.regions) > 1 else ""
-    return f"In the first frame, {np.sum(flags == 0)} of {len(flags)} tilts are valid.{common}{none}"

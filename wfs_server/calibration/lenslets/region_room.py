@@ -28,7 +28,7 @@ def _stop_room(lattice: Lattice, light: np.ndarray, offset: XY) -> float:
         return in_square
     # A round or an oblong stop has room beyond the square about its middle.
     points = brightest(light, lattice.centres[lattice.seen] @ [1, 1j], lattice.pitch)
-    own = clear_side(light, points + complex(*offset), lattice.pitch)
+    own = clear_side(light, points + complex(*offset), lattice.pitch, centred=False)
     return max(in_square, own) if np.isfinite(own) else in_square
 
 

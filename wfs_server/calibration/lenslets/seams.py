@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft, ndimage, optimize
 
 from wfs_server.calibration.lenslets.field_shape import OVERLAP, has_surround
-from wfs_server.calibration.lenslets.periods import coordinates
+from wfs_server.calibration.lenslets.periods import border_distance, cell_area, coordinates
 
 _SEAM = 0.8
 """Px: the half width of the gradient across the border of two cells."""
@@ -47,7 +47,7 @@ class Tiling(NamedTuple):
         local = offsets - np.round(coordinates(offsets, self.basis)) @ self.basis
         near = np.concatenate([[0], others, -others])
         local = local - near[np.abs(local[..., None] - near).argmin(axis=-1)]
-        return np.asarray(np.min(np.abs(others) * (0.5 - np.abs((local[..., None] / others).real)), axis=-1))
+        return border_distance(local, self.basis)
 
     def closeness(self, points: np.ndarray, width: float = _SEAM) -> np.ndarray:
         return np.asarray(np.exp(-0.5 * (self.border_distance(points) / width) ** 2))
@@ -109,7 +109,7 @@ def fit_seams(image: np.ndarray, lit: np.ndarray, basis: np.ndarray, staggered: 
     nets = ndimage.find_objects(ndimage.label(excess)[0])
     if any(min(part.stop - part.start for part in net) > 2 * abs(basis[1]) for net in nets):
         return _fitted(ndimage.gaussian_filter(excess, 1) ** 2, basis, staggered)
-    outlined = has_surround(lit, abs((basis[0].conjugate() * basis[1]).imag))
+    outlined = has_surround(lit, cell_area(basis))
     if outlined and (tiling := _fitted(np.sum(np.square(np.gradient(image)), axis=0), basis, staggered)):
         return tiling
     # Granules are as steep as a seam, but the optics leave them smooth from one pixel to the next.

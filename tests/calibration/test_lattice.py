@@ -97,3 +97,10 @@ def test_each_of_the_mmts_13_by_13_spots_is_found_on_its_brightest_pixel(name):
 def test_a_frame_with_no_lattice_is_refused(frame):
     with pytest.raises(InputError, match="no hexagonal or square lattice"):
         find_lattice(frame)
+
+
+def test_a_sensor_gets_no_numbering_that_it_was_not_given():
+    simulator = Simulator(config_of(geometry={"count": 73}))
+    frame = frame_of(simulator, "flat")
+    assert len(find_lattice(frame).centres) == 73
+    assert len(find_lattice(frame, Config().geometry).centres) == 85

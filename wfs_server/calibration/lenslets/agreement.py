@@ -7,7 +7,7 @@ most of all at the pupil's rim, and is then no copy of the others.
 import numpy as np
 from scipy import ndimage, optimize
 
-from wfs_server.calibration.lenslets.periods import border_distance, lattice_points, sample
+from wfs_server.calibration.lenslets.periods import border_distance, cell_area, lattice_points, sample
 
 _ACROSS = 14
 """Samples across a cell. The frame is smoothed to match."""
@@ -17,8 +17,35 @@ _SCAN = 5
 """Origins along each step of the lattice, from the best of which a search starts."""
 _WHOLE = 0.8
 """The common picture is made from the cells of which the frame holds this part."""
+_FEW = 36
+"""A frame with room for more cells has its steps measured well enough, on their multiples."""
 _ROUNDS = 3
 """Of fitting the common picture and the cells' amounts in turn."""
+
+
+def polished(image: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Return `basis` with each step set to where the frame differs least from itself moved by it.
+
+    The pupil's outline pulls the peaks of an autocorrelation, the more the fewer lenslets there are.
+    """
+    if image.size > _FEW * cell_area(basis):
+        return basis
+    smooth = ndimage.gaussian_filter(image, 1)
+    y, x = np.indices(image.shape)[:, ::2, ::2]
+    places = (x + 1j * y).ravel()
+
+    def differences(xy: np.ndarray) -> np.ndarray:
+        ends = (places + complex(*xy) / 2, places - complex(*xy) / 2)
+        ahead, behind = (ndimage.map_coordinates(smooth, [p.imag, p.real], float, order=1, cval=np.nan) for p in ends)
+        return np.asarray(np.nan_to_num(ahead - behind))
+
+    def best(step: complex) -> complex:
+        start = np.array([step.real, step.imag])
+        scale = np.median(np.abs(differences(start))) + 1e-30
+        fit = optimize.least_squares(differences, start, bounds=(start - 1, start + 1), loss="cauchy", f_scale=scale)
+        return complex(*fit.x)
+
+    return np.array([best(step) for step in basis])
 
 
 class Agreement:

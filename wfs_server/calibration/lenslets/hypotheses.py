@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from wfs_server.calibration.lenslets import numbering, periods
-from wfs_server.calibration.lenslets.agreement import Agreement
+from wfs_server.calibration.lenslets.agreement import Agreement, polished
 from wfs_server.calibration.lenslets.cleaning import without_background
 from wfs_server.calibration.lenslets.field_shape import (
     Kind,
@@ -29,6 +29,8 @@ _SAME_AREA = 0.1
 """Two lattices whose cells differ by less than this part are one."""
 _RIM = 3
 """A pupil's rim makes a random origin fit worse by at least this factor. Without one, misfit rules none out."""
+_FAINTEST_RIM = 0.02
+"""It does so by at least this part of the highest light, rms. Less may be the sampling of sharp spots."""
 _HARMONICS = 3
 """Those that place a stop. A spot is placed by the first alone."""
 
@@ -70,7 +72,7 @@ def bases(image: np.ndarray) -> Iterator[np.ndarray]:
     for basis in _steps_found(image):
         if basis is not None and not np.isclose(areas, periods.cell_area(basis), _SAME_AREA).any():
             areas.append(periods.cell_area(basis))
-            yield basis
+            yield polished(image, basis)
 
 
 class _Frame:
@@ -135,7 +137,7 @@ def hypotheses(image: np.ndarray, basis: np.ndarray, given: Kind | None) -> Iter
     frame, agreement = _Frame(image, basis), Agreement(image, basis)
     by_the_rim = Tiling(agreement.best_origin(), basis, None)
     least = agreement.misfit(by_the_rim.origin)
-    has_a_rim = agreement.typical_misfit > _RIM * least
+    has_a_rim = agreement.typical_misfit > max(_RIM * least, (_FAINTEST_RIM * np.percentile(frame.light, 99.9)) ** 2)
     limit = max(_TIE * least, np.sqrt(least * agreement.typical_misfit)) if has_a_rim else np.inf
     symmetric = [tiling for tiling in frame.symmetric_tilings() if agreement.misfit(tiling.origin) <= limit]
     apart = [tiling for tiling in symmetric if frame.has_darkest_borders(tiling)]
@@ -144,6 +146,9 @@ def hypotheses(image: np.ndarray, basis: np.ndarray, given: Kind | None) -> Iter
         kind = frame.kind_at(tiling)
         if kind != "touching" or given:
             yield frame.hypothesis(given if given and kind == "touching" else kind, tiling)
+        if kind == "stops" and not has_a_rim:
+            # Nothing would speak against another origin, so the dark gaps decide.
+            return
     seamed = frame.seamed_tiling()
     tilings = [by_the_rim] if agreement.typical_misfit > _TIE * least else []
     if seamed and (misfit := agreement.misfit(seamed.origin)) <= limit:

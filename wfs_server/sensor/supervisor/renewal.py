@@ -12,6 +12,7 @@ from wfs_server.sensor.pattern import MOSTLY, part_in, relative
 from wfs_server.sensor.reference import BLUR, CLOUD, gradient_contrast
 from wfs_server.sensor.region import Reference, Region
 from wfs_server.sensor.supervisor.motion import Shifts, motion_between
+from wfs_server.sensor.supervisor.refusals import Refusals
 
 RETRY_S = 0.2
 """How long to wait after a candidate is refused."""
@@ -50,6 +51,7 @@ class Renewal:
         """Whether the reference is known to be a poor one, however well it matches."""
         self._has_false_detail = False
         """Whether it holds a pattern that has gone, beside which a good candidate would seem blurred."""
+        self._refusals = Refusals()
         self._lost_s = 0.0
         self._held_back_s: float | None = None
         """How long a renewal has been refused while there was lock."""
@@ -142,6 +144,9 @@ class Renewal:
 
         `air_moves` says whether the scene has ever been seen to move.
         """
+        if region.reference is None and not self._refusals.is_worth_a_try(region, frame):
+            self._not_before = now + RETRY_S
+            return region
         try:
             return self._candidate(region, frame, measurement, air_moves)
         except UnusableFrameError as error:

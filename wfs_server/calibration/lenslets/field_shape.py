@@ -3,7 +3,7 @@
 from typing import Literal
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import fft, ndimage
 
 from wfs_server.calibration.lenslets.periods import border_distance, border_of, sample
 
@@ -85,7 +85,8 @@ def off_centre(light: np.ndarray, points: np.ndarray, pitch: float) -> complex:
     step = offsets[0, 1].real - offsets[0, 0].real
     logarithm = np.log(np.maximum(cell, 0) + _BLACK * cell.max() + 1e-30)
     edges = ndimage.gaussian_gradient_magnitude(logarithm, 1 / step) ** 2
-    symmetry = signal.fftconvolve(edges, edges, "same")
+    size, middle = fft.next_fast_len(2 * len(edges)), slice(len(edges) // 2, len(edges) // 2 + len(edges))
+    symmetry = fft.irfft2(fft.rfft2(edges, (size, size)) ** 2, (size, size))[middle, middle]
     near = np.abs(offsets) < 2 * _OFF_CENTRE * pitch
     found = complex(offsets[near][symmetry[near].argmax()] / 2)
     return found if abs(found) > _SURELY_OFF else 0j

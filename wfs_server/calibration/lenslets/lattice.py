@@ -25,6 +25,7 @@ _WELL_LIT = 0.7
 _SPECK = 2
 """A patch of stray light that is under so many lenslets in size is a speck or a ghost."""
 _NAMES = {"stops": "field stops", "touching": "cells that touch", "figures": "spots or figures"}
+_TOO_MANY = f"the frame has more than {MAX_LENSLETS:,} lenslets, which is the limit.", "Crop it."
 _NO_SEAMS = (
     "the image repeats, but neither the pupil's outline nor a seam shows where one cell ends and the next begins.",
     "If each lenslet shows a spot, give --figure. Else list the lenslets with --centres.",
@@ -200,9 +201,9 @@ def _lattice_of(
 ) -> Lattice:
     shown, tiling, light, floor = hypothesis
     points, indices = periods.lattice_points(light.shape, tiling.origin, tiling.basis)
-    if np.count_nonzero(periods.sample(light, points) > LIT * np.percentile(light, 99)) > MAX_LENSLETS:
-        raise InputError(f"the frame has more than {MAX_LENSLETS:,} lenslets, which is the limit.", "Crop it.")
     indices, found = _lenslets(light, points, indices, abs(tiling.basis[0]), shown)
+    if len(found) > MAX_LENSLETS:
+        raise InputError(*_TOO_MANY)
     width = periods.cell_area(tiling.basis) ** 0.5
     if shown == "stops":
         found = found + field_shape.off_centre(light, found, width)
@@ -212,12 +213,19 @@ def _lattice_of(
     )
 
 
-def _check_pitch(pitch: float) -> None:
+def _check_limits(image: np.ndarray, basis: np.ndarray) -> None:
+    pitch = abs(basis[0])
     if round(pitch) < field_shape.MIN_CELL:
         raise InputError(
             f"the frame repeats every {pitch:.1f} px, and a lenslet needs {field_shape.MIN_CELL} px or more.",
             "If that pattern is the detector's, give --dark.",
         )
+    points = periods.lattice_points(image.shape, 0, basis)[0]
+    if len(points) > MAX_LENSLETS:
+        peaks = periods.sample(ndimage.maximum_filter(image, round(pitch / 2)), points) - lit_area(image)[1]
+        # The dark ring around the lenslets may be within reach of their light.
+        if np.count_nonzero(peaks > LIT * np.percentile(peaks, 99)) > MAX_LENSLETS + 4 * np.sqrt(MAX_LENSLETS):
+            raise InputError(*_TOO_MANY)
 
 
 def lattices(
@@ -238,7 +246,7 @@ def lattices(
     refusals, any_found, repeats = [], False, False
     for basis in bases(image):
         repeats = True
-        _check_pitch(abs(basis[0]))
+        _check_limits(image, basis)
         report(f"Placing lenslets {abs(basis[0]):.1f} px apart")
         for hypothesis in hypotheses(image, basis, kind):
             report(f"Measuring each lenslet's centre, as of {_NAMES[hypothesis.kind]}")

@@ -12,7 +12,7 @@ from tests.scenes import random_sky, rms, shared_file
 from tests.stand_ins import assert_clear_error, config_of, run_command
 from wfs_server import Calibration, Sensor, load_config
 from wfs_server.calibration.lenslets.footage import Footage
-from wfs_server.calibration.lenslets.lattice import listed_lattice
+from wfs_server.calibration.lenslets.listed import listed_lattice
 from wfs_server.calibration.lenslets.proposal import Known, propose
 from wfs_server.cli.app import app
 from wfs_server.errors import InputError

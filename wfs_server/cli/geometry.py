@@ -13,8 +13,8 @@ from wfs_server.cli.ctl import ask
 if TYPE_CHECKING:
     import numpy as np
 
-    from wfs_server.calibration.lenslets.field_shape import Kind
     from wfs_server.calibration.lenslets.footage import Footage
+    from wfs_server.calibration.lenslets.kinds import Kind
     from wfs_server.config import Config
     from wfs_server.files.frames import FrameFiles
 
@@ -143,7 +143,8 @@ def geometry(
     hdu: Hdu = None,
 ) -> None:
     """Find the lenslets in a flat, a pinhole, a star or the Sun. It writes a config and an overlay picture."""
-    from wfs_server.calibration.lenslets.lattice import lattices, listed_lattice
+    from wfs_server.calibration.lenslets.lattice import lattices
+    from wfs_server.calibration.lenslets.listed import listed_lattice
     from wfs_server.calibration.lenslets.overlay import draw_overlay, summary
     from wfs_server.calibration.lenslets.proposal import Known
     from wfs_server.calibration.lenslets.trial import best_trial

@@ -9,14 +9,17 @@ from scipy import ndimage
 from wfs_server.calibration.lenslets import numbering, periods
 from wfs_server.calibration.lenslets.agreement import Agreement, polished
 from wfs_server.calibration.lenslets.cleaning import without_background
-from wfs_server.calibration.lenslets.field_shape import (
-    Kind,
+from wfs_server.calibration.lenslets.field_shape import off_centre
+from wfs_server.calibration.lenslets.kinds import Kind, is_filled, kind_of
+from wfs_server.calibration.lenslets.light import (
+    HALF_LIGHT,
+    REACH,
     brightest,
     has_surround,
-    is_filled,
-    kind_of,
+    highest,
     lit_area,
-    off_centre,
+    lit_level,
+    lowest,
     spread,
 )
 from wfs_server.calibration.lenslets.seams import Tiling, fit_seams
@@ -63,7 +66,7 @@ def _steps_found(image: np.ndarray) -> Iterator[np.ndarray | None]:
 
 def _is_unbroken(lit: np.ndarray, pitch: float) -> bool:
     """Tell whether a fair part of the `lit` area is wider than a lenslet."""
-    return bool(ndimage.minimum_filter(lit, int(1.3 * pitch), mode="constant").sum() >= _UNBROKEN * lit.sum())
+    return bool(ndimage.minimum_filter(lit, int(2 * REACH * pitch), mode="constant").sum() >= _UNBROKEN * lit.sum())
 
 
 def bases(image: np.ndarray) -> Iterator[np.ndarray]:
@@ -108,7 +111,7 @@ class _Frame:
 
     def hypothesis(self, kind: Kind, tiling: Tiling) -> Hypothesis:
         if kind == "figures":
-            return Hypothesis(kind, tiling, self.patches, float(np.percentile(self.image, 0.5)))
+            return Hypothesis(kind, tiling, self.patches, lowest(self.image))
         if kind == "touching" and not has_surround(self.lit, periods.cell_area(self.basis)):
             # The darkest that such a frame shows is the scene's.
             return Hypothesis(kind, tiling, self.image, 0.0)
@@ -116,8 +119,7 @@ class _Frame:
 
     def symmetric_tilings(self) -> list[Tiling]:
         """Return those about which the outlines of the patches, or else their light, are symmetric."""
-        bright = self.patches[self.patches >= np.percentile(self.patches, 99) / 3]
-        outlines = np.minimum(self.patches, np.median(bright) / 2)
+        outlines = np.minimum(self.patches, HALF_LIGHT * lit_level(self.patches))
         origins = [
             *periods.symmetric_origins(outlines, self.basis, _HARMONICS),
             *periods.symmetric_origins(self.patches, self.basis, 1),
@@ -137,7 +139,7 @@ def hypotheses(image: np.ndarray, basis: np.ndarray, given: Kind | None) -> Iter
     frame, agreement = _Frame(image, basis), Agreement(image, basis)
     by_the_rim = Tiling(agreement.best_origin(), basis, None)
     least = agreement.misfit(by_the_rim.origin)
-    has_a_rim = agreement.typical_misfit > max(_RIM * least, (_FAINTEST_RIM * np.percentile(frame.light, 99.9)) ** 2)
+    has_a_rim = agreement.typical_misfit > max(_RIM * least, (_FAINTEST_RIM * highest(frame.light)) ** 2)
     limit = max(_TIE * least, np.sqrt(least * agreement.typical_misfit)) if has_a_rim else np.inf
     symmetric = [tiling for tiling in frame.symmetric_tilings() if agreement.misfit(tiling.origin) <= limit]
     apart = [tiling for tiling in symmetric if frame.has_darkest_borders(tiling)]

@@ -8,6 +8,8 @@ from wfs_server.config.layout import unit_lattice
 
 _TOLERANCE = 0.06
 """In the ratio of the two steps, and in the cosine between them."""
+_MOST = 0.75
+"""The part of an expected pattern that must be there for its numbering to be kept."""
 
 
 def layout_of(basis: np.ndarray) -> str:
@@ -37,12 +39,12 @@ def as_expected(units: np.ndarray, expected: GeometryConfig | None, layout: str)
     """
     if expected and layout in ("hex", "square") and expected.layout in (layout, "list"):
         pattern = np.array(unit_lattice(layout, expected.count)) @ [1, 1j]
-        if 0.75 * len(pattern) <= len(units) <= len(pattern):
+        if _MOST * len(pattern) <= len(units) <= len(pattern):
             moves = (units[:, None] - pattern[np.abs(pattern).argsort()[:7]]).ravel()
             pattern = pattern + moves[np.abs(moves - units.mean()).argmin()]
             tree = spatial.KDTree(np.stack([pattern.real, pattern.imag], axis=1))
             distances, places = tree.query(np.stack([units.real, units.imag], axis=1))
-            if distances.max() < 0.01:
+            if distances.max() < _TOLERANCE:
                 return pattern, places
     order = np.lexsort((units.real, np.round(units.imag, 3)))
     return units[order], np.argsort(order)

@@ -14,10 +14,36 @@ _AROUND = 48
 _RING = 5 * np.exp(2j * np.pi * np.arange(_AROUND) / _AROUND)
 """A peak must stand above this ring around it, as a point on the ridge that stripes give does not."""
 _CANDIDATES = 2000
+"""The nearest peaks, among which the two steps are."""
+_LONGEST = 0.6
+"""The part of the frame that a step may span."""
+_STRONG = 0.65
+"""A step's peak has this part of the highest one's height."""
+_ECHO = 0.4
+"""A true step's peak comes again, at its multiples and its sum with the other, with this part of its height."""
+_CHANCE = 5 * np.sqrt(10) * _DETAIL
+"""Over the root of a random texture's px², this is five sigma of its match with itself."""
+_CHANCE_RANGE = (0.08, 0.3)
+"""Real frames are less random than that, and a sensor of few lenslets has no higher peaks."""
+_FAINTEST = 0.03
+"""The part of the frame's detail that must repeat."""
 
 
 def sample(image: np.ndarray, points: np.ndarray, mode: str = "nearest") -> np.ndarray:
     return np.asarray(ndimage.map_coordinates(image, [points.imag, points.real], order=1, mode=mode))
+
+
+def pairs(points: np.ndarray) -> np.ndarray:
+    """Return `points` as (n, 2): x and y."""
+    return np.stack([points.real, points.imag], axis=1)
+
+
+def patches(image: np.ndarray, centres: np.ndarray, radius: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the pixels around `centres` (n, 2), as (n, side, side), and their x and y. The frame's edge repeats."""
+    steps = np.arange(-radius, radius + 1)
+    x, y = np.round(centres).astype(int).T[:, :, None, None]
+    x, y = np.broadcast_arrays(x + steps, y + steps[:, None])
+    return image[np.clip(y, 0, image.shape[0] - 1), np.clip(x, 0, image.shape[1] - 1)], x, y
 
 
 def coordinates(points: np.ndarray, basis: np.ndarray) -> np.ndarray:
@@ -61,34 +87,34 @@ def _sharpened(power: np.ndarray, near: complex, reach: float) -> complex:
     height = sample(power, np.array([step]), "grid-wrap")[0]
     while multiple * abs(step) < reach:
         far = _summit(power, multiple * step)
-        if sample(power, np.array([far]), "grid-wrap")[0] < 0.5 * height:
+        if sample(power, np.array([far]), "grid-wrap")[0] < _ECHO * height:
             break
         step, multiple = far / multiple, 2 * multiple
     return step
 
 
 def _steps_in(detail: np.ndarray) -> np.ndarray | None:
-    shape = [fft.next_fast_len(side + int(0.6 * side), real=True) for side in detail.shape]
+    shape = [fft.next_fast_len(side + int(_LONGEST * side), real=True) for side in detail.shape]
     power = fft.irfft2(np.abs(fft.rfft2(detail / (np.abs(detail).max() or 1), shape)) ** 2, shape)
     if not power[0, 0] > 0:
         return None
     power /= power[0, 0]
-    reach_y, reach_x = (int(0.6 * side) for side in detail.shape)
+    reach_y, reach_x = (int(_LONGEST * side) for side in detail.shape)
     half = np.roll(power[: reach_y + 1], reach_x, axis=1)[:, : 2 * reach_x + 1]
-    y, x = np.nonzero((half == ndimage.maximum_filter(half, 7)) & (half > 0.05))
+    y, x = np.nonzero((half == ndimage.maximum_filter(half, 7)) & (half > _FAINTEST))
     steps = x - reach_x + 1j * y
     steps = steps[np.abs(steps) >= MIN_PITCH / 2]
     steps = np.append(0, steps[np.abs(steps).argsort()[:_CANDIDATES]])
     heights = sample(power, steps, "grid-wrap") - sample(power, steps[:, None] + _RING, "grid-wrap").max(axis=1)
     # A random texture matches itself by chance, the better the fewer independent patches it has.
-    chance = np.clip(5 / np.sqrt(np.count_nonzero(detail) / (10 * _DETAIL**2)), 0.08, 0.3)
-    least = max(chance * heights[0], 0.03, 0.65 * heights[1:].max(initial=0))
+    chance = np.clip(_CHANCE / np.sqrt(np.count_nonzero(detail)), *_CHANCE_RANGE)
+    least = max(chance * heights[0], _FAINTEST, _STRONG * heights[1:].max(initial=0))
     strong = steps[1:][heights[1:] >= least]
     across = [step for step in strong if abs(np.sin(np.angle(step / strong[0]))) > ACROSS]
     if not across:
         return None
     first, second = strong[0], across[0]
-    if sample(power, np.array([first + second, first - second]), "grid-wrap").max() < 0.4 * least:
+    if sample(power, np.array([first + second, first - second]), "grid-wrap").max() < _ECHO * least:
         return None
     return np.array([_sharpened(power, step, min(detail.shape) / 3) for step in (first, second)])
 

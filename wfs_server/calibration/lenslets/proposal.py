@@ -19,6 +19,10 @@ from wfs_server.sensor.geometry import Geometry
 _MIN_SEARCH, _MIN_WINDOW, _MAX_WINDOW = 3, 8, 64
 _ROOMY = 24
 """Px: a smaller window gains from a refinement over the whole cell."""
+_MARGIN = 1.5
+"""The factor by which the frames must clear a limit of the flags."""
+_CLIPPED = 0.99
+"""The part of the full scale from which a pixel counts as clipped."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,7 +67,7 @@ def _cells(lattice: Lattice, light: np.ndarray, known: Known) -> tuple[dict[str,
     if limit < MIN_CELL:
         raise InputError(
             f"the lenslets leave cells of {limit} px, and the smallest is {MIN_CELL} px.",
-            "Check the focus, and if the lit patches are the source itself and no field stops, give --figure.",
+            "If the lit patches are the source itself, give --figure, and if the fields touch, --touching.",
         )
     limit = largest_cell(lattice, light, wanted.regions, limit, inner)
     room = np.min([room, *(frame_room(lattice.centres + offset, light.shape) for offset in wanted.regions)], axis=0)
@@ -89,12 +93,12 @@ def _limits(config: Config, lattice: Lattice, footage: Footage, bias: float) -> 
     windows = max((region[lattice.seen] for region in regions), key=np.mean)
     # The lesser of the light with and without a dark, since either may be measured.
     light = np.percentile(windows.mean(axis=(1, 2)) - max(lattice.floor + bias, 0), 10) / full_scale
-    if light < 1.5 * config.flags.dark_level and (lattice.spots or not footage.range.normalised):
-        keys["dark_level"] = float(f"{max(light / 3, 0):.2g}")
-    clipped = np.percentile(np.mean(windows >= 0.99 * full_scale, axis=(1, 2)), 95)
+    if light < _MARGIN * config.flags.dark_level and (lattice.spots or not footage.range.normalised):
+        keys["dark_level"] = float(f"{max(light / (2 * _MARGIN), 0):.2g}")
+    clipped = np.percentile(np.mean(windows >= _CLIPPED * full_scale, axis=(1, 2)), 95)
     # A spot with a clipped core keeps its place. Clipped granulation does not, and stays flagged.
-    if lattice.spots and clipped > config.flags.saturated_fraction / 1.5:
-        keys["saturated_fraction"] = min(float(f"{1.5 * clipped:.2g}"), 1.0)
+    if lattice.spots and clipped > config.flags.saturated_fraction / _MARGIN:
+        keys["saturated_fraction"] = min(float(f"{_MARGIN * clipped:.2g}"), 1.0)
     return keys
 
 

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import spatial
 
-from wfs_server.calibration.lenslets.field_shape import MIN_CELL, brightest, clear_side
+from wfs_server.calibration.lenslets.field_shape import MIN_CELL, clear_side
 from wfs_server.calibration.lenslets.lattice import Lattice
+from wfs_server.calibration.lenslets.light import brightest
 from wfs_server.config.layout import XY, field_of
 from wfs_server.errors import InputError
 

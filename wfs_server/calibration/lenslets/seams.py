@@ -8,7 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage, optimize
 
-from wfs_server.calibration.lenslets.field_shape import OVERLAP, has_surround
+from wfs_server.calibration.lenslets.cell_centres import LIT
+from wfs_server.calibration.lenslets.field_shape import OVERLAP
+from wfs_server.calibration.lenslets.light import has_surround, lit_level
 from wfs_server.calibration.lenslets.periods import border_distance, cell_area, coordinates
 
 _SEAM = 0.8
@@ -18,7 +20,9 @@ _PIXELS = 6000
 _CLEAR_LEAD = 0.2
 """The best place for the borders must beat any other by this part of what it has above the mean."""
 _SNAP = 0.5
-"""Px at the pupil's rim."""
+"""Px by which the cells at the pupil's rim may be moved, to put all on whole pixels."""
+_ELSEWHERE = 4 * _SEAM
+"""Px from the best place at which another begins."""
 
 
 class Tiling(NamedTuple):
@@ -71,7 +75,7 @@ def _placed(tiling: Tiling, pixels: np.ndarray, weights: np.ndarray) -> tuple[fl
     scores = fft.irfft2(fft.rfft2(folded) * fft.rfft2(tiling.closeness(tiling.origin + moves)).conj(), (bins, bins))
     origin = tiling.origin + moves.ravel()[scores.argmax()] + 0.5 / bins * tiling.basis.sum()
     apart = (coordinates(moves - moves.ravel()[scores.argmax()], tiling.basis) + 0.5) % 1 - 0.5
-    rival = scores[np.abs(apart @ tiling.basis) > 4 * _SEAM].max()
+    rival = scores[np.abs(apart @ tiling.basis) > _ELSEWHERE].max()
     return scores.max(), (scores.max() - rival) / (scores.max() - scores.mean()), tiling._replace(origin=origin)
 
 
@@ -98,14 +102,13 @@ def _fitted(energy: np.ndarray, basis: np.ndarray, staggered: bool) -> Tiling | 
         return None
     # Cells are usually laid out on whole pixels, and a pitch of 19.99 would cost each of them a row.
     whole = best._replace(basis=np.round(best.basis))
-    near = np.abs(whole.basis - best.basis).max() * span < _SNAP
-    return whole if near and weights @ whole.closeness(pixels) > 0.95 * weights @ best.closeness(pixels) else best
+    return whole if np.abs(whole.basis - best.basis).max() * span < _SNAP else best
 
 
 def fit_seams(image: np.ndarray, lit: np.ndarray, basis: np.ndarray, staggered: bool) -> Tiling | None:
     """The cells of a lattice with about these steps, or None if nothing shows where they end."""
     # Fields that overlap draw a net of bright lines, whose two edges would each pass for the border.
-    excess = np.maximum(image - OVERLAP * np.median(image[image > np.percentile(image, 99.5) / 6]), 0)
+    excess = np.maximum(image - OVERLAP * np.median(image[image > LIT * lit_level(image)]), 0)
     nets = ndimage.find_objects(ndimage.label(excess)[0])
     if any(min(part.stop - part.start for part in net) > 2 * abs(basis[1]) for net in nets):
         return _fitted(ndimage.gaussian_filter(excess, 1) ** 2, basis, staggered)

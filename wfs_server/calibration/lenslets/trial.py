@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from wfs_server.calibration.lenslets.cell_centres import ALIKE
 from wfs_server.calibration.lenslets.footage import Footage
 from wfs_server.calibration.lenslets.lattice import Lattice
 from wfs_server.calibration.lenslets.proposal import Known, Proposal, propose
@@ -25,8 +26,6 @@ _POOR = 0.7
 """Under this part a config is not written. Real frames in poor seeing, with their dim rims, give over 0.8."""
 _STRAY = 0.03
 """The part of the lenslets' light that may lie outside all cells, as specks and ghosts do."""
-_SHARED = 0.3
-"""Windows that correlate by less than this with the mean of the others show no scene."""
 _TIGHT = 14
 """Px: the smallest window with a search of ±3. A smaller cell seldom has the room to match."""
 _FRAMES = 3
@@ -73,7 +72,7 @@ def _shows_a_scene(config: Config, image: np.ndarray, seen: np.ndarray) -> bool:
     windows = ndimage.gaussian_filter(relative(windows), (0, 1, 1))
     others = windows.sum(axis=0) - windows
     norms = np.linalg.norm(windows, axis=(1, 2)) * np.linalg.norm(others, axis=(1, 2))
-    return bool(np.median(np.sum(windows * others, axis=(1, 2)) / np.maximum(norms, 1e-30)) > _SHARED)
+    return bool(np.median(np.sum(windows * others, axis=(1, 2)) / np.maximum(norms, 1e-30)) > ALIKE)
 
 
 def _flags(config: Config, frames: list[np.ndarray], dark: np.ndarray | None) -> np.ndarray:

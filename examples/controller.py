@@ -4,18 +4,35 @@ python examples/controller.py closed-loop.toml
 """
 
 import argparse
+import time
 
 import numpy as np
 
-from wfs_server import TiltSubscriber, load_config
+from wfs_server import Flag, TiltSubscriber, load_config
 from wfs_server.protocol.mirror import MirrorClient
 
 GAIN = 0.4
 """The part of the error that each step takes out. With two frames of delay, the loop is stable below 1."""
+MIN_VALID_PART = 0.5
+"""`tracking` needs only a few valid tilts, and their mean is not the tip-tilt of the whole pupil."""
+
+
+def reason_to_hold(message, previous, stale_s):
+    """Say why the mirror must stay where it is, or return "" if the tilts can be used."""
+    if message is None or time.time_ns() - message.t_camera_ns > stale_s * 1e9:
+        return "the tilts are stale"
+    if message.state != "tracking":
+        return f"the state is {message.state}"
+    if previous and (message.run, message.zero_point) != (previous.run, previous.zero_point):
+        return "the zero point changed"
+    unmasked = np.count_nonzero(message.flags & Flag.MASKED == 0)
+    return "too few tilts are valid" if message.valid.sum() < MIN_VALID_PART * unmasked else ""
+
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("config", help="the config of the daemon and the simulator, with a [mirror] table")
 parser.add_argument("--steps", type=int, default=200, help="how many frames to correct")
+parser.add_argument("--stale", type=float, default=1.0, help="seconds after which tilts are too old to use")
 arguments = parser.parse_args()
 config = load_config(arguments.config)
 if not config.mirror.endpoint:
@@ -24,10 +41,14 @@ if not config.mirror.endpoint:
 with TiltSubscriber(config.endpoints.slopes) as tilts, MirrorClient(config.mirror.endpoint) as mirror:
     flat = np.zeros(len(mirror.request("describe")["actuators"]))
     command, stroke = np.zeros(2), config.mirror.tip_tilt_stroke  # arcsec
+    previous = None
     for _ in range(arguments.steps):
         frame = mirror.move(flat, command)
-        message = next(message for message in tilts if message.frame >= frame)
-        # With no lock there is nothing to correct by, so the mirror stays where it is.
-        if message.state == "tracking":
+        while (message := tilts.poll(arguments.stale)) and message.frame < frame:
+            pass
+        if reason := reason_to_hold(message, previous, arguments.stale):
+            print(f"frame {frame}: holding the mirror, because {reason}")
+        else:
             command = np.clip(command - GAIN * np.array(message.tip_tilt), -stroke, stroke)
-        print(f"frame {message.frame}: {message.state}, mirror at {command[0]:+.3f} {command[1]:+.3f} arcsec")
+            print(f"frame {message.frame}: {message.state}, mirror at {command[0]:+.3f} {command[1]:+.3f} arcsec")
+        previous = message or previous

@@ -37,6 +37,7 @@ void search_batch(const Task& task, const Scratch& scratch, Window* w, int membe
         ahead(b, 1);
         if (light_flags(task, w[b].number, found[b].mean, found[b].saturated)) continue;
         found[b].variance = quantise(plan, w[b], scratch.exact);
+        found[b].noise = white_variance(plan, w[b]);
         w[b].searchable = found[b].variance > 0;
     }
     for (int b = 0; b < members; ++b) {
@@ -82,8 +83,12 @@ WFS_INLINE void write_result(const Task& task, int number, const Estimate& e) {
     to[kShiftY * n] = y;
     to[kTiltX * n] = x * plan.plate_scale;
     to[kTiltY * n] = y * plan.plate_scale;
-    to[kSigmaX * n] = valid ? __builtin_sqrtf(e.variance_x) * plan.plate_scale : 0;
-    to[kSigmaY * n] = valid ? __builtin_sqrtf(e.variance_y) * plan.plate_scale : 0;
+    to[kSigmaX * n] = valid ? e.variance_x : 0;
+    to[kSigmaY * n] = valid ? e.variance_y : 0;
+    task.residuals.whole[number] = valid ? e.residual : 0;
+    task.residuals.white[number] = valid ? task.minima[number].noise / task.minima[number].variance : 0;
+    task.residuals.reach_x[number] = valid ? e.reach_x : 0;
+    task.residuals.reach_y[number] = valid ? e.reach_y : 0;
     to[kIntensity * n] = e.flags & kNotFinite ? 0 : task.minima[number].mean;
     to[kCorrelation * n] = e.correlation;
     task.output.flags[number] = e.flags;

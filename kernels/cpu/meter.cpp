@@ -5,6 +5,7 @@
 #include <stdexcept>
 
 #include "exact.hpp"
+#include "sigma.hpp"
 
 namespace wfs {
 namespace {
@@ -98,6 +99,8 @@ Meter::Meter(const Settings& settings, const Tables& tables, const std::string& 
     }
 
     minima_ = allocate<Minimum>(p.count);
+    residuals_ = {allocate<float>(p.count), allocate<float>(p.count), allocate<float>(p.count),
+                  allocate<float>(p.count)};
     const int stride = p.padded_pixels + kPad;
     for (int thread = 0; thread < (workers_ ? workers_->size() : 1); ++thread) {
         scratch_.push_back({allocate<char>(kBatch * stride * sizeof(float)), allocate<float>(kBatch * stride),
@@ -289,6 +292,7 @@ void Meter::build_clearances() {
 
 void Meter::run(Task task) {
     task.frame.full_scale = task.frame.type == kUint8 ? std::min(plan_.full_scale, 255.0f) : plan_.full_scale;
+    task.residuals = residuals_;
     require(task.searched || plan_.templates, "this meter was built without the search tables");
     if (!workers_) return kernel_(task, scratch_[0], 0, plan_.count);
     const int share = round_up(plan_.count / (8 * workers_->size()) + 1, kBatch);
@@ -300,6 +304,7 @@ void Meter::run(Task task) {
 // When few lit subapertures match, those that seem to are more likely chance than lock.
 FrameSummary Meter::summarise(Output output) const {
     const int n = plan_.count;
+    finish_sigma(plan_, residuals_, output);
     int valid = 0, lit = 0;
     float tip = 0, tilt = 0, correlation = 0;
 #pragma omp simd reduction(+ : valid, lit, tip, tilt, correlation)

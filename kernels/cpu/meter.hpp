@@ -78,6 +78,7 @@ private:
     int rows_ = 0, columns_ = 0;
     size_t bytes_ = 0;
     Minimum* minima_;
+    Residuals residuals_;
     std::vector<std::unique_ptr<Line[]>> memory_;
     std::vector<Scratch> scratch_;
     std::shared_ptr<Workers> workers_;

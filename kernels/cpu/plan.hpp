@@ -48,6 +48,7 @@ struct Settings {
     float dark_level = 0, saturated_fraction = 1, min_correlation = 0, min_lock = 0;
     float contrast = 1;  // of the reference: the rms of its middle window over its mean
     float quartic = 0;   // how far the bowl departs from a parabola
+    float noise = 0;     // the part of the variance of the reference's middle window that is white
 };
 
 // Takes raw pixel values to the units of the mismatch: (pixel - level - slope_x x - slope_y y) gain.
@@ -122,6 +123,7 @@ struct Minimum {
     float values[9];  // mismatch per pixel around the minimum, by row; for ADF^2 not yet squared
     float mean;       // counts
     float variance;   // in the units of the mismatch; 0 for a flat window
+    float noise;      // the part of `variance` that is white: algorithms.noise.white_variance
     int32_t saturated;
     int32_t index;  // row * span + column
 };
@@ -132,7 +134,7 @@ enum Row : int { kShiftX, kShiftY, kTiltX, kTiltY, kSigmaX, kSigmaY, kIntensity,
 struct Output {
     float* rows;
     uint16_t* flags;
-    float* modes = nullptr;  // for a measurer that has any
+    float* modes = nullptr;  // for a measurer that has any: the modes, and then the sigma of each
 };
 
 // Working memory of one thread.
@@ -148,6 +150,12 @@ struct Scratch {
     float* cell_floats = nullptr;  // one cell, as `floats`
 };
 
+// What the matches leave unexplained, for `sigma`. Each is [count], and 0 for a window that is flagged.
+struct Residuals {
+    float *whole, *white;      // as parts of the window's variance. `white` is the live window's noise
+    float *reach_x, *reach_y;  // the px^2 of a move whose mismatch is the window's variance
+};
+
 struct Task {
     const Plan* plan;
     FrameView frame;
@@ -155,6 +163,7 @@ struct Task {
     const float* distances;  // [count][9]: SDF around the minimum, when the mismatch is a covariance
     Output output;           // null rows: search only
     bool searched;           // another backend has filled `minima`
+    Residuals residuals = {};
 };
 
 using Kernel = void (*)(const Task&, const Scratch&, int first, int last);

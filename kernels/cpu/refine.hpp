@@ -13,7 +13,7 @@ constexpr float kMaxStep = 0.5f;
 constexpr float kMinAgreement = 0.7f;
 
 struct Step {
-    float x, y, variance_x, variance_y;
+    float x, y, variance_x, variance_y, residual;
 };
 
 // Sums over the fitted pixels of the live image, which has lost its mean or plane.
@@ -43,6 +43,7 @@ WFS_INLINE bool solve(const Plan& plan, const float* fits, const Sums& sums, flo
     step.y = from_y + along_y * share + unreached * (y - from_y);
 
     const float residual = larger(sums.squares - (gain * p + along_x * px + along_y * py), 0.0f);
+    step.residual = residual / sums.squares;
     const float noise = residual / (sums.pixels - 4) * share * share;
     // What the tables and the spline leave when there is no noise at all.
     constexpr float kFloor = 3e-4f * 3e-4f;
@@ -92,9 +93,14 @@ WFS_INLINE bool take_step(const Plan& plan, Estimate& e, StepAt step_at) {
             mixed.y += weight * step.y;
             mixed.variance_x += weight * step.variance_x;
             mixed.variance_y += weight * step.variance_y;
+            mixed.residual += weight * step.residual;
         }
     }
-    e.x = mixed.x, e.y = mixed.y, e.variance_x = mixed.variance_x, e.variance_y = mixed.variance_y;
+    e.x = mixed.x;
+    e.y = mixed.y;
+    e.variance_x = mixed.variance_x;
+    e.variance_y = mixed.variance_y;
+    e.residual = mixed.residual;
     return true;
 }
 

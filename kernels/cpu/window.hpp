@@ -16,6 +16,7 @@ struct Window {
     int16_t* sums;
     int32_t *bounds, *costs;
     float mean, variance;  // of `floats`
+    float gain;            // from counts to the units of the mismatch
     int32_t sum, squares;  // of `words`
     bool searchable, fits_words;
 };
@@ -193,6 +194,28 @@ inline double match_exactly(const Plan& plan, const Window& w, double* exact) {
     return variance;
 }
 
+// algorithms.noise.white_variance of the matched window.
+WFS_INLINE float white_variance(const Plan& plan, const Window& w) {
+    constexpr int kGain = 6 * 924;
+    const int n = plan.window, columns = n - 2, rows = n - 6;
+    Floats sum{};
+    for (int left = 0; left < columns; left += kLanes) {
+        const auto bend = [&](int y) {
+            const float* at = w.floats + y * n + left;
+            return (load<Floats>(at) + load<Floats>(at + 2)) - 2 * load<Floats>(at + 1);
+        };
+        Floats a = bend(0), b = bend(1), c = bend(2), d = bend(3), e = bend(4), f = bend(5), squares{};
+#pragma GCC unroll 6
+        for (int y = 6; y < n; ++y) {
+            const Floats g = bend(y), finest = (a + g) - 6 * (b + f) + 15 * (c + e) - 20 * d;
+            squares += finest * finest;
+            a = b, b = c, c = d, d = e, e = f, f = g;
+        }
+        sum += lane_numbers() < columns - left ? squares : Floats{};
+    }
+    return total(sum) * w.gain * w.gain / float(kGain * rows * columns);
+}
+
 struct WordSums {
     Ints sum{}, squares{};
 
@@ -204,7 +227,10 @@ WFS_INLINE float quantise(const Plan& plan, Window& w, double* exact) {
     int16_t* words = w.words;
     const int pixels = plan.pixels;
     if (!w.fits_words || !plan.normalize) {
-        const double variance = match_exactly(plan, w, exact);
+        double variance;
+        const Matching matching = match_window(plan, w.floats, plan.window, variance);
+        apply_matching(plan, matching, w.floats, plan.window, exact);
+        w.gain = float(matching.gain);
         double norm = 0;
 #pragma omp simd reduction(+ : norm)
         for (int i = 0; i < pixels; ++i) norm += exact[i] * exact[i];
@@ -218,7 +244,8 @@ WFS_INLINE float quantise(const Plan& plan, Window& w, double* exact) {
         w.sum = total(sums.sum), w.squares = total(sums.squares);
         return float(variance);
     }
-    const float gain = plan.quantum / __builtin_sqrtf(w.variance), bias = -w.mean * gain;
+    w.gain = 1 / __builtin_sqrtf(w.variance);
+    const float gain = plan.quantum * w.gain, bias = -w.mean * gain;
     const float* floats = w.floats;
     const auto convert = [&](int at) {
         return to_words(load<Floats>(floats + at) * gain + bias, load<Floats>(floats + at + kLanes) * gain + bias);

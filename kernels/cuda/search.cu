@@ -26,7 +26,7 @@ constexpr float UNKNOWN = 3e38f;  // the cost of a shift that has not been compu
 // backends.interface.MINIMUM
 struct Minimum {
     float values[9];
-    float mean, variance;
+    float mean, variance, noise;
     int saturated, index;
 };
 
@@ -129,6 +129,23 @@ __device__ __forceinline__ Matching<Real> match(const float* window, Statistics&
     s.error = PIXEL_ERROR * float((sqrt(squares[1]) + fabs(m.level)) * m.gain);
     s.saturated = int(sums[1]);
     return m;
+}
+
+// algorithms.noise.white_variance
+__device__ __forceinline__ float white_variance(const float* window) {
+    constexpr int COLUMNS = WINDOW - 2, ROWS = WINDOW - 6, GAIN = 6 * 924;
+    float sum[1] = {0};
+#pragma unroll 1
+    for (int i = threadIdx.x; i < ROWS * COLUMNS; i += THREADS) {
+        const auto bend = [&](int row) {
+            const float* at = window + (i / COLUMNS + row) * WINDOW + i % COLUMNS;
+            return at[0] - 2 * at[1] + at[2];
+        };
+        const float finest = (bend(0) + bend(6)) - 6 * (bend(1) + bend(5)) + 15 * (bend(2) + bend(4)) - 20 * bend(3);
+        sum[0] += finest * finest;
+    }
+    block_reduce(sum, Add());
+    return sum[0] * (1.0f / (GAIN * ROWS * COLUMNS));
 }
 
 template <class Real>
@@ -295,6 +312,7 @@ __device__ __forceinline__ void search(const Pixel* frame, PARAMETERS) {
         window[i] = live(window[i] - first, i % WINDOW - MIDDLE, i / WINDOW - MIDDLE);
     __syncthreads();
 
+    const float noise = white_variance(window);
     int index = 0;
     if (s.variance > 0)
         index = find_minimum(window, s, frame, ARGUMENTS);
@@ -302,7 +320,11 @@ __device__ __forceinline__ void search(const Pixel* frame, PARAMETERS) {
         minima[blockIdx.x].values[threadIdx.x] = 0;
     if (threadIdx.x == 0) {
         Minimum& result = minima[blockIdx.x];
-        result.mean = s.mean, result.variance = s.variance, result.saturated = s.saturated, result.index = index;
+        result.mean = s.mean;
+        result.variance = s.variance;
+        result.noise = noise;
+        result.saturated = s.saturated;
+        result.index = index;
     }
 }
 

@@ -48,19 +48,29 @@ inline void write_stream(const MilkStream& stream, const void* values, int64_t n
 
 class MilkOutlet : public Outlet {
 public:
-    MilkOutlet(MilkStream tilts, MilkStream flags, std::optional<MilkStream> modes)
-        : tilts_(tilts), flags_(flags), modes_(modes) {}
+    struct Streams {
+        MilkStream tilts, flags, sigma, state;
+        std::optional<MilkStream> modes;
+    };
+
+    MilkOutlet(Streams streams, int64_t run) : streams_(std::move(streams)), run_(run) {}
 
     void publish(const Result& r) override {
+        const auto write = [&](const MilkStream& stream, const void* values) {
+            write_stream(stream, values, r.number, r.t_camera_ns);
+        };
+        const int64_t state[] = {r.state, run_, r.zero_point, r.number};
         // The flags first and the tilts last, so that all is there when the tilts wake a reader.
-        write_stream(flags_, r.output.flags, r.number, r.t_camera_ns);
-        if (modes_) write_stream(*modes_, r.output.modes, r.number, r.t_camera_ns);
-        write_stream(tilts_, r.output.rows + kTiltX * r.sizes.count, r.number, r.t_camera_ns);
+        write(streams_.flags, r.output.flags);
+        write(streams_.state, state);
+        write(streams_.sigma, r.output.rows + kSigmaX * r.sizes.count);
+        if (streams_.modes) write(*streams_.modes, r.output.modes);
+        write(streams_.tilts, r.output.rows + kTiltX * r.sizes.count);
     }
 
 private:
-    MilkStream tilts_, flags_;
-    std::optional<MilkStream> modes_;
+    Streams streams_;
+    int64_t run_;
 };
 
 template <class Stored>

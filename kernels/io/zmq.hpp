@@ -75,13 +75,14 @@ private:
 inline void encode_slopes(msgpack::Writer& to, std::string_view run, const Result& r) {
     const size_t n = r.sizes.count;
     to.clear();
-    to.map(18).text("v").natural(kProtocolVersion).text("run").text(run);
+    to.map(19).text("v").natural(kProtocolVersion).text("run").text(run);
     to.text("seq").natural(r.seq).text("frame").natural(r.number).text("state").text(kStateNames[r.state]);
     to.text("t_camera_ns").natural(r.t_camera_ns).text("t_received_ns").natural(r.t_received_ns);
     to.text("reference").natural(r.reference).text("zero_point").natural(r.zero_point).text("setup").natural(r.setup);
     to.text("tilts").bin(r.output.rows + kTiltX * n, 2 * n).text("sigma").bin(r.output.rows + kSigmaX * n, 2 * n);
     to.text("intensity").bin(r.output.rows + kIntensity * n, n).text("flags").bin(r.output.flags, n);
     to.text("regions").natural(r.sizes.regions).text("modes").bin(r.output.modes, r.sizes.modes);
+    to.text("modes_sigma").bin(r.output.modes + r.sizes.modes, r.sizes.modes);
     to.text("tip_tilt").pair(r.summary.tip, r.summary.tilt).text("t_published_ns").natural(now_ns());
 }
 

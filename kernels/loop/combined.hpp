@@ -6,6 +6,7 @@
 #include <stdexcept>
 
 #include "../cpu/meter.hpp"
+#include "modes.hpp"
 #include "regions.hpp"
 
 namespace wfs {
@@ -17,6 +18,8 @@ public:
     virtual FrameSummary measure(FrameView, Output) = 0;
     // Of the latest frame, if there are several.
     virtual std::span<const FrameSummary> regions() const { return {}; }
+    // Writes the modes of a frame with no valid tilt, if it has modes.
+    virtual void void_modes(Output) const {}
 };
 
 class CpuMeasurer : public Measurer {
@@ -28,64 +31,30 @@ private:
     std::shared_ptr<Meter> meter_;
 };
 
-// backends.combined.ModeFit. Both tables hold a row of `modes` for each tilt.
-struct ModeFit {
-    size_t modes;
-    std::vector<float> columns, forward;
-
-    void add(float* __restrict to, size_t tilt, float amount) const {
-        const float* __restrict column = &columns[tilt * modes];
-        for (size_t m = 0; m < modes; ++m) to[m] += amount * column[m];
-    }
-
-    void apply(const float* tilts, float* __restrict to) const {
-        std::fill_n(to, modes, 0.0f);
-        const size_t count = columns.size() / modes;
-        // Two at a time, which halves the stores. There are as many y as x.
-        for (size_t i = 0; i < count; i += 2) {
-            const float* __restrict a = &columns[i * modes], * __restrict b = a + modes;
-            for (size_t m = 0; m < modes; ++m) to[m] += tilts[i] * a[m] + tilts[i + 1] * b[m];
-        }
-    }
-
-    // Gives each `missing` tilt the value that the modes predict, over and over. That converges on the fit without it.
-    void fill_in(float* tilts, std::span<const int> missing, float* to) const {
-        constexpr size_t kMaxSteps = 256;  // in all, so that a cloud adds no more than a few fits' time
-        constexpr float kSettled = 1e-4f;  // arcsec
-        float largest = kSettled;
-        for (size_t steps = 0; steps < kMaxSteps && largest >= kSettled; steps += missing.size()) {
-            largest = 0;
-            for (const int i : missing) {
-                float predicted = 0;
-#pragma omp simd reduction(+ : predicted)
-                for (size_t m = 0; m < modes; ++m) predicted += forward[i * modes + m] * to[m];
-                add(to, i, predicted - tilts[i]);
-                largest = std::max(largest, std::abs(predicted - tilts[i]));
-                tilts[i] = predicted;
-            }
-        }
-    }
-};
-
 class Combined : public Measurer {
 public:
-    Combined(std::vector<std::shared_ptr<Measurer>> regions, int subapertures, ModeFit fit)
+    // `fit` is null without modes. It takes the tilts of all regions, or their mean.
+    Combined(std::vector<std::shared_ptr<Measurer>> regions, int subapertures, std::unique_ptr<ModeFit> fit)
         : regions_(std::move(regions)),
           n_(subapertures),
           total_(n_ * regions_.size()),
           fit_(std::move(fit)),
           summaries_(regions_.size()),
           rows_(kRows * n_),
-          mean_(2 * n_) {
-        const bool sized = fit_.columns.size() == 2 * n_ * fit_.modes || fit_.columns.size() == 2 * total_ * fit_.modes;
-        if (!sized || !(fit_.forward.empty() || fit_.forward.size() == 2 * n_ * fit_.modes))
+          values_(fit_ ? fit_->tilts() : 0),
+          variances_(values_.size()) {
+        if (fit_ && fit_->tilts() != 2 * n_ && fit_->tilts() != 2 * total_)
             throw std::invalid_argument("a table of modes has the wrong size");
-        missing_.reserve(2 * n_);
+        known_.reserve(values_.size());
+        unknown_.reserve(values_.size());
     }
 
     size_t count() const { return total_; }
-    size_t modes() const { return fit_.modes; }
+    size_t modes() const { return fit_ ? fit_->modes() : 0; }
     std::span<const FrameSummary> regions() const override { return summaries_; }
+    void void_modes(Output output) const override {
+        if (fit_) fit_->fit_nothing(output.modes);
+    }
 
     FrameSummary measure(FrameView frame, Output output) override {
         std::lock_guard lock(busy_);
@@ -99,38 +68,44 @@ public:
             all.tip += s.valid * s.tip, all.tilt += s.valid * s.tilt, all.correlation += s.valid * s.correlation;
         }
         if (all.valid) all.tip /= all.valid, all.tilt /= all.valid, all.correlation /= all.valid;
-        if (fit_.modes) take_modes(all, output);
+        if (fit_) take_modes(all, output);
         return all;
     }
 
 private:
     void take_modes(const FrameSummary& all, Output output) {
-        const float* tilts = output.rows + kTiltX * total_;
-        const bool as_they_are = fit_.forward.empty() || size_t(all.valid) == total_;
-        if (!all.valid) return void(std::fill_n(output.modes, fit_.modes, 0.0f));
-        if (as_they_are && fit_.columns.size() == 2 * total_ * fit_.modes) return fit_.apply(tilts, output.modes);
-        mean_of_regions(tilts, output.flags, regions_.size(), n_, &mean_[0]);
-        mean_of_regions(tilts + total_, output.flags, regions_.size(), n_, &mean_[n_]);
-        // A fit fills an unknown tilt in, starting from the tip-tilt. To the user's own matrix it counts as zero.
-        const bool fills_in = !fit_.forward.empty();
-        missing_.clear();
-        for (size_t k = 0; k < n_; ++k) {
-            if (!std::isnan(mean_[k])) continue;
-            mean_[k] = fills_in ? all.tip : 0;
-            mean_[n_ + k] = fills_in ? all.tilt : 0;
-            missing_.push_back(k);
-            missing_.push_back(n_ + k);
+        if (!all.valid) return void_modes(output);
+        const size_t count = values_.size() / 2, merged = total_ / count;
+        known_.clear();
+        unknown_.clear();
+        for (size_t axis = 0; axis < 2; ++axis) {
+            const float *tilts = output.rows + (kTiltX + axis) * total_,
+                        *sigma = output.rows + (kSigmaX + axis) * total_;
+            if (merged == 1)
+                std::copy_n(tilts, count, &values_[axis * count]);
+            else
+                mean_of_regions(tilts, output.flags, merged, count, &values_[axis * count]);
+            for (size_t k = 0; k < count; ++k) {
+                float variance = 0, valid = 0;
+                for (size_t window = k; window < total_; window += count) {
+                    variance += sigma[window] * sigma[window];
+                    valid += output.flags[window] == 0;
+                }
+                const size_t i = axis * count + k;
+                variances_[i] = valid ? variance / (valid * valid) : 0;
+                if (!valid) values_[i] = 0;
+                (valid ? known_ : unknown_).push_back(int(i));
+            }
         }
-        fit_.apply(mean_.data(), output.modes);
-        if (fills_in && !missing_.empty()) fit_.fill_in(mean_.data(), missing_, output.modes);
+        fit_->fit({values_, variances_, known_, unknown_}, output.modes);
     }
 
     std::vector<std::shared_ptr<Measurer>> regions_;
     size_t n_, total_;
-    ModeFit fit_;
+    std::unique_ptr<ModeFit> fit_;
     std::vector<FrameSummary> summaries_;
-    std::vector<float> rows_, mean_;
-    std::vector<int> missing_;
+    std::vector<float> rows_, values_, variances_;
+    std::vector<int> known_, unknown_;
     std::mutex busy_;  // for a library's threads; in the daemon the loop alone measures
 };
 

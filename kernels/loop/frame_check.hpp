@@ -180,7 +180,7 @@ private:
     void void_all(Output output) {
         for (int i = 0; i < sizes_.count; ++i) output.flags[i] |= kBadFrame;
         std::fill_n(output.rows, kIntensity * sizes_.count, 0.0f);
-        std::fill_n(output.modes, sizes_.modes, 0.0f);
+        inner_->void_modes(output);
         for (FrameSummary& region : regions_) region = {0, region.lit, 0, 0, 0};
     }
 

@@ -43,7 +43,7 @@ public:
         : sizes_(sizes),
           outlets_(std::move(outlets)),
           rows_(kRows * sizes.count),
-          modes_(sizes.modes),
+          modes_(2 * sizes.modes),
           flags_(sizes.count) {}
 
     Handed<Setup> setup;

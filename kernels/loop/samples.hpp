@@ -30,7 +30,7 @@ public:
     Samples(size_t capacity, Sizes sizes, Shape shape, Wanted wanted)
         : shape_(shape), wanted_(wanted), slots_(capacity) {
         for (Sample& slot : slots_) {
-            slot.rows.resize(kRows * sizes.count), slot.flags.resize(sizes.count), slot.modes.resize(sizes.modes);
+            slot.rows.resize(kRows * sizes.count), slot.flags.resize(sizes.count), slot.modes.resize(2 * sizes.modes);
             slot.pixels.resize(shape.pixels() * wanted.pixel_bytes);
         }
     }

@@ -176,10 +176,29 @@ void bind_frame_check(nb::module_& m) {
              [](Checked& self, nb::handle frame, nb::handle rows, nb::handle flags, nb::handle modes, bool new_frame) {
                  const FrameBuffer input(self.shape().rows, self.shape().columns, frame);
                  const OutputBuffers buffers(self.sizes().count, rows, flags);
-                 const Buffer to(modes, PyBUF_WRITABLE, sizeof(float) * self.sizes().modes);
+                 const Buffer to(modes, PyBUF_WRITABLE, sizeof(float) * 2 * self.sizes().modes);
                  const Output output = buffers.output(static_cast<float*>(to.buf));
                  return summary_of([&] { return self.measure(input.frame, output, new_frame); });
              });
+}
+
+template <class T>
+std::vector<T> copy_of(nb::handle table) {
+    const auto array = nb::cast<nb::ndarray<const T, nb::c_contig, nb::device::cpu>>(table);
+    return {array.data(), array.data() + array.size()};
+}
+
+// From a backends.combined.ModeFit, or None.
+std::unique_ptr<ModeFit> mode_fit(nb::handle fit) {
+    if (fit.is_none()) return nullptr;
+    const nb::object matrix = fit.attr("matrix"), tables = fit.attr("zernike");
+    const auto columns = copy_of<float>(matrix.attr("T"));
+    if (tables.is_none()) return std::make_unique<MatrixFit>(nb::len(matrix), columns);
+    const auto table = [&](const char* name) { return copy_of<double>(tables.attr(name)); };
+    return std::make_unique<ZernikeFit>(
+        nb::len(matrix), columns,
+        ZernikeTables{table("normal"), table("basis"), table("prior"), table("overhang"), table("unseen"),
+                      table("leaks"), nb::cast<double>(tables.attr("first_ridge"))});
 }
 
 // For `bench`: the nanoseconds that the loop's own code takes to decode, measure and publish one frame message.
@@ -187,7 +206,7 @@ std::array<int64_t, 3> time_stages(nb::bytes header, nb::bytes pixels, Sides sha
                                    Outlet& outlet) {
     std::vector<float> rows(kRows * sizes.count);
     std::vector<uint16_t> flags(sizes.count);
-    std::vector<float> modes(sizes.modes);
+    std::vector<float> modes(2 * sizes.modes);
     Result result{.sizes = sizes, .output = {rows.data(), flags.data(), modes.data()}};
     Arrival frame;
     const int64_t start = now_ns(CLOCK_MONOTONIC);
@@ -212,21 +231,18 @@ void bind_loop(nb::module_& m) {
     nb::class_<CpuMeasurer, Measurer>(m, "CpuMeasurer").def(nb::init<std::shared_ptr<Meter>>());
     nb::class_<PythonMeasurer, Measurer>(m, "PythonMeasurer").def(nb::init<nb::callable, Sides, int>());
 
-    using Floats = nb::ndarray<const float, nb::c_contig, nb::device::cpu>;
     nb::class_<Combined, Measurer>(m, "Combined")
-        .def("__init__",
-             [](Combined* self, std::vector<std::shared_ptr<Measurer>> regions, int subapertures, size_t modes,
-                Floats columns, Floats forward) {
-                 const auto copy = [](const Floats& table) {
-                     return std::vector(table.data(), table.data() + table.size());
-                 };
-                 new (self) Combined(regions, subapertures, {modes, copy(columns), copy(forward)});
-             })
+        .def(
+            "__init__",
+            [](Combined* self, std::vector<std::shared_ptr<Measurer>> regions, int subapertures, nb::handle fit) {
+                new (self) Combined(regions, subapertures, mode_fit(fit));
+            },
+            "regions"_a, "subapertures"_a, "fit"_a.none())
         .def("measure", [](Combined& self, nb::handle frame, Sides shape, nb::handle rows, nb::handle flags,
                            nb::handle modes) {
             const FrameBuffer input(shape.first, shape.second, frame);
             const OutputBuffers buffers(self.count(), rows, flags);
-            const Buffer to(modes, PyBUF_WRITABLE, sizeof(float) * self.modes());
+            const Buffer to(modes, PyBUF_WRITABLE, sizeof(float) * 2 * self.modes());
             return summary_of([&] { return self.measure(input.frame, buffers.output(static_cast<float*>(to.buf))); });
         });
 

@@ -44,8 +44,12 @@ inline void bind_milk(nb::module_& m) {
             write_stream(stream, buffer.buf, number, t_ns);
         });
     nb::class_<MilkOutlet, Outlet>(m, "MilkOutlet")
-        .def(nb::init<MilkStream, MilkStream, std::optional<MilkStream>>(), "tilts"_a, "flags"_a,
-             "modes"_a = nb::none());
+        .def(
+            "__init__",
+            [](MilkOutlet* self, MilkStream tilts, MilkStream flags, MilkStream sigma, MilkStream state,
+               std::optional<MilkStream> modes,
+               int64_t run) { new (self) MilkOutlet({tilts, flags, sigma, state, modes}, run); },
+            "tilts"_a, "flags"_a, "sigma"_a, "state"_a, "modes"_a.none(), "run"_a);
 }
 
 }  // namespace wfs

@@ -76,7 +76,8 @@ NB_MODULE(_native, m) {
         .FIELD(min_lock)
         .FIELD(referenced)
         .FIELD(contrast)
-        .FIELD(quartic);
+        .FIELD(quartic)
+        .FIELD(noise);
 
     nb::class_<Meter>(m, "Meter")
         .def(

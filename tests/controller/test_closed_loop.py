@@ -114,6 +114,25 @@ def test_the_mirror_is_held_under_a_cloud_and_the_loop_closes_again(bench):
     bench.assert_closes()
 
 
+def test_the_mirror_is_held_while_a_shadow_leaves_few_valid_tilts(bench):
+    bench.run(20)
+    bench.mirror.request("conditions", illumination=[1.0] * 20 + [0.0] * 65)
+    bench.assert_holds("too few", 20)
+    assert bench.rig.ask("status")["state"] == "tracking"
+    bench.mirror.request("conditions", illumination=[1.0] * 85)
+    bench.assert_closes()
+
+
+def test_the_step_of_a_new_zero_point_is_not_taken_for_an_error(bench):
+    bench.run(5)
+    bench.rig.ask("lock_point", tilt=[0.0, 0.0])
+    reasons = set()
+    for _ in range(5):
+        bench.run(1)
+        reasons.add(bench.controller.holding)
+    assert reasons == {"the zero point changed", ""}
+
+
 def test_the_mirror_is_held_while_the_daemon_is_gone_and_the_loop_closes_again(bench, monkeypatch):
     bench.run(20)
     bench.daemon.stop(signal.SIGKILL)

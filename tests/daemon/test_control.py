@@ -59,6 +59,38 @@ def test_ctl_changes_the_lock_point_the_mask_the_algorithms_and_the_reference(ri
     assert "83 of 85 valid" in command(rig, "ctl", "status")
 
 
+def test_a_held_reference_outlasts_its_timer_and_is_renewed_when_it_is_let_go(rig, camera):
+    rig.start("serve")
+    camera.until(HOME)
+    command(rig, "ctl", "set", "renew=false", "interval_s=0.001", "flags.min_correlation=0.6")
+    status = rig.ask("status")
+    assert status["reference"]["held"]
+    assert status["settings"]["flags"]["min_correlation"] == 0.6
+    assert ", held" in command(rig, "ctl", "status")
+    later = camera.until(HOME, lambda message: message.t_camera_ns > status["t_ns"] + 500_000_000)
+    assert later.reference == 1
+    command(rig, "ctl", "set", "renew=true")
+    camera.until(HOME, lambda message: message.reference > 1)
+    assert not rig.ask("status")["reference"]["held"]
+
+
+def test_mean_tilts_leave_flagged_frames_out(rig, camera):
+    rig.start("serve")
+    camera.until(HOME)
+    shaded = random_sky().frame(Config(), np.full((2, 85), 2), noise=0.003, light=np.arange(85) != 4)
+    camera.measure(MOVED)
+    with ThreadPoolExecutor(1) as pool:
+        done = pool.submit(command, rig, "ctl", "mean-tilts", "--frames", 40, "--json")
+        while not done.done():
+            camera.measure(MOVED)
+            camera.measure(shaded)
+    tilts, scatter, valid = (np.array(json.loads(done.result())[key]) for key in ("tilts", "scatter", "valid"))
+    others = np.arange(85) != 4
+    assert valid.tolist() == np.where(others, 1, 0.5).tolist()
+    assert tilts == pytest.approx(np.tile(np.where(others, 1.5, 1) * 0.41, (2, 1)), abs=0.025)
+    assert scatter == pytest.approx(np.tile(np.where(others, 0.5, 0) * 0.41, (2, 1)), abs=0.025)
+
+
 def test_a_malformed_or_impossible_request_gets_an_error_and_changes_nothing(rig, camera):
     rig.start("serve")
     before = camera.until(HOME)
@@ -74,6 +106,9 @@ def test_a_malformed_or_impossible_request_gets_an_error_and_changes_nothing(rig
         {"command": "configure", "sensor": {"refine": True, "mismatch": "ncc"}},
         {"command": "configure", "sensor": {"refine": True, "window": 16}},
         {"command": "configure", "sensor": {"mismatch": "cff", "backend": "cpu"}},
+        {"command": "configure"},
+        {"command": "configure", "reference": {"renew": False}, "flags": {"min_lock": 7}},
+        {"command": "mean_tilts", "frames": 0},
         {"command": "calibrate", "kind": "dark", "frames": 0},
         {"command": "set_offsets", "offsets": [[0.1, 0.1]]},
         {"command": "set_offsets", "offsets": []},

@@ -45,7 +45,7 @@ def day():
 
 
 def decisions(sensor):
-    return *sensor.setup.counts, sensor.setup.failing, sensor.supervisor.refused, sensor.warnings
+    return *sensor.setup.counts, sensor.supervisor.refused, sensor.warnings
 
 
 def in_process(frames):
@@ -73,11 +73,10 @@ def test_a_cloud_a_jump_and_an_ageing_scene_get_the_same_decisions_from_the_daem
     offline = in_process(frames)
     assert in_the_daemon(frames, monkeypatch) == offline
 
-    references, zero_points, failing, refused, _ = zip(*offline, strict=True)
+    references, zero_points, refused, _ = zip(*offline, strict=True)
     assert refused[71] > 0, "the renewal that fell due under the cloud is refused"
     assert references[71] == 1
     assert references[79] == 2, "and is made after it"
     assert zero_points.index(2) * STEP_S == pytest.approx(80 * STEP_S + 1, abs=STEP_S), "the jump, after lost_s"
     assert references[125] > references[95], "the ageing scene is renewed before the timer"
     assert zero_points[-1] == 2
-    assert failing[-1] == (4,)

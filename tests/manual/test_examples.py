@@ -1,12 +1,17 @@
-"""The controller and the pair of images. test_getting_started.py runs the other examples."""
+"""The controller, the C subscriber and the pair of images. test_getting_started.py runs the other examples."""
 
 import re
+import subprocess
 
 import numpy as np
 import pytest
 from astropy.io import fits
 
+from tests.manual.pages import ROOT
+from tests.scenes import random_sky
+from tests.tools import require_program, unavailable
 from wfs_server import Config
+from wfs_server.rig import PATIENCE_S
 
 pytestmark = pytest.mark.slow
 
@@ -25,8 +30,41 @@ def test_the_controller_takes_out_a_pointing_error(wfs, run_python):
     wfs.wait_for(tilts, lambda message: message.frame >= frame)
     wfs.ask("new_reference")
     mirror.request("conditions", pointing=[1.0, -0.5])
-    run_python("examples/controller.py", wfs.path, "--steps", 30)
+    run_python("examples/controller.py", wfs.path, "--steps", 30, "--stale", PATIENCE_S)
     assert mirror.request("report")["tip_tilt"] == pytest.approx([-1.0, 0.5], abs=0.01)
+
+
+def test_the_controller_holds_the_mirror_when_few_tilts_are_valid(wfs, run_python):
+    mirror = wfs.mirror()
+    mirror.request("conditions", pointing=[1.0, -0.5], illumination=[1.0] * 3 + [0.0] * 4)
+    output = run_python("examples/controller.py", wfs.path, "--steps", 10, "--stale", PATIENCE_S)
+    assert output.count("too few tilts are valid") == 10
+    assert mirror.request("report")["tip_tilt"] == [0, 0]
+
+
+def c_libraries():
+    pkg_config = require_program("pkg-config", "pkg-config")
+    for msgpack in ("msgpack-c", "msgpack"):
+        command = [pkg_config, "--cflags", "--libs", "libzmq", msgpack]
+        found = subprocess.run(command, capture_output=True, text=True, check=False)
+        if found.returncode == 0:
+            return found.stdout.split()
+    return unavailable("install the Debian packages libzmq3-dev and libmsgpack-dev")
+
+
+def test_the_c_subscriber_prints_the_mean_of_the_valid_tilts(rig, camera, tmp_path):
+    program, source = tmp_path / "subscriber", ROOT / "examples" / "subscriber.c"
+    compiler = [require_program("cc", "gcc"), "-Wall", "-Wextra", "-Werror"]
+    subprocess.run([*compiler, source, "-o", program, *c_libraries()], check=True)
+    rig.start("serve")
+    camera.until(random_sky().frame(Config()))
+    moved = random_sky().frame(Config(), np.outer([2, -1], np.ones(85)), light=np.arange(85) >= 5)
+    camera.measure(moved)
+    with subprocess.Popen([program, rig.config.endpoints.slopes, "1"], stdout=subprocess.PIPE, text=True) as child:
+        camera.until(moved, lambda _: child.poll() is not None)
+        line = child.stdout.read()
+    assert "tracking, 80 of 85 valid" in line
+    assert [float(word) for word in line.split()[-3:-1]] == pytest.approx([0.82, -0.41], abs=0.005)
 
 
 def waves(dx, dy):

@@ -59,26 +59,23 @@ def test_known_zernikes_come_back_to_two_per_cent(geometry, dead):
     sensor = Sensor(config)
     sensor.set_reference(flat)
     assert sensor.process(aberrated).modes == pytest.approx(truth, rel=0.02)
-    assert sensor.setup.failing == tuple(dead)
 
 
-def test_a_subaperture_that_fails_for_a_moment_is_filled_in_and_one_that_stays_so_leaves_the_fit():
-    config = config_of(modes={"zernike": 20, "diameter": 0.98}, camera={"frame_rate": 6.0})
+def test_a_flagged_or_masked_subaperture_is_filled_in_and_no_frame_depends_on_the_one_before():
+    config = config_of(modes={"zernike": 20, "diameter": 0.98})
     flat, aberrated = frames_of(config, np.full(20, 0.03))
     sensor = Sensor(config)
     sensor.set_reference(flat)
     expected, shaded = sensor.process(aberrated).modes, aberrated.copy()
     for x, y in sensor.geometry.origins[[0, 20, 21]]:
         shaded[y : y + 24, x : x + 24] = 0
-    at_once = sensor.process(shaded).modes
-    assert (sensor.setup.failing, at_once) == ((), pytest.approx(expected, abs=0.001))
-    later = [sensor.process(shaded).modes for _ in range(20)][-1]
-    assert (sensor.setup.failing, later) == ((0, 20, 21), pytest.approx(at_once, abs=1e-4))
-    for _ in range(20):
-        sensor.process(aberrated)
-    assert sensor.setup.failing == ()
+    filled_in = sensor.process(shaded).modes
+    assert filled_in == pytest.approx(expected, abs=0.001)
+    for second in range(20):
+        sensor.process(shaded, time=second + 1.0)
+    np.testing.assert_array_equal(sensor.process(aberrated, time=21.0).modes, expected)
     sensor.install(sensor.setup.with_mask([0, 20, 21]))
-    assert sensor.process(aberrated).modes == pytest.approx(later, abs=1e-6)
+    assert sensor.process(aberrated).modes == pytest.approx(filled_in, abs=1e-6)
     assert not sensor.process(np.zeros_like(flat)).modes.any()
 
 
@@ -93,6 +90,8 @@ def test_the_users_matrix_is_applied_to_all_x_and_then_all_y(tmp_path):
     ):
         m = sensor.process(frame)
         assert m.modes == pytest.approx(matrix @ m.tilts.ravel(), abs=1e-4)
+    noise = np.sqrt(matrix**2 @ m.sigma.ravel() ** 2)
+    assert (m.modes_sigma > noise).all(), "the unknown tilt adds to it"
     assert m.valid.tolist() == light.tolist()
 
 

@@ -11,7 +11,6 @@ from wfs_server.sensor.supervisor.supervisor import Supervisor, locks_in
 
 SMALL = {"geometry": {"count": 7, "centre": [79.5, 69.5]}, "camera": {"shape": [140, 160]}}
 HOME, OTHER = (random_sky(seed).frame(config_of(**SMALL), noise=0.003) for seed in (0, 1))
-SHADED = random_sky().frame(config_of(**SMALL), noise=0.003, light=np.arange(7) != 2)
 RATES = [10, 50, 2000]
 
 
@@ -39,21 +38,6 @@ class Driver:
                 self.install(decided)
                 changes.append(self.now - start)
         return changes
-
-
-@pytest.mark.parametrize("rate", RATES)
-def test_the_modes_are_refitted_two_seconds_after_a_subaperture_fails_at_any_frame_rate(rate):
-    driver = Driver(modes={"zernike": 5})
-    assert driver.show(SHADED, 9, rate) == [pytest.approx(2, abs=0.21)]
-    assert driver.setup.failing == (2,)
-    assert driver.show(HOME, 3, rate) == [pytest.approx(2, abs=0.21)]
-    assert driver.setup.failing == ()
-
-
-def test_time_under_a_cloud_does_not_count_against_a_subaperture():
-    driver = Driver(modes={"zernike": 5})
-    assert driver.show(HOME // 100, 20, 10) == []
-    assert driver.show(SHADED, 1, 10) == []
 
 
 @pytest.mark.parametrize("rate", RATES)
@@ -90,3 +74,11 @@ def test_looks_are_frequent_at_first_and_after_a_new_zero_point_and_then_once_a_
         ages = np.array(looks) - start
         assert np.diff(ages[:9]) == pytest.approx(1 / rate)
         assert np.diff(ages[ages > 9]) == pytest.approx(1, abs=1.01 / rate)
+
+
+def test_the_note_of_a_refusal_ends_with_its_cause():
+    driver = Driver(reference={"lost_s": 0.0})
+    driver.show(OTHER // 2, 1, 10)
+    assert "cloud" in driver.supervisor.note
+    driver.show(HOME, 0.2, 10)
+    assert driver.supervisor.note == ""

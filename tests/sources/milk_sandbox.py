@@ -7,15 +7,17 @@ import json
 import os
 import subprocess
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 
 from tests.loops import answers, running_loop
 from tests.stand_ins import config_of
-from wfs_server import _native
+from wfs_server.daemon.server import milk_outlet
 from wfs_server.devices.milk import StreamReader, StreamWriter, stream_path
 from wfs_server.errors import WfsError
+from wfs_server.sensor.setup import Setup
 from wfs_server.sources.milk import MilkSource
 
 REPOSITORY, NOBODY = Path(__file__).parents[2], 65534
@@ -81,11 +83,9 @@ def service(text):
     with running_loop(CONFIG, MilkSource):
         pass
     enter_sandbox(text)
-    count = len(CONFIG.geometry.points())
     try:
-        tilts = StreamWriter(stream_path("tilts"), (2, count), np.dtype("f4"))
-        flags = StreamWriter(stream_path("tilts_flags"), (1, count), np.dtype("u2"))
-        with running_loop(CONFIG, MilkSource, [_native.MilkOutlet(tilts.native, flags.native)]) as loop:
+        outlet = milk_outlet("tilts", "0", Setup.from_config(CONFIG), stack := ExitStack())
+        with stack, running_loop(CONFIG, MilkSource, [outlet]) as loop:
             if loop.source.note:
                 sys.exit(loop.source.note)
             (sample,) = answers(loop, lambda: print("ready", flush=True))

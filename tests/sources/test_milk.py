@@ -71,6 +71,9 @@ def test_the_simulator_the_daemon_and_a_reader_of_tilts_meet_through_shared_memo
     assert (acquired.seconds - tai, acquired.nanoseconds) == divmod(message.t_camera_ns, 10**9)
     np.testing.assert_array_equal(stream.slices[0], message.tilts)
     assert (stream.header.cnt2, flags.slices.shape, flags.slices.any()) == (message.frame, (1, 1, 85), False)
+    np.testing.assert_array_equal(StreamReader(stream_path("wfs_tilts_sigma")).slices[0], message.sigma)
+    state = StreamReader(stream_path("wfs_tilts_state")).slices.ravel().tolist()
+    assert state == [1, int(message.run, 16), message.zero_point, message.frame]
     rig.start("simulate")
     assert tilts.receive().frame > message.frame
 

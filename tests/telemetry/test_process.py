@@ -70,4 +70,7 @@ def test_the_daemon_replays_a_file(rig, cube):
     message = rig.wait_for(
         rig.tilts(newest=False), lambda message: message.state == "tracking" and message.frame % 5 == 3
     )
-    assert rms(message.tilts - 0.41 * SHIFTS[2]) < 0.01
+    # The zero point is the tip-tilt of whichever frame the daemon saw first.
+    errors = message.tilts - 0.41 * SHIFTS[2]
+    zero_points = [np.zeros(2), *(0.41 * SHIFTS.mean(axis=2))]
+    assert min(rms(errors + zero_point[:, None]) for zero_point in zero_points) < 0.01

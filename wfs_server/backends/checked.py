@@ -4,7 +4,7 @@ import numpy as np
 
 from wfs_server import _native
 from wfs_server.backends.interface import Meter
-from wfs_server.backends.measurement import ROWS, Measurement
+from wfs_server.backends.measurement import NO_MODES, ROWS, Measurement
 
 PROBE = np.dtype(
     [(name, "i4") for name in ("x", "y", "step_x", "step_y", "length", "group")]
@@ -39,5 +39,7 @@ class CheckedMeter:
         """Measure `frame`. One that has been measured before is no `new_frame`, and does not count as a repeat."""
         rows = np.empty((ROWS, self._count), np.float32)
         flags = np.empty(self._count, np.uint16)
-        modes = np.empty(self._modes, np.float32)
-        return Measurement(rows, flags, self._measure(frame, rows, flags, modes, new_frame), modes)
+        if not self._modes:
+            return Measurement(rows, flags, self._measure(frame, rows, flags, NO_MODES, new_frame))
+        modes = np.empty((2, self._modes), np.float32)
+        return Measurement(rows, flags, self._measure(frame, rows, flags, modes, new_frame), modes[0], modes[1])

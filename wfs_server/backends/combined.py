@@ -10,26 +10,43 @@ from wfs_server.backends.interface import Meter
 from wfs_server.backends.measurement import ROWS, Measurement
 
 
+class ZernikeTables(NamedTuple):
+    """What kernels/loop/modes.hpp needs to fill in unknown tilts, and to say how far each mode may be wrong."""
+
+    normal: np.ndarray
+    """(modes, modes): the products of the modes' tilts."""
+    basis: np.ndarray
+    """(2·n, terms): the tilts of the low modes, each at the rms of the fit's prior."""
+    prior: np.ndarray
+    """(modes,) µm²: how large each mode may be."""
+    overhang: np.ndarray
+    """(terms,): the part of the fit's prior by which real turbulence is stronger."""
+    unseen: np.ndarray
+    """(modes,) µm² that not even the whole pupil shows."""
+    leaks: np.ndarray
+    """(modes,) µm² that higher modes add, for each arcsec² that they leave unexplained in a tilt."""
+    first_ridge: float
+    """Arcsec² that the modes beyond `basis` give each tilt."""
+
+
 class ModeFit(NamedTuple):
     matrix: np.ndarray
     """(modes, 2·m): from tilts to modes, where m counts either the subapertures or all the windows."""
-    forward: np.ndarray | None
-    """(2·m, modes): from modes to tilts, with which a flagged tilt is filled in. Without, it counts as zero."""
+    zernike: ZernikeTables | None = None
+    """Without these, a flagged tilt counts as zero."""
 
 
 class CombinedMeter(Meter):
     def __init__(self, meters: Sequence[Meter], shape: tuple[int, int], subapertures: int, fit: ModeFit | None) -> None:
         self._meters, self._shape, self._count = meters, shape, len(meters) * subapertures
         self._modes = len(fit.matrix) if fit else 0
-        tables = (fit.matrix.T, fit.forward) if fit else (None, None)
-        columns, forward = (np.ascontiguousarray(() if table is None else table, np.float32) for table in tables)
         measurers = [meter.for_loop(shape, subapertures) for meter in meters]
-        self._native = _native.Combined(measurers, subapertures, self._modes, columns, forward)
+        self._native = _native.Combined(measurers, subapertures, fit)
 
     def measure(self, frame: np.ndarray) -> Measurement:
         rows, flags = np.empty((ROWS, self._count), np.float32), np.empty(self._count, np.uint16)
-        modes = np.empty(self._modes, np.float32)
-        return Measurement(rows, flags, self._native.measure(frame, self._shape, rows, flags, modes), modes)
+        modes = np.empty((2, self._modes), np.float32)
+        return Measurement(rows, flags, self._native.measure(frame, self._shape, rows, flags, modes), *modes)
 
     def search(self, frame: np.ndarray) -> np.ndarray:
         return np.concatenate([meter.search(frame) for meter in self._meters])

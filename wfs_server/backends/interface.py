@@ -11,7 +11,16 @@ from wfs_server import _native
 from wfs_server.algorithms.search import Method
 from wfs_server.backends.measurement import Measurement
 
-MINIMUM = np.dtype([("values", "f4", (3, 3)), ("mean", "f4"), ("variance", "f4"), ("saturated", "i4"), ("index", "i4")])
+MINIMUM = np.dtype(
+    [
+        ("values", "f4", (3, 3)),
+        ("mean", "f4"),
+        ("variance", "f4"),
+        ("noise", "f4"),
+        ("saturated", "i4"),
+        ("index", "i4"),
+    ]
+)
 """What a search finds for one subaperture: `struct Minimum` in kernels/cpu/plan.hpp."""
 
 PIXEL_TYPES = (np.dtype("u2"), np.dtype("u1"), np.dtype("f4"))

@@ -6,7 +6,7 @@ from wfs_server.flags import Flag
 
 ROWS = 8
 UNLIT = (Flag.DARK | Flag.MASKED | Flag.NOT_FINITE).value
-_NO_MODES = np.empty(0, np.float32)
+NO_MODES = np.empty(0, np.float32)
 
 
 class Measurement:
@@ -19,16 +19,18 @@ class Measurement:
         flags: (n,) uint16 of `Flag` bits.
         summary: `valid_count`, `lit_count`, x and y of `tip_tilt`, and `mean_correlation`.
         modes: (modes,) float32: Zernikes in µm, or the product with `modes.matrix`.
+        modes_sigma: (modes,) float32: the predicted 1σ error of each.
     """
 
-    __slots__ = ("_rows", "_summary", "flags", "modes")
+    __slots__ = ("_rows", "_summary", "flags", "modes", "modes_sigma")
 
     def __init__(
         self,
         rows: np.ndarray,
         flags: np.ndarray,
         summary: tuple[int, int, float, float, float],
-        modes: np.ndarray = _NO_MODES,
+        modes: np.ndarray = NO_MODES,
+        modes_sigma: np.ndarray = NO_MODES,
     ) -> None:
         self._rows = rows
         self._summary = summary
@@ -36,6 +38,8 @@ class Measurement:
         """(n,) uint16 of `Flag` bits; 0 is valid."""
         self.modes = modes
         """(modes,) float32: what `[modes]` asks for; all 0 if no tilt is valid."""
+        self.modes_sigma = modes_sigma
+        """(modes,) float32: the predicted 1σ error of each mode, which grows when flags hide a part of the pupil."""
 
     @property
     def shifts(self) -> np.ndarray:

@@ -81,6 +81,7 @@ def native_meter(plan: Plan, simd: str | None = None, workers: _native.Workers |
         "unit": unit,
         "contrast": 1.0 if plan.standing is None else tables.contrast(reference, plan.window),
         "quartic": tables.quartic(scaled),
+        "noise": tables.noise_share(scaled, plan.window, method.subtract_plane),
     }
     for name, value in values.items():
         setattr(settings, name, value)

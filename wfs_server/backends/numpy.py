@@ -4,6 +4,7 @@ import numpy as np
 
 from wfs_server.algorithms import search
 from wfs_server.algorithms.intensity import match_intensity
+from wfs_server.algorithms.noise import white_variance
 from wfs_server.backends.interface import MINIMUM, Backend, Meter, Plan
 from wfs_server.backends.measurement import Measurement
 from wfs_server.backends.native import NO_DISTANCES, Finisher
@@ -41,6 +42,7 @@ class NumpyMeter(Meter):
         minima["mean"] = np.where(finite, pixels.mean(axis=(1, 2)), np.nan)
         g = search.prepare(pixels, self._reference, method)
         minima["variance"] = g.var(axis=(1, 2)) * match_intensity(pixels, method.subtract_plane).any(axis=(1, 2))
+        minima["noise"] = white_variance(g)
         c = search.mismatch_maps(g, self._windows, method)
         row, column = search.whole_pixel_minimum(c)
         minima["index"] = row * c.shape[2] + column

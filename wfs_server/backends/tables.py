@@ -6,6 +6,7 @@ import numpy as np
 
 from wfs_server.algorithms.intensity import match_intensity
 from wfs_server.algorithms.mismatch import shifted_windows
+from wfs_server.algorithms.noise import white_variance
 from wfs_server.algorithms.search import Method
 from wfs_server.algorithms.spline import sampling_matrix
 
@@ -92,6 +93,12 @@ def contrast(reference: np.ndarray, side: int) -> float:
     margin = (len(reference) - side) // 2
     window = reference[margin:-margin, margin:-margin]
     return float(window.std() / window.mean()) if window.mean() > 0 and window.std() else 1.0
+
+
+def noise_share(reference: np.ndarray, side: int, plane: bool) -> float:
+    """Return the part of the variance of the reference's middle window that is white noise."""
+    margin = (len(reference) - side) // 2
+    return float(white_variance(match_intensity(reference[margin:-margin, margin:-margin], plane)))
 
 
 def quartic(reference: np.ndarray) -> float:

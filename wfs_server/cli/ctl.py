@@ -1,6 +1,7 @@
 """`wfs-server ctl`: control of a running daemon."""
 
 import json
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -68,18 +69,53 @@ def mask(subapertures: Annotated[list[int] | None, typer.Argument()] = None, con
     show(ask(config, "mask", subapertures=subapertures or []))
 
 
+def _table_and_key(name: str) -> tuple[str, str]:
+    from wfs_server.config.models import FlagsConfig, ReferenceConfig
+
+    for table, model in (("reference", ReferenceConfig), ("flags", FlagsConfig)):
+        if name in model.model_fields or name.startswith(f"{table}."):
+            return table, name.removeprefix(f"{table}.")
+    return "sensor", name.removeprefix("sensor.")
+
+
+def _value(text: str) -> object:
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text)
+    return {"true": True, "false": False}.get(text.lower(), text)
+
+
 @app.command("set")
 def configure(
     settings: Annotated[list[str], typer.Argument(metavar="KEY=VALUE...")], config: ConfigOption = None
 ) -> None:
-    """Change algorithms until the daemon stops. For example: set mismatch=adf2 refine=true."""
-    changes = {}
+    """Change algorithms, renewal or flags until the daemon stops. For example: set mismatch=adf2 renew=false."""
+    changes: dict[str, dict[str, object]] = {}
     for setting in settings:
-        key, equals, value = setting.partition("=")
+        name, equals, text = setting.partition("=")
         if not equals:
             raise InputError(f"{setting!r} has no value.", "Write KEY=VALUE, such as mismatch=adf2.")
-        changes[key.removeprefix("sensor.")] = {"true": True, "false": False}.get(value.lower(), value)
-    show(ask(config, "configure", sensor=changes))
+        table, key = _table_and_key(name)
+        changes.setdefault(table, {})[key] = _value(text)
+    reply = ask(config, "configure", **changes)
+    show({key: value for key, value in reply.items() if key in changes or key == "backend"})
+
+
+@app.command()
+def mean_tilts(
+    config: ConfigOption = None,
+    frames: Annotated[int, typer.Option(min=1, max=100_000, help="How many frames to average.")] = 100,
+    as_json: AsJson = False,
+) -> None:
+    """Average each subaperture's valid tilts over the next frames, as for an interaction matrix."""
+    reply = ask(config, "mean_tilts", frames=frames)
+    if as_json:
+        print(json.dumps(reply))
+        return
+    print("subaperture  x_arcsec  y_arcsec  scatter_x  scatter_y  valid")
+    rows = zip(*reply["tilts"], *reply["scatter"], reply["valid"], strict=True)
+    for number, (x, y, scatter_x, scatter_y, valid) in enumerate(rows):
+        print(f"{number:11}  {x:+8.4f}  {y:+8.4f}  {scatter_x:9.4f}  {scatter_y:9.4f}  {valid:5.0%}")
 
 
 def keys(folder: Path) -> None:

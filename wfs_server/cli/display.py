@@ -38,6 +38,8 @@ def daemon_figures(status: Status, slopes: Slopes | None) -> dict[str, str]:
         figures["frames"] += f", {counters.repeated:,} repeated"
     reference = status.reference
     age = "none" if reference.age_s is None else f"number {reference.count}, {reference.age_s:.0f} s old"
+    if reference.held:
+        age += ", held"
     figures["reference"] = f"{age} ({reference.note})" if reference.note else age
     figures["backend"] = status.backend_detail
     return figures | ({"warning": " ".join(status.warnings)} if status.warnings else {})

@@ -5,6 +5,7 @@ import time
 import numpy as np
 
 from wfs_server.errors import WfsError
+from wfs_server.flags import Flag
 from wfs_server.protocol.client import TiltSubscriber
 from wfs_server.protocol.mirror import MirrorClient
 from wfs_server.protocol.slopes import TRACKING, Slopes
@@ -13,6 +14,8 @@ from wfs_server.pupil.wavefront import mean_of_regions
 POKE_UM, POKE_ARCSEC = 0.2, 0.5
 STALE_S = 0.25
 """Tilts older than this are not used. It suits the simulator's pace; a real loop allows a frame or two."""
+MIN_VALID_PART = 0.5
+"""Of the subapertures that are not masked. With fewer, most of the mirror would follow the prior and not the light."""
 _CALIBRATION_WAIT_S = 10.0
 _SMOOTHNESS_M = 0.3
 
@@ -21,6 +24,13 @@ def ground_layer(message: Slopes) -> tuple[np.ndarray, np.ndarray]:
     """Each subaperture's tilt, (2, n), as the mean of its valid regions, and whether it has any."""
     tilts = mean_of_regions(message.tilts, ~message.valid, message.regions)
     return np.nan_to_num(tilts), np.isfinite(tilts[0])
+
+
+def valid_part(message: Slopes) -> float:
+    """Return the part of the unmasked subapertures that have a valid tilt in some region."""
+    flags = message.flags.reshape(message.regions, -1)
+    unmasked = (flags & Flag.MASKED.value == 0).any(axis=0)
+    return int((flags == 0).any(axis=0).sum()) / max(int(unmasked.sum()), 1)
 
 
 class Controller:
@@ -44,7 +54,7 @@ class Controller:
         """Each actuator in µm, then tip and tilt in arcsec."""
         self.holding = "not calibrated"
         """Why the mirror is being held, or "" while the loop is closed."""
-        self._run = ""
+        self._run, self._zero_point = "", 0
         self._reconstructors: dict[bytes, np.ndarray] = {}
 
         # Neighbouring actuators are expected to move alike, which fills in what the sensor cannot see.
@@ -83,7 +93,8 @@ class Controller:
             columns.append(((pushed - pulled) * (push_valid & pull_valid)).ravel() / (2 * size))
         self.interaction = np.array(columns).T
         """(2n, m + 2): arcsec of tilt for each unit of command."""
-        self._run = self.settle(self.command).run
+        message = self.settle(self.command)
+        self._run, self._zero_point = message.run, message.zero_point
         self._reconstructors.clear()
 
     def _reconstructor(self, valid: np.ndarray) -> np.ndarray:
@@ -100,10 +111,15 @@ class Controller:
     def _reason_to_hold(self, message: Slopes | None) -> str:
         if message is None or time.time_ns() - message.t_camera_ns > self.stale_s * 1e9:
             return "the tilts are stale"
-        if message.run != self._run:
-            self._run = message.run
+        restarted, rezeroed = message.run != self._run, message.zero_point != self._zero_point
+        self._run, self._zero_point = message.run, message.zero_point
+        if restarted:
             return "the daemon restarted"
-        return "" if message.state == TRACKING else f"the state is {message.state}"
+        if message.state != TRACKING:
+            return f"the state is {message.state}"
+        if rezeroed:
+            return "the zero point changed"
+        return "too few tilts are valid" if valid_part(message) < MIN_VALID_PART else ""
 
     def step(self) -> None:
         """Send the command, take the next tilts, and work out the next command."""

@@ -1,15 +1,18 @@
 """What each control request does. They run one at a time, in the thread that also drives the supervisor."""
 
+import time
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from wfs_server.backends.measurement import Measurement
 from wfs_server.calibration import changes
 from wfs_server.calibration.detector import mean_of, with_dark, with_flat
 from wfs_server.calibration.offsets import offsets_of
-from wfs_server.daemon.frame_loop import FrameLoop
+from wfs_server.daemon.frame_loop import FrameLoop, Ring
+from wfs_server.daemon.mean_tilts import mean_tilts
 from wfs_server.daemon.supervision import Supervision
 from wfs_server.errors import InputError
 from wfs_server.files.calibrations import CalibrationFolder
@@ -20,6 +23,9 @@ from wfs_server.sensor.setup import CHANGEABLE
 from wfs_server.sources.interface import Source
 
 MAX_BURST_BYTES = 1 << 30
+_BATCH = 256
+"""Measurements that are gathered at once."""
+_CAMERA_CHECK_S = 0.1
 Reply = dict[str, Any]
 
 
@@ -40,14 +46,28 @@ class Commands:
         self._source = source
 
     def _frame(self) -> np.ndarray:
-        patience = self._sensor.config.camera.timeout_s + 1
-        sample = None if self._loop.stopping else self._loop.take(patience)
-        if sample is None:
-            raise InputError(f"no frame came from the camera in {patience:g} s.")
-        return sample.pixels
+        with self._loop.ring(1) as ring:
+            self._wait_until_full(ring)
+        return ring.samples()[0].pixels
 
     def _frames(self, count: int) -> Iterator[np.ndarray]:
         return (self._frame() for _ in range(count))
+
+    def _measurements(self, count: int) -> Iterator[Measurement]:
+        while count:
+            with self._loop.ring(min(count, _BATCH), pixel_bytes=0) as ring:
+                self._wait_until_full(ring)
+            count -= len(ring.native)
+            yield from (sample.measurement for sample in ring.samples())
+
+    def _wait_until_full(self, ring: Ring) -> None:
+        patience = self._sensor.config.camera.timeout_s + 1
+        taken, since = 0, time.monotonic()
+        while not ring.wait(_CAMERA_CHECK_S):
+            if len(ring.native) > taken:
+                taken, since = len(ring.native), time.monotonic()
+            if self._loop.stopping or time.monotonic() - since > patience:
+                raise InputError(f"no frame came from the camera in {patience:g} s.")
 
     def _counts(self) -> Reply:
         return dict(zip(("reference", "zero_point"), self._sensor.setup.counts, strict=True))
@@ -70,11 +90,21 @@ class Commands:
         return {"masked": self._sensor.setup.masked}
 
     def configure(self, request: control.Configure) -> Reply:
-        changed = self._sensor.setup.with_settings(request.sensor)
+        changed = self._sensor.setup.with_settings(request.sensor, request.reference, request.flags)
         self._sensor.install(changed)
         return {
             "sensor": changed.config.sensor.model_dump(include=set(CHANGEABLE)),
+            "reference": changed.config.reference.model_dump(),
+            "flags": changed.config.flags.model_dump(),
             "backend": changed.choice.backend.name,
+        }
+
+    def mean_tilts(self, request: control.MeanTilts) -> Reply:
+        setup = self._sensor.setup
+        if not setup.referenced:
+            raise InputError("there is no reference yet, and so no tilts.", "Wait for the state to be tracking.")
+        return mean_tilts(self._measurements(request.frames), setup.geometry.count) | {
+            "zero_point": setup.zero_point_count
         }
 
     def mean_frame(self, request: control.MeanFrame) -> Reply:
@@ -88,8 +118,7 @@ class Commands:
                 f"a burst is held in memory, and may have up to {MAX_BURST_BYTES // like.nbytes} of these frames."
             )
         with self._loop.ring(request.frames, pixel_bytes=like.itemsize) as ring:
-            while not ring.wait(0.1):
-                self._frame()
+            self._wait_until_full(ring)
         samples = ring.samples()
         if any(sample.pixels.dtype != like.dtype or not sample.pixels.size for sample in samples):
             raise InputError("the camera changed its pixel type during the burst.")

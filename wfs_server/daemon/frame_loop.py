@@ -66,10 +66,8 @@ class Ring:
             result, rows, flags, modes, pixels = self.native[index]
             arrays = np.frombuffer(rows, np.float32).reshape(ROWS, -1), np.frombuffer(flags, np.uint16)
             frame = np.empty((0, 0)) if pixels is None else np.asarray(pixels)
-            measurement, setup = (
-                Measurement(*arrays, result.summary, np.frombuffer(modes, np.float32)),
-                self._setups.get(result.setup),
-            )
+            measurement = Measurement(*arrays, result.summary, *np.frombuffer(modes, np.float32).reshape(2, -1))
+            setup = self._setups.get(result.setup)
             found.append(Sample(result.number, result.t_camera_ns, frame, measurement, result.state, setup))
         return found
 

@@ -40,13 +40,22 @@ _RECENT = 32
 """Room for those of two status intervals."""
 
 
-def _milk_outlet(name: str, setup: Setup, stack: ExitStack) -> _native.Outlet:
+def milk_outlet(name: str, run: str, setup: Setup, stack: ExitStack) -> _native.Outlet:
+    """Make the streams of docs/milk.md, which `stack` closes."""
+
     def stream(suffix: str, rows: int, columns: int, dtype: str) -> _native.MilkStream:
         writer = StreamWriter(stream_path(name + suffix), (rows, columns), np.dtype(dtype))
         return stack.enter_context(closing(writer)).native
 
-    count, modes = setup.geometry.count, stream("_modes", 1, setup.mode_count, "f4") if setup.modes else None
-    return _native.MilkOutlet(stream("", 2, count, "f4"), stream("_flags", 1, count, "u2"), modes)
+    count = setup.geometry.count
+    return _native.MilkOutlet(
+        tilts=stream("", 2, count, "f4"),
+        flags=stream("_flags", 1, count, "u2"),
+        sigma=stream("_sigma", 2, count, "f4"),
+        state=stream("_state", 1, 4, "i8"),
+        modes=stream("_modes", 1, setup.mode_count, "f4") if setup.modes else None,
+        run=int(run, 16),
+    )
 
 
 class Daemon:
@@ -65,7 +74,7 @@ class Daemon:
             folder = CalibrationFolder(config)
             sensor = LiveSensor(config, folder.latest() if calibrated else None)
             # Shared memory first, as its readers are the ones that count microseconds.
-            outlets = [_milk_outlet(name, sensor.setup, stack) for name in [config.milk.tilts] if name]
+            outlets = [milk_outlet(name, run, sensor.setup, stack) for name in [config.milk.tilts] if name]
             outlets.append(_native.ZmqOutlet(sockets.library_path(), slopes.underlying, run))
             self.loop = loop = FrameLoop(sensor, context, outlets)
             self._source = stack.enter_context(closing(open_source(config.camera, loop)))

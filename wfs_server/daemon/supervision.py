@@ -45,6 +45,7 @@ class Supervision:
             age_s=self._supervisor.reference_age(time.monotonic()),
             refused=self._supervisor.refused,
             note=self._supervisor.note,
+            held=not setup.config.reference.renew,
         )
 
     def tick(self) -> None:

@@ -38,6 +38,7 @@ def _message(setup: Setup, m: Measurement, number: int, time: float, setup_count
         tip_tilt=m.tip_tilt,
         regions=len(setup.regions),
         modes=m.modes,
+        modes_sigma=m.modes_sigma,
     )
 
 

@@ -7,11 +7,11 @@ from typing import Annotated, Any, Literal, Self
 
 import msgpack
 import zmq
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from wfs_server.config import Config
 from wfs_server.config.fields import Integer, Point, Switch
-from wfs_server.errors import EndpointError, InputError
+from wfs_server.errors import EndpointError, InputError, ProtocolError
 from wfs_server.protocol import sockets
 from wfs_server.protocol.requests import Request, decode_reply
 
@@ -44,7 +44,19 @@ class SetMask(Request):
 
 
 class Configure(Request):
-    sensor: Annotated[dict[str, Any], Field(min_length=1)]
+    sensor: dict[str, Any] = Field(default_factory=dict)
+    reference: dict[str, Any] = Field(default_factory=dict)
+    flags: dict[str, Any] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _changes_something(self) -> Self:
+        if not (self.sensor or self.reference or self.flags):
+            raise ProtocolError("configure needs a key in one of sensor, reference and flags")
+        return self
+
+
+class MeanTilts(Request):
+    frames: FrameCount = 100
 
 
 class MeanFrame(Request):
@@ -85,6 +97,7 @@ COMMANDS: dict[str, type[Request]] = {
     "mask": SetMask,
     "configure": Configure,
     "mean_frame": MeanFrame,
+    "mean_tilts": MeanTilts,
     "burst": TakeBurst,
     "calibrate": Calibrate,
     "set_offsets": SetOffsets,

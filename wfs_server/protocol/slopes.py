@@ -12,7 +12,7 @@ from wfs_server.protocol.wire import VERSION, array_field, field, unpack_version
 ACQUIRING, TRACKING, NO_LIGHT, LOST, NO_CAMERA = STATES = ("acquiring", "tracking", "no_light", "lost", "no_camera")
 _WHAT = "the slopes message"
 _INTEGERS = ("seq", "frame", "t_camera_ns", "t_received_ns", "t_published_ns", "reference")
-_OPTIONAL: dict[str, Any] = {"zero_point": 0, "setup": 0, "regions": 1, "modes": b""}
+_OPTIONAL: dict[str, Any] = {"zero_point": 0, "setup": 0, "regions": 1, "modes": b"", "modes_sigma": b""}
 """What stands in where a publisher keeps to the required keys. So do zeros for `sigma`."""
 _KINDS: dict[str, type] = dict.fromkeys((*_INTEGERS, "zero_point", "setup", "regions"), int) | {
     "run": str,
@@ -51,6 +51,8 @@ class Slopes:
     """R. Each array then has R·n entries, region by region."""
     modes: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0, np.float32))
     """(modes,) float32; empty without `[modes]`."""
+    modes_sigma: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0, np.float32))
+    """(modes,) float32: the predicted 1σ error of each mode."""
 
     @property
     def valid(self) -> np.ndarray:
@@ -94,5 +96,6 @@ def decode_slopes(data: bytes) -> Slopes:
         intensity=array_field(message, "intensity", _FLOATS, (count,), _WHAT),
         flags=flags,
         modes=array_field(message, "modes", _FLOATS, (-1,), _WHAT),
+        modes_sigma=array_field(message, "modes_sigma", _FLOATS, (-1,), _WHAT),
         tip_tilt=_tip_tilt(message.get("tip_tilt")),
     )

@@ -52,7 +52,9 @@ class ReferenceStatus(BaseModel):
     refused: int
     """Candidates that were not fit to use."""
     note: str
-    """Why the latest candidate was refused, if it was."""
+    """Why the latest candidate was refused, for as long as one is wanted."""
+    held: bool = False
+    """Whether `reference.renew` is off, so that only a command changes the reference."""
 
 
 class CalibrationStatus(BaseModel):

@@ -13,6 +13,12 @@ def noll_orders(j: int) -> tuple[int, int]:
     return n, -m if j % 2 else m
 
 
+def kolmogorov_variance(j: int) -> float:
+    """Return the rad² that Kolmogorov turbulence gives mode `j`, over a circle that is one r0 across."""
+    n = noll_orders(j)[0]
+    return 0.7534 * (n + 1) * math.exp(math.lgamma(n - 5 / 6) - math.lgamma(n + 23 / 6))
+
+
 def zernike(j: int, points: np.ndarray) -> np.ndarray:
     """Mode `j` at `points`, which are x + iy in units of the radius."""
     n, m = noll_orders(j)

@@ -10,7 +10,7 @@ import numpy as np
 from wfs_server import _native
 from wfs_server.algorithms.search import Method
 from wfs_server.backends.checked import NO_PROBES, CheckedMeter
-from wfs_server.backends.combined import CombinedMeter
+from wfs_server.backends.combined import CombinedMeter, ModeFit
 from wfs_server.backends.cpu import Pool
 from wfs_server.backends.interface import Meter
 from wfs_server.backends.measurement import Measurement
@@ -20,7 +20,7 @@ from wfs_server.config.reader import with_changes
 from wfs_server.errors import InputError, UnusableFrameError
 from wfs_server.sensor.calibration import Calibration
 from wfs_server.sensor.geometry import Geometry
-from wfs_server.sensor.modes import Modes
+from wfs_server.sensor.modes import mode_fit
 from wfs_server.sensor.region import Region, bare_plan
 from wfs_server.sensor.stops import Stops
 
@@ -45,10 +45,8 @@ class Setup:
     pool: Pool
     """The same through all changes, so that its threads keep the cores and the priority that they were given."""
     choice: Choice
-    modes: Modes | None = None
+    modes: ModeFit | None = None
     calibration: Calibration = field(default_factory=Calibration)
-    failing: tuple[int, ...] = ()
-    """Subapertures that stay flagged, and that the modes are fitted without."""
     history: _native.FrameHistory = field(default_factory=_native.FrameHistory)
     """The same through all changes, so that a frozen camera stays known."""
     reference_count: int = 0
@@ -57,7 +55,7 @@ class Setup:
 
     @classmethod
     def from_config(cls, config: Config) -> Self:
-        modes, pool = Modes.from_config(config), Pool(config.sensor.threads)
+        modes, pool = mode_fit(config), Pool(config.sensor.threads)
         choice = _choose(config, pool)
         regions = tuple(
             Region(config=config, geometry=Geometry.from_config(config, number), backend=choice.backend)
@@ -97,18 +95,13 @@ class Setup:
         """Bad pixels in the windows."""
         return sum(region.corrections.bad_count for region in self.regions)
 
-    @property
-    def fits_zernikes(self) -> bool:
-        """Whether the modes are a fit, which can be remade without the failing subapertures."""
-        return self.modes is not None and self.modes.matrix is None
-
     def state_of(self, measurement: Measurement) -> str:
         """Return the state that a frame shows, by the rule of the frame loop."""
         return _native.state_of(measurement.valid_count, measurement.lit_count, self.active_count, self.referenced)
 
     @property
     def mode_count(self) -> int:
-        return self.modes.count if self.modes else 0
+        return len(self.modes.matrix) if self.modes else 0
 
     @property
     def sizes(self) -> _native.Sizes:
@@ -144,10 +137,8 @@ class Setup:
     def _windows_meter(self) -> Meter:
         if len(self.regions) == 1 and self.modes is None:
             return self.regions[0].meter
-        always_masked = set.intersection(*(set(region.masked) for region in self.regions))
-        fit = self.modes.fit(tuple(sorted({*always_masked, *self.failing}))) if self.modes else None
         meters = [region.meter for region in self.regions]
-        return CombinedMeter(meters, self.config.camera.shape, self.subapertures, fit)
+        return CombinedMeter(meters, self.config.camera.shape, self.subapertures, self.modes)
 
     def with_regions(self, changed: Mapping[int, Region]) -> Self:
         """With these regions replaced, and with the references and zero points that they bring counted."""
@@ -238,11 +229,13 @@ class Setup:
         regions = tuple(replace(region, lock_point=(x, y)) if region.reference else region for region in self.regions)
         return replace(self, regions=regions, zero_point_count=self.zero_point_count + 1)
 
-    def with_settings(self, settings: Mapping[str, Any]) -> Self:
-        """Other algorithms or another backend, which must pass its self-test."""
+    def with_settings(
+        self, settings: Mapping[str, Any], reference: Mapping[str, Any] = {}, flags: Mapping[str, Any] = {}
+    ) -> Self:
+        """Return it with other keys in `[sensor]`, `[reference]` and `[flags]`. New algorithms take a self-test."""
         if fixed := [key for key in settings if key not in CHANGEABLE]:
             raise InputError(f"{fixed[0]!r:.60} cannot change while running. These can: {', '.join(CHANGEABLE)}.")
-        config = with_changes(self.config, {"sensor": settings}, "the request")
-        choice = _choose(config, self.pool)
+        config = with_changes(self.config, {"sensor": settings, "reference": reference, "flags": flags}, "the request")
+        choice = _choose(config, self.pool) if settings else self.choice
         regions = tuple(replace(region, config=config, backend=choice.backend) for region in self.regions)
         return replace(self, config=config, choice=choice, regions=regions)

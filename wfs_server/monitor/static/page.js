@@ -115,7 +115,8 @@ function showFigures({ status, cells, history, history_s: longest, latency_edges
   say("rate", whole(status.rate_hz));
   say("skipped", whole(counters.skipped));
   say("rejected", whole(counters.rejected));
-  say("reference-age", reference.age_s === null ? "none yet" : `${whole(reference.age_s)} s old`);
+  const age = reference.age_s === null ? "none yet" : `${whole(reference.age_s)} s old`;
+  say("reference-age", reference.held ? `${age}, held` : age);
   const facts = [`Number ${reference.count}`, `Zero point ${reference.zero_point}`, `Match ${status.correlation.toFixed(3)}`];
   say("reference-note", [...lockNote(cells?.valid_by_region), ...(reference.count ? facts : []), reference.note && `Refused: ${reference.note}`].join("\n").trim());
   ["tip", "tilt"].forEach((id, axis) => say(id, status.valid ? signed(status.tip_tilt[axis]) : "–"));

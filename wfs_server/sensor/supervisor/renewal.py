@@ -39,7 +39,7 @@ class Renewal:
 
     def _restart(self, now: float | None) -> None:
         self.note = ""
-        """Why the latest candidate was refused, until one is accepted."""
+        """Why the latest candidate was refused, for as long as one is wanted."""
         self.sees_only_a_pattern = False
         """Whether the latest candidate was refused because it stands still."""
         self._faint: tuple[Region, Shifts] | None = None
@@ -85,6 +85,8 @@ class Renewal:
             share = -math.expm1(-elapsed / _SMOOTHING_S) if self._best_correlation else 1.0
             self._correlation += share * (lock.correlation - self._correlation)
             self._best_correlation = max(self._best_correlation, self._correlation)
+        if lock.state == TRACKING and not (region.config.reference.renew and self._is_due(region, now)):
+            self.note = ""
         # The thin edge of a thick cloud is not haze that has lasted.
         if lock.state == NO_LIGHT or not self._is_due(region, now):
             self._held_back_s = None

@@ -17,7 +17,6 @@ from wfs_server.flags import Flag
 from wfs_server.protocol.slopes import ACQUIRING, LOST, TRACKING
 from wfs_server.sensor.region import Region
 from wfs_server.sensor.setup import Setup
-from wfs_server.sensor.supervisor import failures
 from wfs_server.sensor.supervisor.field_watch import MIN_RESPONSE, FieldWatch
 from wfs_server.sensor.supervisor.frame_watch import FrameWatch, frozen_findings
 from wfs_server.sensor.supervisor.renewal import Lock, Renewal
@@ -39,7 +38,7 @@ def locks_in(setup: Setup, measurement: Measurement) -> list[Lock]:
 
 
 class Supervisor:
-    """Decides on a sensor's references, on what stands still in its field, on the modes' fit and on what to warn of.
+    """Decides on a sensor's references, on what stands still in its field and on what to warn of.
 
     One thread drives it, and others may read its reports. Times are seconds on any one clock.
 
@@ -57,13 +56,10 @@ class Supervisor:
         """Whether frames have anything to settle, besides what only an unattended sensor looks for."""
         self._frames = FrameWatch()
         self._stops = StopWatch(setup)
-        self._failures = failures.FailureWatch(setup.subapertures)
         self._inspections = Inspections()
         self._usual_correlation = 0.0
         """The mean correlation of the whole sensor at the last inspection."""
         self._outline_looks = Schedule()
-        self._unfitted_s = failures.LOOK_S
-        """How long there has been lock since the failing subapertures were last looked for."""
         self._now: float | None = None
         self._gap_s = 0.0
         """The time between the last two observations."""
@@ -106,13 +102,9 @@ class Supervisor:
         if wanted and len(locks) > 1:
             # The state of the whole is that of its best region.
             wanted |= {TRACKING, LOST}
-        if any(lock.state == TRACKING for lock in locks):
-            self._unfitted_s += elapsed
         if self._frames.observe(self._setup, now):
             self._take_stock(self._setup)
         self._inspections.observe([lock.correlation for lock in locks], now)
-        if self._refit_is_due():
-            wanted.add(TRACKING)
         if self._inspection_is_due(now) or self._outline_look_is_due(now):
             wanted |= {TRACKING, LOST}
         return wanted
@@ -134,7 +126,6 @@ class Supervisor:
             setup = self._with_stops_followed(setup, frame, measurement, now)
         if not measurement.flags[0] & Flag.BAD_FRAME:
             setup = self._with_regions_tended(setup, frame, measurement, now, inspect, check_outlines)
-        setup = self._refitted(setup, measurement)
         self._take_stock(setup)
         return setup
 
@@ -150,7 +141,7 @@ class Supervisor:
 
     @property
     def note(self) -> str:
-        """Why a region's latest candidate was refused, until it has a new reference."""
+        """Why a region's latest candidate was refused, for as long as it wants one."""
         for number, renewal in enumerate(self.renewals):
             if renewal.note:
                 return renewal.note if len(self.renewals) == 1 else f"region {number}: {renewal.note}"
@@ -195,27 +186,17 @@ class Supervisor:
             return part.lit_count > 0
         return renewal.wants_a_frame(region, region.state(part.valid_count, part.lit_count), now, self.unattended)
 
-    def _refitted(self, setup: Setup, measurement: Measurement) -> Setup:
-        if not (self._refit_is_due() and measurement.valid_count):
-            return setup
-        failing = self._failures.failing(measurement, setup.failing, self._unfitted_s)
-        self._unfitted_s = 0.0
-        return setup if failing == setup.failing else replace(setup, failing=failing)
-
     def _inspection_is_due(self, now: float) -> bool:
         return self._inspections.is_due(now, routine=self.unattended)
 
     def _outline_look_is_due(self, now: float) -> bool:
         return self._doubts_an_outline and self._outline_looks.is_due(now, DOUBT_S)
 
-    def _refit_is_due(self) -> bool:
-        return self._setup.fits_zernikes and self._unfitted_s >= failures.LOOK_S
-
     def _take_stock(self, setup: Setup) -> None:
         self._doubts_an_outline = any(map(FieldWatch.doubts_the_outline, self.watches, setup.regions))
         unreferenced = any(region.reference is None for region in setup.regions)
         of_the_frames = self._frames.findings
-        self._has_open_questions = unreferenced or self._doubts_an_outline or setup.fits_zernikes or bool(of_the_frames)
+        self._has_open_questions = unreferenced or self._doubts_an_outline or bool(of_the_frames)
         of_the_regions = list(map(_findings_of, self.watches, self.renewals, setup.regions))
         self._findings = [*of_the_frames, *_merged(of_the_regions), *drift_findings(setup)]
 

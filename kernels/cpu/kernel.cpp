@@ -138,12 +138,14 @@ void run(const Task& task, const Scratch& scratch, int first, int last) {
             if (estimates[b].flags) continue;
             Estimate square = estimates[b];
             const bool fitted = plan.cells && refine_square<Pixel>(task, widest, scratch, first + b, square);
+            square.residual = estimates[b].residual;
             if (plan.cells && !plan.widens) {
                 estimates[b] = square;
                 continue;
             }
             if (task.searched) read_window<Pixel>(task, w[b]);
             refine(plan, w[b], scratch.exact, estimates[b]);
+            square.residual = estimates[b].residual;
             if (fitted && improves(square, estimates[b])) estimates[b] = square;
         }
         for (int b = 0; b < members; ++b) write_result(task, first + b, estimates[b]);

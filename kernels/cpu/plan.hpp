@@ -42,7 +42,8 @@ struct Settings {
     int mismatch = kSdf;
     bool least_squares = false, two_dimensional = true;
     bool normalize = true, subtract_plane = false, refine = false, referenced = true;
-    double level = 0, unit = 1;  // algorithms.intensity.common_scale of the reference
+    bool allows_for_seeing = true;  // in `sigma`
+    double level = 0, unit = 1;     // algorithms.intensity.common_scale of the reference
     float plate_scale = 1;
     float full_scale = 0;  // counts; 0 turns the dark and saturated flags off
     float dark_level = 0, saturated_fraction = 1, min_correlation = 0, min_lock = 0;

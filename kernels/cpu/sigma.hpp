@@ -23,6 +23,8 @@ constexpr float kStaticBlurShare = 0.002f;
 constexpr float kNoiseScatter = 12.3f;
 // A residual is smooth as far as it lies so many sigma above the noise. Still air then adds about 5% to `sigma`.
 constexpr float kSmoothSigmas = 0.7f;
+// Co-adding leaves the reference a little noise that is smooth, and so passes for blur: up to this part of a frame's.
+constexpr float kNoiseBias = 0.03f;
 // The reference's noise is estimated once, so its error does not average out over the frames, and needs more margin.
 constexpr float kReferenceSigmas = 2;
 // Under this part of the brighter windows' light, a subaperture may be partly shaded.
@@ -61,9 +63,10 @@ inline void finish_sigma(const Plan& plan, const Residuals& residuals, Output ou
     const float margin = kSmoothSigmas * scatter * white;
     const float most = kOutlier * std::max(mean_over(plan, output, well_lit, smooth).first, margin);
     const float mean = mean_over(plan, output, well_lit, [&](int i) { return std::min(smooth(i), most); }).first;
-    const float seeing = std::max(mean - margin / std::sqrt(float(std::max(count, 1))), 0.0f);
+    const float seeing = std::max(mean - margin / std::sqrt(float(std::max(count, 1))) - kNoiseBias * white, 0.0f);
 
-    const float scale = kBlurVariance * kGranulationQuartic / std::max(plan.quartic, kCoarsestQuartic);
+    const float coarseness = kGranulationQuartic / std::max(plan.quartic, kCoarsestQuartic);
+    const float scale = plan.allows_for_seeing ? kBlurVariance * coarseness : 0;
     float *x = output.rows + kSigmaX * n, *y = output.rows + kSigmaY * n;
 #pragma omp simd
     for (int i = 0; i < n; ++i) {

@@ -77,7 +77,8 @@ NB_MODULE(_native, m) {
         .FIELD(referenced)
         .FIELD(contrast)
         .FIELD(quartic)
-        .FIELD(noise);
+        .FIELD(noise)
+        .FIELD(allows_for_seeing);
 
     nb::class_<Meter>(m, "Meter")
         .def(

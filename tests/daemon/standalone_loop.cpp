@@ -33,7 +33,7 @@ Setup setup(int number, std::shared_ptr<Workers> workers) {
     tables.shift_flags = shift_flags, tables.reference = reference;
     auto meter = std::make_shared<Meter>(settings, tables, "portable", true, workers);
     const std::vector<std::shared_ptr<Measurer>> regions{std::make_shared<CpuMeasurer>(meter)};
-    const ZernikeTables one_mode{{2.0 * kCount}, std::vector(2 * kCount, 1.0), {1}, {0}, {0}, 1};
+    const ZernikeTables one_mode{{2.0 * kCount}, std::vector(2 * kCount, 1.0), {1}, {0}, {0}, {0}, 1};
     auto mean = std::make_unique<ZernikeFit>(1, std::vector(2 * kCount, 0.5f / kCount), one_mode);
     return {std::make_shared<Combined>(regions, kCount, std::move(mean)), number, number, 0, kCount, true};
 }

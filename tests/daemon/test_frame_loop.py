@@ -87,7 +87,7 @@ def test_the_message_is_byte_for_byte_what_msgpack_makes_of_the_librarys_result(
     expected = {"v": 1, "run": "run", "seq": 0, "frame": 70_000, "state": "tracking", "t_camera_ns": 2**62}
     expected |= {"t_received_ns": times["t_received_ns"], "reference": 1, "zero_point": 1, "setup": 2}
     expected |= {key: getattr(m, key).tobytes() for key in ("tilts", "sigma", "intensity", "flags")}
-    expected |= {"regions": 1, "modes": b""}
+    expected |= {"regions": 1, "modes": b"", "modes_sigma": b""}
     assert data == msgpack.packb(expected | {"tip_tilt": m.tip_tilt, "t_published_ns": times["t_published_ns"]})
 
 

@@ -17,8 +17,9 @@ pytestmark = pytest.mark.slow
 
 
 @pytest.fixture
-def wfs_config():
+def wfs_config(request):
     small = {"geometry": {"count": 7, "centre": [79.5, 79.5]}, "camera": {"shape": [160, 160]}}
+    small["simulator"] = {"dead": getattr(request, "param", [])}
     return Config.model_validate(small | {"mirror": {"lockstep": True}, "reference": {"renew": False}})
 
 
@@ -34,9 +35,10 @@ def test_the_controller_takes_out_a_pointing_error(wfs, run_python):
     assert mirror.request("report")["tip_tilt"] == pytest.approx([-1.0, 0.5], abs=0.01)
 
 
+@pytest.mark.parametrize("wfs_config", [[0, 1, 2, 3]], indirect=True)
 def test_the_controller_holds_the_mirror_when_few_tilts_are_valid(wfs, run_python):
     mirror = wfs.mirror()
-    mirror.request("conditions", pointing=[1.0, -0.5], illumination=[1.0] * 3 + [0.0] * 4)
+    mirror.request("conditions", pointing=[1.0, -0.5])
     output = run_python("examples/controller.py", wfs.path, "--steps", 10, "--stale", PATIENCE_S)
     assert output.count("too few tilts are valid") == 10
     assert mirror.request("report")["tip_tilt"] == [0, 0]

@@ -86,6 +86,8 @@ class Plan:
     """(2·search + 1,)² bool: the shifts at which the reference's window holds the field stop's edge."""
     limits: Limits = Limits()
     plate_scale: float = 1
+    allows_for_seeing: bool = True
+    """Without this, `sigma` is only what noise and the interpolation give."""
 
     def full_scale(self, dtype: np.dtype) -> float:
         """The saturated value in frames of `dtype`."""

@@ -76,6 +76,7 @@ def native_meter(plan: Plan, simd: str | None = None, workers: _native.Workers |
         "subtract_plane": method.subtract_plane,
         "refine": method.refine,
         "referenced": plan.reference is not None,
+        "allows_for_seeing": plan.allows_for_seeing,
         "plate_scale": plan.plate_scale,
         "level": level,
         "unit": unit,

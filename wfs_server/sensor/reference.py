@@ -47,7 +47,7 @@ def plain_meter(plan: Plan, image: np.ndarray | None, refine: bool = False) -> M
     method = Method(refine=refine, subtract_plane=plan.method.subtract_plane)
     limits = replace(plan.limits, min_lock=0)
     bare = replace(plan, refine_window=None, beyond_stop=None, at_the_stop=None, standing=None, offsets=None)
-    return CpuBackend().meter(replace(bare, method=method, reference=image, limits=limits))
+    return CpuBackend().meter(replace(bare, method=method, reference=image, limits=limits, allows_for_seeing=False))
 
 
 @dataclass(frozen=True, kw_only=True)

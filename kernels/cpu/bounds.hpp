@@ -13,7 +13,8 @@ namespace {
 constexpr int kIndexBits = 11, kIndexMask = (1 << kIndexBits) - 1;
 
 WFS_INLINE void sum_blocks(const Plan& plan, Window& w) {
-    const int n = plan.window, across = n / kBlock, shift = plan.block_shift;
+    const ptrdiff_t n = plan.window;
+    const int across = plan.window / kBlock, shift = plan.block_shift;
     int16_t* to = w.sums;
     const int16_t* rows = w.words;
     for (int y = 0; y < across; ++y, to += across, rows += kBlock * n) {
@@ -28,29 +29,34 @@ WFS_INLINE void sum_blocks(const Plan& plan, Window& w) {
 
 // coarse[kPad shifts][block pair][shift][2] holds minus the templates' sums, and coarse_terms half their squares.
 // The result, doubled and with the window's own squares added, bounds the SDF.
-WFS_INLINE void bound_squares(const Plan& plan, Window* w, Ints* lowest) {
-    const int pairs = plan.padded_blocks / 2;
-    for (int k = 0; k < plan.shifts; k += 2 * kLanes) {
-        const int16_t* table = plan.coarse + (k / kPad * pairs * kPad + k % kPad) * 2;
-        Ints sum[kBatch][2];
-        for (int b = 0; b < kBatch; ++b)
-            for (int h = 0; h < 2; ++h) sum[b][h] = load<Ints>(plan.coarse_terms + k + h * kLanes);
-        for (int p = 0; p < pairs; ++p, table += 2 * kPad) {
-            const Words low = load<Words>(table), high = load<Words>(table + kWordLanes);
-            for (int b = 0; b < kBatch; ++b) {
-                const Words live = (Words)(Ints{} + load<int32_t>(w[b].sums + 2 * p));
-                sum[b][0] = dot(sum[b][0], live, low);
-                sum[b][1] = dot(sum[b][1], live, high);
-            }
-        }
+template <int kVectors>
+WFS_INLINE void bound_squares_from(const Plan& plan, Window* w, int k, Ints* lowest) {
+    const ptrdiff_t pairs = plan.padded_blocks / 2;
+    const int16_t* table = plan.coarse + (k / kPad * pairs * kPad + k % kPad) * 2;
+    Ints sum[kBatch][kVectors];
+    for (int b = 0; b < kBatch; ++b)
+        for (int h = 0; h < kVectors; ++h) sum[b][h] = load<Ints>(plan.coarse_terms + k + h * kLanes);
+    for (ptrdiff_t p = 0; p < pairs; ++p, table += 2 * kPad) {
+        Words reference[kVectors];
+        for (int h = 0; h < kVectors; ++h) reference[h] = load<Words>(table + h * kWordLanes);
         for (int b = 0; b < kBatch; ++b) {
-            for (int h = 0; h < 2; ++h) {
-                const Ints bound = (sum[b][h] & ~kIndexMask) | (lane_numbers() + (k + h * kLanes));
-                store(w[b].bounds + k + h * kLanes, bound);
-                lowest[b] = smaller(lowest[b], bound);
-            }
+            const Words live = (Words)(Ints{} + load<int32_t>(w[b].sums + 2 * p));
+            for (int h = 0; h < kVectors; ++h) sum[b][h] = dot(sum[b][h], live, reference[h]);
         }
     }
+    for (int b = 0; b < kBatch; ++b) {
+        for (int h = 0; h < kVectors; ++h) {
+            const Ints bound = (sum[b][h] & ~kIndexMask) | (lane_numbers() + (k + h * kLanes));
+            store(w[b].bounds + k + h * kLanes, bound);
+            lowest[b] = smaller(lowest[b], bound);
+        }
+    }
+}
+
+WFS_INLINE void bound_squares(const Plan& plan, Window* w, Ints* lowest) {
+    int k = 0;
+    for (; k + kLanes < plan.shifts; k += 2 * kLanes) bound_squares_from<2>(plan, w, k, lowest);
+    if (k < plan.shifts) bound_squares_from<1>(plan, w, k, lowest);
 }
 
 // coarse[kPad shifts][block pair][shift][2] holds the templates' sums. |a - b| = 2 max(a, b) - a - b, and the sums

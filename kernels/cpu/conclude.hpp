@@ -139,8 +139,15 @@ WFS_INLINE void take_neighbourhood(const Plan& plan, Window& w, Tried& tried, Mi
             if (!tried.has(neighbour(plan, centre, i))) tried.add(neighbour(plan, centre, i));
         evaluate_from<kSquares>(plan, w, tried, first);
     }
-    for (int i = 0; i < 9; ++i)
-        found.values[i] = float(w.costs[neighbour(plan, centre, i)]) * cost_unit<kSquares>(plan);
+    const auto row = [&](int first) {
+        return __builtin_convertvector(load<FourInts>(w.costs + neighbour(plan, centre, first)), FourFloats) *
+               plan.cost_unit;
+    };
+    // Each row overwrites the fourth value of the last.
+    store(found.values, row(0));
+    store(found.values + 3, row(3));
+    const FourFloats last = row(6);
+    for (int i = 0; i < 3; ++i) found.values[6 + i] = last[i];
 }
 
 // Returns true only with a minimum in `found` that is flagged, so no valid result comes this way.

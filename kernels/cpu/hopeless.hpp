@@ -7,12 +7,6 @@
 namespace wfs {
 namespace {
 
-// The mismatch per pixel of one step of cost.
-template <bool kSquares>
-WFS_INLINE float cost_unit(const Plan& plan) {
-    return 1 / (plan.pixels * plan.quantum * (kSquares ? plan.quantum : 1));
-}
-
 // About 7 sigma of what independent roundings do to an ADF cost, or to the root of an SDF cost.
 template <bool kSquares>
 WFS_INLINE float likely_rounding(const Plan& plan) {
@@ -50,8 +44,7 @@ void surround_ties(const Plan& plan, Window& w, Tried& tried, int32_t limit) {
 template <bool kSquares>
 bool hopeless(const Plan& plan, const Window& w, float variance, int32_t limit) {
     // To `d` of `interpolate`.
-    const float unit = cost_unit<kSquares>(plan),
-                scale = (kSquares ? unit : unit * unit * kSquaresPerAbsolute) / variance;
+    const float unit = plan.cost_unit, scale = (kSquares ? unit : unit * unit * kSquaresPerAbsolute) / variance;
     const auto distances = [&](int at) {
         const Floats cost = __builtin_convertvector(load<Ints>(w.costs + at), Floats);
         return (kSquares ? cost : cost * cost) * scale;

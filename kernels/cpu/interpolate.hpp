@@ -41,11 +41,12 @@ constexpr float kBorderVariance = 0.03f;
 // The same parabola's floor lies 3 q x^2 (1 - x^2) above the true one. The corners' share of that is empirical.
 constexpr float kFloorExcess = 3.0f, kCornerExcess = 3.0f;
 // The floor may still lie too high by so many q^2 px^2, which must not pass for blur.
-constexpr float kFloorDoubt = 1.25f, kAbsoluteFloorDoubt = 1.4f;
+constexpr float kFloorDoubt = 1.25f;
 
 struct Estimate {
     float x, y;                        // position on the search grid: the paper's (i, j) plus the search range
     float variance_x, variance_y;      // px^2, were all the residual white noise. The flags go by these
+    float noise_variance;              // the sum of the two, without what the interpolation adds
     float residual, reach_x, reach_y;  // as in Residuals
     float correlation;
     float curvature;  // of the bowl, as the mean of both axes: residual per px^2
@@ -154,8 +155,7 @@ WFS_INLINE Estimate interpolate(const Task& task, int number) {
     const float residual = larger(d[4] + 0.5f * (bowl.a2 * bowl_x + bowl.a4 * bowl_y) - excess, 0.0f);
     e.correlation = 1 - 0.5f * residual;
     e.curvature = half_trace;
-    const float doubt = plan.mismatch == kSdf ? kFloorDoubt : kAbsoluteFloorDoubt;
-    e.residual = residual - half_trace * doubt * plan.quartic * plan.quartic;
+    e.residual = residual - half_trace * kFloorDoubt * plan.quartic * plan.quartic;
     e.reach_x = bowl.a5 / determinant;
     e.reach_y = bowl.a3 / determinant;
     e.x = column + x;
@@ -163,6 +163,7 @@ WFS_INLINE Estimate interpolate(const Task& task, int number) {
 
     const float noise = residual / (plan.pixels * determinant) * (plan.mismatch == kSdf ? 1.0f : kAbsoluteVariance);
     const float interpolation = plan.quartic * plan.quartic * kInterpolationVariance + kBorderVariance / plan.pixels;
+    e.noise_variance = noise * (bowl.a3 + bowl.a5);
     e.variance_x = noise * bowl.a5 + interpolation + (x - bowl_x) * (x - bowl_x);
     e.variance_y = noise * bowl.a3 + interpolation + (y - bowl_y) * (y - bowl_y);
 

@@ -3,6 +3,7 @@
 // Each stage runs over a whole batch before the next begins. The subapertures are independent, so the processor
 // overlaps the reductions, divisions and cache misses of one with the arithmetic of another.
 #include "conclude.hpp"
+#include "dense.hpp"
 #include "misfit.hpp"
 #include "square.hpp"
 #include "standing.hpp"
@@ -21,7 +22,40 @@ struct Lookahead {
         if (first + member < last)
             prefetch_rows<Pixel>(task, first + member, rows * quarter / 4, rows * (quarter + 1) / 4);
     }
+
+    WFS_INLINE NextTables calibration() const {
+        const Plan& plan = *task.plan;
+        if (!plan.dark || first + kBatch > last) return {plan.reference, plan.reference, 0};
+        const ptrdiff_t at = ptrdiff_t(first) * plan.padded_pixels;
+        return {plan.dark + at, plan.gain + at, kCacheLine};
+    }
 };
+
+// Finds the cost of every shift that its bound does not rule out.
+template <class Pixel, bool kSquares>
+WFS_INLINE void search_within_bounds(const Plan& plan, Window* w, Tried* tried, int members,
+                                     const Lookahead<Pixel>& ahead) {
+    for (int b = 0; b < members; ++b) {
+        ahead(b, 2);
+        sum_blocks(plan, w[b]);
+    }
+    Ints lowest[kBatch];
+    for (Ints& value : lowest) value = Ints{} + INT32_MAX;
+    kSquares ? bound_squares(plan, w, lowest) : bound_absolutes(plan, w, lowest);
+
+    int quick[kBatch], quick_count = 0, candidates = 0;
+    for (int b = 0; b < members; ++b) {
+        ahead(b, 3);
+        if (!w[b].searchable || !w[b].fits_words) continue;
+        try_first_guess<kSquares>(plan, w[b], tried[b], least(lowest[b]) & kIndexMask);
+        quick[quick_count++] = b;
+    }
+    uint64_t open[kBatch][kSetWords];
+    for (int q = 0; q < quick_count; ++q)
+        candidates += mark_candidates<kSquares>(plan, w[quick[q]], tried[quick[q]], open[q]);
+    if (candidates > plan.shifts * kBatch / 2) return evaluate_all<kSquares>(plan, w, tried);
+    for (int q = 0; q < quick_count; ++q) evaluate_candidates<kSquares>(plan, w[quick[q]], tried[quick[q]], open[q]);
+}
 
 template <class Pixel, bool kSquares>
 void search_batch(const Task& task, const Scratch& scratch, Window* w, int members, const Lookahead<Pixel>& ahead) {
@@ -40,36 +74,21 @@ void search_batch(const Task& task, const Scratch& scratch, Window* w, int membe
         found[b].noise = white_variance(plan, w[b]);
         w[b].searchable = found[b].variance > 0;
     }
-    for (int b = 0; b < members; ++b) {
-        ahead(b, 2);
-        sum_blocks(plan, w[b]);
-    }
-    Ints lowest[kBatch];
-    for (Ints& value : lowest) value = Ints{} + INT32_MAX;
-    kSquares ? bound_squares(plan, w, lowest) : bound_absolutes(plan, w, lowest);
-
     Tried tried[kBatch];
-    int quick[kBatch], quick_count = 0, candidates = 0;
-    for (int b = 0; b < members; ++b) {
-        ahead(b, 3);
-        if (!w[b].searchable) continue;
-        if (!w[b].fits_words) {
-            search_exactly<kSquares>(plan, w[b], tried[b], scratch.exact, found[b]);
-            continue;
-        }
-        try_first_guess<kSquares>(plan, w[b], tried[b], least(lowest[b]) & kIndexMask);
-        quick[quick_count++] = b;
+    if (plan.dense) {
+        for (int b = 0; b < members; ++b) ahead(b, 2);
+        search_densely<kSquares>(plan, w, tried, ahead.calibration());
+        for (int b = 0; b < members; ++b) ahead(b, 3);
+    } else {
+        search_within_bounds<Pixel, kSquares>(plan, w, tried, members, ahead);
     }
-    uint64_t open[kBatch][kSetWords];
-    for (int q = 0; q < quick_count; ++q)
-        candidates += mark_candidates<kSquares>(plan, w[quick[q]], tried[quick[q]], open[q]);
-    if (candidates > plan.shifts * kBatch / 2)
-        evaluate_all<kSquares>(plan, w, tried);
-    else
-        for (int q = 0; q < quick_count; ++q)
-            evaluate_candidates<kSquares>(plan, w[quick[q]], tried[quick[q]], open[q]);
-    for (int q = 0; q < quick_count; ++q)
-        conclude<kSquares>(task, w[quick[q]], tried[quick[q]], scratch.exact, found[quick[q]]);
+    for (int b = 0; b < members; ++b) {
+        if (!w[b].searchable) continue;
+        if (w[b].fits_words)
+            conclude<kSquares>(task, w[b], tried[b], scratch.exact, found[b]);
+        else
+            search_exactly<kSquares>(plan, w[b], tried[b], scratch.exact, found[b]);
+    }
 }
 
 WFS_INLINE void write_result(const Task& task, int number, const Estimate& e) {
@@ -94,11 +113,40 @@ WFS_INLINE void write_result(const Task& task, int number, const Estimate& e) {
     task.output.flags[number] = e.flags;
 }
 
+// From the minima to the results. After another backend's search, a window is read only if something needs its pixels.
+template <class Pixel>
+WFS_INLINE void finish_batch(const Task& task, Window* w, const Cell* cells, int members) {
+    const Plan& plan = *task.plan;
+    Estimate estimates[kBatch];
+    unsigned valid = 0;  // a bit for each that is to be refined
+    for (int b = 0; b < members; ++b) estimates[b] = interpolate(task, w[b].number);
+    for (int b = 0; b < members; ++b) {
+        Estimate& e = estimates[b];
+        const bool doubted = may_misfit(plan, e);
+        if (e.flags || !(doubted || plan.standing || plan.refine)) continue;
+        if (task.searched) read_window<Pixel>(task, w[b]);
+        if (doubted && misfits(plan, w[b].floats, task.minima[w[b].number].index, e.curvature))
+            e.flags = kPoorMatch;
+        else if (plan.standing && is_held(task, w[b], e))
+            e.flags = kStanding;
+        valid |= unsigned(!e.flags) << b;
+    }
+    if (plan.cells)
+        refine_in_cells<Pixel>(task, cells, w, valid, estimates);
+    else if (plan.refine)
+        refine(task, w, valid, estimates);
+    for (int b = 0; b < members; ++b) write_result(task, w[b].number, estimates[b]);
+}
+
 template <class Pixel>
 void run(const Task& task, const Scratch& scratch, int first, int last) {
     const Plan& plan = *task.plan;
-    const int stride = plan.padded_pixels + kPad;
+    const bool reads_cells = plan.cells && task.output.rows;
+    Task widest = task;  // whose windows are all that is read
+    if (reads_cells) widest.plan = plan.cells;
+    const int stride = plan.padded_pixels + kPad, cell_stride = widest.plan->padded_pixels + kPad;
     Window w[kBatch] = {};
+    Cell cells[kBatch] = {};
     for (int b = 0; b < kBatch; ++b) {
         w[b].raw = scratch.raw + b * stride * sizeof(Pixel);
         w[b].floats = scratch.floats + b * stride;
@@ -106,49 +154,26 @@ void run(const Task& task, const Scratch& scratch, int first, int last) {
         w[b].sums = scratch.sums + b * (plan.padded_blocks + 2 * kPad);
         w[b].bounds = scratch.bounds + b * plan.padded_shifts;
         w[b].costs = scratch.costs + b * plan.padded_shifts;
+        if (!reads_cells) continue;
+        cells[b].pixels.raw = scratch.cell_raw + b * cell_stride * sizeof(Pixel);
+        cells[b].pixels.floats = scratch.cell_floats + b * cell_stride;
     }
-    Task widest = task;  // whose windows are all that is read
-    if (plan.cells) widest.plan = plan.cells;
     for (int b = 0; !task.searched && b < smaller(kBatch, last - first); ++b)
         prefetch_rows<Pixel>(task, first + b, 0, plan.window);
     for (; first < last; first += kBatch) {
         const int members = smaller(kBatch, last - first);
-        for (int b = 0; b < kBatch; ++b) w[b].number = first + b, w[b].searchable = false;
+        for (int b = 0; b < kBatch; ++b) {
+            w[b].number = cells[b].pixels.number = first + b;
+            w[b].searchable = false;
+        }
+        for (int b = 0; reads_cells && b < members; ++b) extract<Pixel>(widest, cells[b].pixels);
+        for (int b = 0; reads_cells && b < members; ++b) calibrate_cell<Pixel>(widest, cells[b], w[b]);
         const Lookahead<Pixel> ahead{widest, first + kBatch, last};
         if (!task.searched && plan.mismatch == kSdf)
             search_batch<Pixel, true>(task, scratch, w, members, ahead);
         else if (!task.searched)
             search_batch<Pixel, false>(task, scratch, w, members, ahead);
-        if (!task.output.rows) continue;
-
-        Estimate estimates[kBatch];
-        for (int b = 0; b < members; ++b) estimates[b] = interpolate(task, first + b);
-        for (int b = 0; b < members; ++b) {
-            if (!may_misfit(plan, estimates[b])) continue;
-            if (task.searched) read_window<Pixel>(task, w[b]);
-            if (misfits(plan, w[b].floats, task.minima[first + b].index, estimates[b].curvature))
-                estimates[b].flags = kPoorMatch;
-        }
-        for (int b = 0; plan.standing && b < members; ++b) {
-            if (estimates[b].flags) continue;
-            if (task.searched) read_window<Pixel>(task, w[b]);
-            if (is_held(task, w[b], estimates[b])) estimates[b].flags = kStanding;
-        }
-        for (int b = 0; plan.refine && b < members; ++b) {
-            if (estimates[b].flags) continue;
-            Estimate square = estimates[b];
-            const bool fitted = plan.cells && refine_square<Pixel>(task, widest, scratch, first + b, square);
-            square.residual = estimates[b].residual;
-            if (plan.cells && !plan.widens) {
-                estimates[b] = square;
-                continue;
-            }
-            if (task.searched) read_window<Pixel>(task, w[b]);
-            refine(plan, w[b], scratch.exact, estimates[b]);
-            square.residual = estimates[b].residual;
-            if (fitted && improves(square, estimates[b])) estimates[b] = square;
-        }
-        for (int b = 0; b < members; ++b) write_result(task, first + b, estimates[b]);
+        if (task.output.rows) finish_batch<Pixel>(task, w, cells, members);
     }
 }
 

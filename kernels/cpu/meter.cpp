@@ -16,6 +16,11 @@ void require(bool holds, const std::string& message) {
     if (!holds) throw std::invalid_argument(message);
 }
 
+// Up to so many products in a full search, making them all is faster than ruling most of them out.
+constexpr int kMaxDenseProducts = 12500;
+
+bool searches_densely(const Plan& p) { return p.shifts * p.pixels <= kMaxDenseProducts; }
+
 Kernel kernel_for(const std::string& name) {
     const auto names = instruction_sets();
     require(std::find(names.begin(), names.end(), name) != names.end(), "this processor does not run " + name);
@@ -75,6 +80,7 @@ Meter::Meter(const Settings& settings, const Tables& tables, const std::string& 
     p.padded_shifts = round_up(p.shifts, 64);
     p.blocks = (p.window / kBlock) * (p.window / kBlock);
     p.padded_blocks = round_up(p.blocks, 2);
+    p.noise_scale = 1.0f / (kNoiseGain * noise_differences(p.window, kNoiseColumns));
 
     keep_origins(p, tables.origins);
     p.offsets = keep(tables.offsets, 2 * p.count, "offsets");
@@ -94,7 +100,7 @@ Meter::Meter(const Settings& settings, const Tables& tables, const std::string& 
     if (searches) {
         require(p.mismatch != kCovariance, "the kernels search with SDF and ADF only");
         build_templates();
-        build_coarse();
+        searches_densely(p) ? build_dense() : build_coarse();
         if (p.rivals) build_clearances();
     }
 
@@ -103,7 +109,7 @@ Meter::Meter(const Settings& settings, const Tables& tables, const std::string& 
                   allocate<float>(p.count)};
     const int stride = p.padded_pixels + kPad;
     for (int thread = 0; thread < (workers_ ? workers_->size() : 1); ++thread) {
-        scratch_.push_back({allocate<char>(kBatch * stride * sizeof(float)), allocate<float>(kBatch * stride),
+        scratch_.push_back({allocate<char>(kBatch * stride * sizeof(float)), allocate<float>(kBatch * stride + kPad),
                             allocate<int16_t>(kPad + kBatch * (stride + kPad)),
                             allocate<int16_t>(kBatch * (p.padded_blocks + 2 * kPad)),
                             allocate<int32_t>(kBatch * p.padded_shifts), allocate<int32_t>(kBatch * p.padded_shifts),
@@ -135,8 +141,8 @@ void Meter::refine_on(const SquareTables& tables, bool widens) {
                 "the square leaves the cell or the reference");
     }
     for (Scratch& scratch : scratch_) {
-        scratch.cell_raw = allocate<char>((cells.padded_pixels + kPad) * sizeof(float));
-        scratch.cell_floats = allocate<float>(cells.padded_pixels + kPad);
+        scratch.cell_raw = allocate<char>(kBatch * (cells.padded_pixels + kPad) * sizeof(float));
+        scratch.cell_floats = allocate<float>(kBatch * (cells.padded_pixels + kPad) + kPad);
     }
     p.widens = widens;
     p.cells = &cells;
@@ -207,13 +213,29 @@ void Meter::build_templates() {
         p.coarseness = std::max(p.coarseness, float(t.scale));
     }
     p.templates = templates;
+    build_cost_terms();
+}
+
+void Meter::build_cost_terms() {
+    Plan& p = plan_;
+    double *constant = allocate<double>(p.shifts), *per_product = allocate<double>(p.shifts),
+           *per_sum = allocate<double>(p.shifts);
+    for (int k = 0; k < p.shifts; ++k) {
+        const Template& t = p.templates[k];
+        // Half a step up, so that a perfect match is never rounded to less than zero.
+        constant[k] = t.term + 0.5;
+        per_product[k] = -2 * t.scale;
+        per_sum[k] = 2 * t.scale * t.mean;
+    }
+    p.cost_terms = {constant, per_product, per_sum};
+    p.cost_unit = 1 / (p.pixels * p.quantum * (p.mismatch == kSdf ? p.quantum : 1));
 }
 
 // A product can be matched after it is summed, so for SDF all shifts in one column share one strip of the reference.
 // That is a tenth of the memory, which then stays in the nearest cache, and its steps are up to four times finer.
 bool Meter::lay_out_strips(Template* templates) {
     Plan& p = plan_;
-    if (p.mismatch != kSdf || !p.normalize || p.subtract_plane) return false;
+    if (p.mismatch != kSdf || !p.normalize || p.subtract_plane || searches_densely(p)) return false;
     const auto [low, high] = std::minmax_element(p.reference, p.reference + p.side * p.side);
     const auto by_gain = [](const Matching& a, const Matching& b) { return a.gain < b.gain; };
     const auto [widest, faintest] = std::minmax_element(p.matchings, p.matchings + p.shifts, by_gain);
@@ -248,6 +270,23 @@ void Meter::lay_out_windows(Template* templates) {
         for (int i = 0; i < p.pixels; ++i) words[k * p.padded_pixels + i] = to_word(window[i] * p.quantum);
     }
     p.words = words;
+}
+
+void Meter::build_dense() {
+    Plan& p = plan_;
+    const int pairs = (p.pixels + 1) / 2, padded = round_up(p.shifts, kDensePad);
+    int16_t* dense = allocate<int16_t>(size_t(padded) * pairs * 2);
+    int32_t* terms = allocate<int32_t>(padded);
+    for (int k = 0; k < p.shifts; ++k) {
+        const Template& t = p.templates[k];
+        terms[k] = int32_t(t.term);
+        for (int i = 0; i < p.pixels; ++i) {
+            const int pair = k / kDenseGroup * pairs + i / 2;
+            dense[(pair * kDenseGroup + k % kDenseGroup) * 2 + i % 2] = p.words[t.offset + i];
+        }
+    }
+    p.dense = dense;
+    p.dense_terms = terms;
 }
 
 void Meter::build_coarse() {

@@ -15,7 +15,9 @@ namespace wfs {
 // Shapes are those of the Plan's fields, without padding. An empty span leaves its feature out.
 struct Tables {
     std::span<const int32_t> origins, repairs;
-    std::span<const float> offsets, dark, gain, phases, fits, rivals, standing, standing_rms;
+    std::span<const float> offsets, dark, gain;
+    std::span<const int16_t> phases;
+    std::span<const float> fits, rivals, standing, standing_rms;
     std::span<const uint16_t> window_flags, shift_flags;
     std::span<const double> reference;
 };
@@ -23,7 +25,9 @@ struct Tables {
 // For a refinement on another square than the window. The calibration is that of the whole cells.
 struct SquareTables {
     std::span<const int32_t> shared, repairs;
-    std::span<const float> dark, gain, phases, fits;
+    std::span<const float> dark, gain;
+    std::span<const int16_t> phases;
+    std::span<const float> fits;
 };
 
 struct FrameSummary {
@@ -68,6 +72,8 @@ private:
     void build_templates();
     bool lay_out_strips(Template*);
     void lay_out_windows(Template*);
+    void build_cost_terms();
+    void build_dense();
     void build_coarse();
     void build_clearances();
     void run(Task);

@@ -7,15 +7,25 @@
 
 namespace wfs {
 
-constexpr int kBatch = 4;          // subapertures that pass through each stage together
-constexpr int kPad = 32;           // tables are padded to the widest vector of int16
-constexpr int kBlock = 4;          // side of the blocks whose sums give the lower bound
-constexpr int kPhases = 4;         // sub-pixel positions per pixel in the refinement tables
-constexpr float kNorm = 23000.0f;  // greatest norm of an int16 window: (2 kNorm)^2 fits in int32
+constexpr int kBatch = 4;                   // subapertures that pass through each stage together
+constexpr int kPad = 32;                    // tables are padded to the widest vector of int16
+constexpr int kBlock = 4;                   // side of the blocks whose sums give the lower bound
+constexpr int kDenseGroup = 16;             // shifts that lie together in Plan::dense
+constexpr int kDensePad = 3 * kDenseGroup;  // the most shifts that dense.hpp takes at once
+constexpr int kPhases = 4;                  // sub-pixel positions per pixel in the refinement tables
+constexpr float kNorm = 23000.0f;           // greatest norm of an int16 window: (2 kNorm)^2 fits in int32
 constexpr int kMaxShifts = 33 * 33;
 constexpr double kFlat = 1e-13;       // algorithms.intensity.FLAT
 constexpr double kTie = 1e-12;        // algorithms.search.TIE
 constexpr float kAlwaysFlagged = -1;  // the clearance of a shift at which no minimum is valid
+constexpr int kNoiseGain = 6 * 924;   // by which the differences multiply the variance of white noise
+constexpr int kNoiseColumns = 16;     // algorithms.noise.COLUMNS
+constexpr int kNoiseStride = 3;       // algorithms.noise.STRIDE
+
+// How many differences the estimate of a window's noise is made from, in at most so many of its columns.
+static constexpr int noise_differences(int window, int columns) {
+    return ((window < columns ? window : columns) - 2) * ((window - 7) / kNoiseStride + 1);
+}
 
 enum Mismatch : int { kSdf, kAdf, kAdf2, kCovariance };
 enum PixelType : int { kUint8, kUint16, kFloat32 };
@@ -65,6 +75,12 @@ struct Template {
     double scale, mean;
 };
 
+// An SDF cost is the live window's squares + constant + per_product (its product) + per_sum (its sum). Each is
+// [shifts].
+struct CostTerms {
+    const double *constant, *per_product, *per_sum;
+};
+
 // A bad pixel takes the mean of four good ones. All are indices into the window.
 struct Repair {
     int32_t subaperture, pixel, from[4];
@@ -81,6 +97,8 @@ struct Plan : Settings {
     int pixels, padded_pixels, padded_shifts;
     int blocks, padded_blocks;  // block sums per window; the same, rounded up to even
     int block_shift;            // block sums are divided by 2^block_shift
+    float noise_scale;          // from the sum of the squared differences to the variance of the noise
+    float cost_unit;            // the mismatch per pixel of one step of cost
     float quantum;              // int16 steps per unit of the mismatch
     float coarseness;           // the greatest scale of a template, at most 1
 
@@ -99,12 +117,15 @@ struct Plan : Settings {
     const float* standing;  // [count][shifts]: the covariance of what stands still with each matched window, or null
     const float* standing_rms;  // [count]: its rms, less what is white. Both are for a window whose mean is 1
     const Template* templates;  // [shifts]
+    CostTerms cost_terms;
     const int16_t* words;
     const int16_t* coarse;        // block sums of the templates, in the order that bounds.hpp reads them
     const int32_t* coarse_terms;  // [padded_shifts]
+    const int16_t* dense;  // the templates in the order that dense.hpp reads them, or null where bounds are faster
+    const int32_t* dense_terms;  // [shifts]: each one's `term`
 
-    const float* phases;  // [kPhases][kPhases][side][4][side]: value, d/dx, d/dy, Laplacian
-    const float* fits;    // [kPhases][kPhases][shifts][9]: inverse normal matrix (6), Laplacian terms (3)
+    const int16_t* phases;  // [kPhases][kPhases][side][4][side]: value, d/dx, d/dy, Laplacian
+    const float* fits;      // [kPhases][kPhases][shifts][9]: inverse normal matrix (6), Laplacian terms (3)
 
     // For a refinement on another square than the window. `cells` is null without one.
     const Plan* cells;     // whose windows are the whole cells, with their calibration and the square's tables
@@ -147,8 +168,8 @@ struct Scratch {
     int32_t* bounds;               // [kBatch][padded_shifts]
     int32_t* costs;                // [kBatch][padded_shifts]
     double* exact;                 // [pixels]
-    char* cell_raw = nullptr;      // one cell, as `raw`
-    float* cell_floats = nullptr;  // one cell, as `floats`
+    char* cell_raw = nullptr;      // [kBatch] cells, as `raw`
+    float* cell_floats = nullptr;  // [kBatch] cells, as `floats`
 };
 
 // What the matches leave unexplained, for `sigma`. Each is [count], and 0 for a window that is flagged.

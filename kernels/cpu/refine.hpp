@@ -2,6 +2,7 @@
 #pragma once
 
 #include "interpolate.hpp"
+#include "patch.hpp"
 #include "window.hpp"
 
 namespace wfs {
@@ -11,24 +12,45 @@ namespace {
 constexpr float kMaxStep = 0.5f;
 // So it does when the images share less than this part of their fine detail: the gradients are then mostly noise.
 constexpr float kMinAgreement = 0.7f;
+// Two nodes share the work within this part of their distance around their midpoint, so that the result has no jump.
+constexpr float kBlend = 0.01f;
 
+// A place at which the tables are known, in quarter pixels of the search grid.
+struct Node {
+    int x, y;
+
+    WFS_INLINE int phase() const { return unsigned(y) % kPhases * kPhases + unsigned(x) % kPhases; }
+    WFS_INLINE int row() const { return unsigned(y) / kPhases; }
+    WFS_INLINE int column() const { return unsigned(x) / kPhases; }
+};
+
+// The tables' entry for the first pixel of the window.
+WFS_INLINE const int16_t* tables_at(const Plan& plan, Node node) {
+    return plan.phases + (ptrdiff_t(node.phase()) * plan.side + node.row()) * 4 * plan.side + node.column();
+}
+
+// One window's step, solved at one node.
+struct NodeFit {
+    int member;  // of the batch
+    Node node;
+    float weight;
+    Patch patch;
+    Plane plane;
+    Sums sums;
+};
+
+// What one window's nodes give, weighted.
 struct Step {
-    float x, y, variance_x, variance_y, residual;
+    float x, y, variance_x, variance_y;
+    float residual;  // counts^2
+    bool holds;
 };
 
-// Sums over the fitted pixels of the live image, which has lost its mean or plane.
-struct Sums {
-    float p, px, py, laplacian;  // its products with the four tables
-    float squares;
-    int pixels;
-};
-
-// The step from (x, y), solved at the table's node (node_x, node_y).
-WFS_INLINE bool solve(const Plan& plan, const float* fits, const Sums& sums, float x, float y, int node_x, int node_y,
-                      Step& step) {
-    const int phase = node_y % kPhases * kPhases + node_x % kPhases, row = node_y / kPhases, column = node_x / kPhases;
-    const float p = sums.p, px = sums.px, py = sums.py, laplacian = sums.laplacian;
-    const float* f = fits + (ptrdiff_t(phase) * plan.shifts + row * plan.span + column) * 9;
+// Adds the step from (x, y) to `step`, or returns false.
+WFS_INLINE bool solve(const Plan& plan, const float* fits, const NodeFit& fit, float x, float y, Step& step) {
+    const Node node = fit.node;
+    const auto [p, px, py, laplacian, squares] = fit.sums;
+    const float* f = fits + (ptrdiff_t(node.phase()) * plan.shifts + node.row() * plan.span + node.column()) * 9;
     const float gain = f[0] * p + f[1] * px + f[2] * py;
     const float along_x = f[1] * p + f[3] * px + f[4] * py, along_y = f[2] * p + f[4] * px + f[5] * py;
     if (!(gain > 0)) return false;
@@ -38,81 +60,107 @@ WFS_INLINE bool solve(const Plan& plan, const float* fits, const Sums& sums, flo
     const float agreement = laplacian / (f[6] * gain + f[7] * along_x + f[8] * along_y);
     if (!(agreement >= kMinAgreement)) return false;
     const float unreached = 1 - smaller(agreement, 2.0f);
-    const float from_x = node_x * (1.0f / kPhases), from_y = node_y * (1.0f / kPhases), share = 1 / gain;
-    step.x = from_x + along_x * share + unreached * (x - from_x);
-    step.y = from_y + along_y * share + unreached * (y - from_y);
+    const float from_x = node.x * (1.0f / kPhases), from_y = node.y * (1.0f / kPhases), share = 1 / gain;
+    const float to_x = from_x + along_x * share + unreached * (x - from_x);
+    const float to_y = from_y + along_y * share + unreached * (y - from_y);
 
-    const float residual = larger(sums.squares - (gain * p + along_x * px + along_y * py), 0.0f);
-    step.residual = residual / sums.squares;
-    const float noise = residual / (sums.pixels - 4) * share * share;
+    const float residual = larger(squares - (gain * p + along_x * px + along_y * py), 0.0f);
+    const float noise = residual / (fit.patch.width * fit.patch.height - 4) * share * share;
     // What the tables and the spline leave when there is no noise at all.
     constexpr float kFloor = 3e-4f * 3e-4f;
-    step.variance_x = noise * f[3] + kFloor;
-    step.variance_y = noise * f[5] + kFloor;
-    return __builtin_fabsf(step.x - x) <= kMaxStep && __builtin_fabsf(step.y - y) <= kMaxStep;
+    step.x += fit.weight * to_x;
+    step.y += fit.weight * to_y;
+    step.variance_x += fit.weight * (noise * f[3] + kFloor);
+    step.variance_y += fit.weight * (noise * f[5] + kFloor);
+    step.residual += fit.weight * residual * (1 / (kNorm * kNorm)) * fit.plane.variance;
+    return __builtin_fabsf(to_x - x) <= kMaxStep && __builtin_fabsf(to_y - y) <= kMaxStep;
 }
 
-// The tables' entry for the first pixel of the window.
-WFS_INLINE const float* tables_at(const Plan& plan, int node_x, int node_y) {
-    const int phase = node_y % kPhases * kPhases + node_x % kPhases;
-    return plan.phases + (ptrdiff_t(phase) * plan.side + node_y / kPhases) * 4 * plan.side + node_x / kPhases;
-}
+// The steps of a batch. Each stage is a long chain of sums and divisions, so it runs for all before the next begins.
+class Steps {
+public:
+    // `patch_at(node, patch)` says which pixels are fitted there, or returns false if they cannot be.
+    template <class PatchAt>
+    WFS_INLINE void add(const Plan& plan, int member, const Estimate& e, float variance, PatchAt patch_at) {
+        const float last = float(2 * plan.search);
+        if (e.x < 0 || e.y < 0 || e.x > last || e.y > last) return;
+        const Node nearest{int(e.x * kPhases + 0.5f), int(e.y * kPhases + 0.5f)};
+        const float off_x = e.x * kPhases - nearest.x, off_y = e.y * kPhases - nearest.y;
+        int count = count_;
+        const auto add_node = [&](Node node, float weight) __attribute__((always_inline)) {
+            NodeFit& fit = fits_[count++];
+            fit.member = member;
+            fit.node = node;
+            fit.weight = weight;
+            fit.plane.variance = variance;
+            return patch_at(node, fit.patch);
+        };
+        if (__builtin_expect(larger(__builtin_fabsf(off_x), __builtin_fabsf(off_y)) <= 0.5f - kBlend / 2, 1)) {
+            if (!add_node(nearest, 1)) return;
+        } else {
+            const auto share = [](float off) { return larger((__builtin_fabsf(off) - 0.5f) / kBlend + 0.5f, 0.0f); };
+            const float along_x[] = {1 - share(off_x), share(off_x)}, along_y[] = {1 - share(off_y), share(off_y)};
+            for (int k = 0; k < 4; ++k) {
+                const int i = k % 2, j = k / 2;
+                const Node node{nearest.x + (off_x < 0 ? -i : i), nearest.y + (off_y < 0 ? -j : j)};
+                if (along_x[i] * along_y[j] > 0 && !add_node(node, along_x[i] * along_y[j])) return;
+            }
+        }
+        count_ = count;
+        variances_[member] = variance;
+        steps_[member].holds = true;
+    }
 
-// `w.floats` less `w.mean` has no mean or plane.
-WFS_INLINE Sums window_sums(const Plan& plan, const Window& w, int node_x, int node_y) {
-    const int n = plan.window, side = plan.side;
-    Floats sum[4] = {};
-    for (int left = 0; left < n; left += kLanes) {
-        const Ints inside = lane_numbers() < n - left;
-        const float* live = w.floats + left;
-        const float* table = tables_at(plan, node_x, node_y) + left;
-        for (int r = 0; r < n; ++r, live += n, table += 4 * side) {
-            const Floats value = inside ? load<Floats>(live) - w.mean : Floats{};
-            for (int t = 0; t < 4; ++t) sum[t] += value * load<Floats>(table + t * side);
+    // `fits` are those of the patches' tables, and `starts` the estimates that were added.
+    WFS_INLINE void take(const Plan& plan, const float* fits, const Estimate* starts) {
+        plan.subtract_plane ? sum<true>(plan) : sum<false>(plan);
+        for (int i = 0; i < count_; ++i) {
+            const int b = fits_[i].member;
+            steps_[b].holds &= solve(plan, fits, fits_[i], starts[b].x, starts[b].y, steps_[b]);
         }
     }
-    return {total(sum[0]), total(sum[1]), total(sum[2]), total(sum[3]), w.variance * plan.pixels, plan.pixels};
-}
 
-// Moves `e` by what `step_at(node_x, node_y, step)` finds, or leaves it and returns false.
-template <class StepAt>
-WFS_INLINE bool take_step(const Plan& plan, Estimate& e, StepAt step_at) {
-    const float last = float(2 * plan.search);
-    if (e.x < 0 || e.y < 0 || e.x > last || e.y > last) return false;
-    // The nearest node does the work. Two share it just around the midpoint, so that the result has no jump there.
-    const int node_x = int(e.x * kPhases), node_y = int(e.y * kPhases);
-    const auto upper_share = [](float rest) { return smaller(larger((rest - 0.5f) * 100 + 0.5f, 0.0f), 1.0f); };
-    const float share_x = upper_share(e.x * kPhases - node_x), share_y = upper_share(e.y * kPhases - node_y);
-    Step mixed{};
-    for (int j = share_y == 1; j <= (share_y > 0); ++j) {
-        for (int i = share_x == 1; i <= (share_x > 0); ++i) {
-            Step step;
-            if (!step_at(node_x + i, node_y + j, step)) return false;
-            const float weight = (i ? share_x : 1 - share_x) * (j ? share_y : 1 - share_y);
-            mixed.x += weight * step.x;
-            mixed.y += weight * step.y;
-            mixed.variance_x += weight * step.variance_x;
-            mixed.variance_y += weight * step.variance_y;
-            mixed.residual += weight * step.residual;
-        }
+    // Leaves `e` and returns false where the step has failed, as it does on a pixel that is not finite.
+    WFS_INLINE bool apply(int member, Estimate& e) const {
+        const Step& step = steps_[member];
+        if (!step.holds) return false;
+        e.x = step.x;
+        e.y = step.y;
+        e.variance_x = step.variance_x;
+        e.variance_y = step.variance_y;
+        e.residual = step.residual / variances_[member];
+        return true;
     }
-    e.x = mixed.x;
-    e.y = mixed.y;
-    e.variance_x = mixed.variance_x;
-    e.variance_y = mixed.variance_y;
-    e.residual = mixed.residual;
-    return true;
-}
 
-inline void refine(const Plan& plan, Window& w, double* exact, Estimate& e) {
-    if (plan.subtract_plane) {
-        w.variance = float(match_exactly(plan, w, exact));
-        w.mean = 0;
-        for (int i = 0; i < plan.pixels; ++i) w.floats[i] = float(exact[i]);
+private:
+    template <bool kSloped>
+    WFS_INLINE void sum(const Plan& plan) {
+        for (int i = 0; i < count_; ++i)
+            if (!fits_[i].patch.words) fits_[i].plane = fit_plane<kSloped>(fits_[i].patch);
+        for (int i = 0; i < count_; ++i) fits_[i].sums = patch_sums<kSloped>(fits_[i].patch, fits_[i].plane, plan.side);
     }
-    take_step(plan, e, [&](int node_x, int node_y, Step& step) {
-        return solve(plan, plan.fits, window_sums(plan, w, node_x, node_y), e.x, e.y, node_x, node_y, step);
-    });
+
+    NodeFit fits_[4 * kBatch];
+    int count_ = 0;
+    Step steps_[kBatch] = {};
+    float variances_[kBatch];  // of the windows, counts^2
+};
+
+// Refines on the window those of a batch whose bit is set in `wanted`.
+inline void refine(const Task& task, const Window* w, unsigned wanted, Estimate* estimates) {
+    const Plan& plan = *task.plan;
+    const int n = plan.window;
+    const bool has_words = plan.normalize && !task.searched;
+    Steps steps;
+    for (int b = 0; b < kBatch; ++b) {
+        if (!(wanted >> b & 1)) continue;
+        steps.add(plan, b, estimates[b], detail_variance(plan, w[b]), [&](Node node, Patch& patch) {
+            patch = {w[b].floats, has_words ? w[b].words : nullptr, tables_at(plan, node), n, n, n, w[b].mean};
+            return true;
+        });
+    }
+    steps.take(plan, plan.fits, estimates);
+    for (int b = 0; b < kBatch; ++b) steps.apply(b, estimates[b]);
 }
 
 }  // namespace

@@ -49,10 +49,9 @@ WFS_INLINE Ints accumulate(Ints sum, Words live, Words reference) {
 
 template <bool kSquares>
 WFS_INLINE int32_t cost_of(const Plan& plan, const Window& w, int shift, int32_t accumulated) {
-    const Template& t = plan.templates[shift];
-    if constexpr (!kSquares) return 2 * accumulated - w.sum - int32_t(t.term);
-    // Half a step up, so that a perfect match is never rounded to less than zero.
-    return int32_t((w.squares + 0.5 + t.term) - 2 * t.scale * (accumulated - t.mean * w.sum));
+    if constexpr (!kSquares) return 2 * accumulated - w.sum - int32_t(plan.templates[shift].term);
+    const CostTerms& t = plan.cost_terms;
+    return int32_t(w.squares + t.constant[shift] + t.per_sum[shift] * w.sum + t.per_product[shift] * accumulated);
 }
 
 template <bool kSquares, int kCount>
@@ -67,6 +66,32 @@ WFS_INLINE void record(const Plan& plan, Window& w, const int16_t* shifts, const
         least = smaller(least, int64_t(cost) << 32 | shifts[c]);
     }
     best = least;
+}
+
+// As `record`, for the 3x3 shifts of `tried`, which are all that it holds. It spoils the cost to the right of each row.
+WFS_INLINE void record_first_squares(const Plan& plan, Window& w, Tried& tried, const Ints* sum) {
+    using FourDoubles = double __attribute__((vector_size(32)));
+    const CostTerms& t = plan.cost_terms;
+    FourInts costs[3], lowest = FourInts{} + INT32_MAX;
+    for (int row = 0; row < 3; ++row) {
+        const Ints four[4] = {sum[3 * row], sum[3 * row + 1], sum[3 * row + 2], sum[3 * row + 2]};
+        int32_t products[4];
+        totals(four, products);
+        const ptrdiff_t first = tried.list[3 * row];
+        FourDoubles constant, per_sum, per_product;
+        __builtin_memcpy(&constant, t.constant + first, sizeof constant);
+        __builtin_memcpy(&per_sum, t.per_sum + first, sizeof per_sum);
+        __builtin_memcpy(&per_product, t.per_product + first, sizeof per_product);
+        const FourDoubles cost = double(w.squares) + constant + per_sum * double(w.sum) +
+                                 per_product * __builtin_convertvector(load<FourInts>(products), FourDoubles);
+        costs[row] = __builtin_convertvector(cost, FourInts);
+        store(w.costs + first, costs[row]);
+        lowest = smaller(lowest, costs[row]);
+    }
+    const int32_t cost = smaller(smaller(lowest[0], lowest[1]), lowest[2]);
+    FourInts bits{};
+    for (int row = 0; row < 3; ++row) bits |= (costs[row] == cost) & (FourInts{1, 2, 4, 0} << 3 * row);
+    tried.best = int64_t(cost) << 32 | tried.list[__builtin_ctz(bits[0] | bits[1] | bits[2])];
 }
 
 // Computes the cost at kCount shifts in one pass over the window.
@@ -124,7 +149,7 @@ WFS_INLINE void try_first_guess(const Plan& plan, Window& w, Tried& tried, int g
                     accumulate<kSquares>(sum[3 * row + c], pixels, load<Words>(templates[row] + c * across + i));
         }
     }
-    record<kSquares, 9>(plan, w, tried.list, sum, tried.best);
+    kSquares ? record_first_squares(plan, w, tried, sum) : record<false, 9>(plan, w, tried.list, sum, tried.best);
 }
 
 // One bit for each of the 64 shifts from `first` on whose entry is at most `limit`.

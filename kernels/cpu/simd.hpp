@@ -33,6 +33,9 @@ using UnsignedWords = uint16_t __attribute__((vector_size(kBytes)));
 using Ints = int32_t __attribute__((vector_size(kBytes)));
 using Longs = uint64_t __attribute__((vector_size(kBytes)));
 using Floats = float __attribute__((vector_size(kBytes)));
+// For a row of the 3x3 neighbourhood, and one more.
+using FourInts = int32_t __attribute__((vector_size(16)));
+using FourFloats = float __attribute__((vector_size(16)));
 
 template <class V>
 WFS_INLINE V load(const void* from) {
@@ -61,12 +64,17 @@ WFS_INLINE Ints lane_numbers() {
     return load<Ints>(numbers);
 }
 
+// All bits are set in the first `count` lanes.
+WFS_INLINE Words first_words(int count) { return (Words)(lane_numbers() * 0x20002 + 0x10000) < int16_t(count); }
+
 WFS_INLINE Floats widen(const float* from) { return load<Floats>(from); }
 
 // dot:       sum + the products of int16 pairs.
 // widen:     kLanes pixels as floats.
 // to_words:  two vectors rounded to int16, in order.
 // at_most:   one bit for each lane with a <= b.
+// next_lanes: each lane gets the value of the next, and the last anything.
+// straddle: the upper half of one vector, and then the lower half of another.
 // totals:    the sums of four vectors.
 // low_words: stores the low 16 bits of each 64-bit lane.
 #if defined(WFS_512_BITS)
@@ -87,6 +95,8 @@ WFS_INLINE Words to_words(Floats a, Floats b) {
     return (Words)_mm512_permutexvar_epi64(_mm512_setr_epi64(0, 2, 4, 6, 1, 3, 5, 7), packed);
 }
 WFS_INLINE unsigned at_most(Ints a, Ints b) { return _mm512_cmple_epi32_mask((__m512i)a, (__m512i)b); }
+WFS_INLINE Floats next_lanes(Floats a) { return (Floats)_mm512_alignr_epi32((__m512i)a, (__m512i)a, 1); }
+WFS_INLINE Floats straddle(Floats a, Floats b) { return _mm512_shuffle_f32x4(a, b, 0x4e); }
 WFS_INLINE int32_t total(Ints a) { return _mm512_reduce_add_epi32((__m512i)a); }
 WFS_INLINE float total(Floats a) { return _mm512_reduce_add_ps(a); }
 WFS_INLINE int32_t least(Ints a) { return _mm512_reduce_min_epi32((__m512i)a); }
@@ -113,6 +123,10 @@ WFS_INLINE Words to_words(Floats a, Floats b) {
     return (Words)_mm256_permute4x64_epi64(_mm256_packs_epi32(_mm256_cvtps_epi32(a), _mm256_cvtps_epi32(b)), 0xd8);
 }
 WFS_INLINE unsigned at_most(Ints a, Ints b) { return _mm256_movemask_ps((__m256)(a > b)) ^ 0xffu; }
+WFS_INLINE Floats straddle(Floats a, Floats b) { return _mm256_permute2f128_ps(a, b, 0x21); }
+WFS_INLINE Floats next_lanes(Floats a) {
+    return _mm256_permutevar8x32_ps(a, _mm256_setr_epi32(1, 2, 3, 4, 5, 6, 7, 0));
+}
 WFS_INLINE void totals(const Ints* v, int32_t* to) {
     const __m256i all = _mm256_hadd_epi32(_mm256_hadd_epi32((__m256i)v[0], (__m256i)v[1]),
                                           _mm256_hadd_epi32((__m256i)v[2], (__m256i)v[3]));
@@ -166,6 +180,8 @@ WFS_INLINE auto total(V a) {
     return (a[0] + a[2]) + (a[1] + a[3]);
 }
 WFS_INLINE unsigned at_most(Ints a, Ints b) { return total((a <= b) & Ints{1, 2, 4, 8}); }
+WFS_INLINE Floats next_lanes(Floats a) { return Floats{a[1], a[2], a[3], a[0]}; }
+WFS_INLINE Floats straddle(Floats a, Floats b) { return Floats{a[2], a[3], b[0], b[1]}; }
 WFS_INLINE int32_t least(Ints a) { return smaller(smaller(a[0], a[1]), smaller(a[2], a[3])); }
 WFS_INLINE void totals(const Ints* v, int32_t* to) {
     for (int i = 0; i < 4; ++i) to[i] = total(v[i]);

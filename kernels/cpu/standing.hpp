@@ -21,19 +21,11 @@ constexpr float kLeastPull = 0.1f;   // px. With less, a large error is the nois
 // that part of it cannot be learnt. The zero point holds it, until haze lets it grow. Empirical.
 constexpr float kUnlearntPull = 0.7f;
 
-// The window's rms about what the intensity matching removes, in counts.
-inline float spread_of(const Plan& plan, const Window& w) {
-    if (!plan.subtract_plane) return __builtin_sqrtf(w.variance);
-    double variance;
-    const Matching matching = match_window(plan, w.floats, plan.window, variance);
-    return float(__builtin_sqrt(variance) / matching.gain);
-}
-
 // For a window that has been read, and whose minimum `interpolate` has found valid.
 __attribute__((noinline)) inline bool is_held(const Task& task, const Window& w, const Estimate& e) {
     const Plan& plan = *task.plan;
     // The tables are for a mean of 1, and the match is of unit-variance windows.
-    const float scale = w.mean / spread_of(plan, w);
+    const float scale = w.mean / __builtin_sqrtf(detail_variance(plan, w));
     const float rms = scale * plan.standing_rms[w.number];
     if (rms * rms > 1 - kMinSceneShare) return true;
 

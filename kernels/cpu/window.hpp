@@ -19,6 +19,7 @@ struct Window {
     float gain;            // from counts to the units of the mismatch
     int32_t sum, squares;  // of `words`
     bool searchable, fits_words;
+    const float* cell;  // its calibrated cell, if that has been read and has no bad or saturated pixel
 };
 
 template <class Pixel>
@@ -110,9 +111,9 @@ WFS_INLINE int calibrate(const Task& task, Window& w) {
     const float* dark = kCalibrated ? plan.dark + ptrdiff_t(w.number) * padded : nullptr;
     const float* gain = kCalibrated ? plan.gain + ptrdiff_t(w.number) * padded : nullptr;
     Peak peak;
-    for (int i = 0; i < padded; i += 2 * kLanes) {
+    for (ptrdiff_t i = 0; i < padded; i += 2 * kLanes) {
         for (int h = 0; h < 2; ++h) {
-            const int at = i + h * kLanes;
+            const ptrdiff_t at = i + h * kLanes;
             Floats value = widen(raw + at);
             peak.add(value);
             if constexpr (kCalibrated) value = (value - load<Floats>(dark + at)) * load<Floats>(gain + at);
@@ -146,41 +147,73 @@ WFS_INLINE int load_floats(const Task& task, Window& w) {
     return task.plan->dark ? calibrate<Pixel, true>(task, w) : calibrate<Pixel, false>(task, w);
 }
 
-// `extract`, `calibrate` and `take_moments` in one pass, for a window of whole vectors with no bad pixel. Returns false
-// if a pixel saturates.
+// `extract`, `calibrate` and `take_moments` in one pass, for a window with no bad pixel, two of whose rows are whole
+// vectors. Returns false if a pixel saturates.
 template <class Pixel, bool kCalibrated>
 WFS_INLINE bool read_in_place(const Task& task, Window& w) {
     const Plan& plan = *task.plan;
-    const ptrdiff_t n = plan.window, stride = task.frame.row_bytes;
-    const char* start = window_start<Pixel>(task, w.number);
+    const ptrdiff_t n = plan.window, stride = task.frame.row_bytes, spare = n % kLanes;
+    const char* row = window_start<Pixel>(task, w.number);
     float* floats = w.floats;
     const float* dark = kCalibrated ? plan.dark + ptrdiff_t(w.number) * plan.padded_pixels : nullptr;
     const float* gain = kCalibrated ? plan.gain + ptrdiff_t(w.number) * plan.padded_pixels : nullptr;
-    const float corner = load<Pixel>(start);
+    const float corner = load<Pixel>(row);
     Moments m{kCalibrated ? (corner - dark[0]) * gain[0] : corner};
     Peak peak;
-    for (ptrdiff_t y = 0; y < n; y += Moments::kWays) {
-        for (ptrdiff_t x = 0; x < n; x += kLanes) {
-            for (int way = 0; way < Moments::kWays; ++way) {
-                const ptrdiff_t at = (y + way) * n + x;
-                Floats value = widen(reinterpret_cast<const Pixel*>(start + (y + way) * stride) + x);
-                peak.add(value);
-                if constexpr (kCalibrated) value = (value - load<Floats>(dark + at)) * load<Floats>(gain + at);
-                store(floats + at, value);
-                m.add(way, value - m.first);
-            }
-        }
+    const auto take = [&](int way, Floats value, ptrdiff_t at) __attribute__((always_inline)) {
+        peak.add(value);
+        if constexpr (kCalibrated) value = (value - load<Floats>(dark + at)) * load<Floats>(gain + at);
+        store(floats + at, value);
+        m.add(way, value - m.first);
+    };
+    for (ptrdiff_t at = 0; at < n * n; at += 2 * n, row += 2 * stride) {
+        const Pixel *upper = reinterpret_cast<const Pixel*>(row), *lower = reinterpret_cast<const Pixel*>(row + stride);
+        ptrdiff_t x = 0;
+        do {
+            take(0, widen(upper + x), at + x);
+            take(1, widen(lower + spare + x), at + n + spare + x);
+        } while ((x += kLanes) < n - spare);
+        if (spare) take(2, straddle(widen(upper + n - kLanes), widen(lower)), at + n - spare);
     }
     m.write(plan, w);
     return !peak.saturates(task.frame);
+}
+
+WFS_INLINE void cut_from_cell(const Plan& plan, Window& w) {
+    const ptrdiff_t n = plan.window, side = plan.side;
+    const float* corner = w.cell + plan.search * (side + 1);
+    float* floats = w.floats;
+    Moments m{corner[0]};
+    // From the right, so that each strip overwrites what the last one spilt into the next row.
+    for (ptrdiff_t left = (n - 1) / kLanes * kLanes; left >= 0; left -= kLanes) {
+        const Ints inside = lane_numbers() < int(n - left);
+        const auto take = [&](int way, ptrdiff_t y) __attribute__((always_inline)) {
+            const Floats value = load<Floats>(corner + y * side + left);
+            store(floats + y * n + left, value);
+            m.add(way, inside ? value - m.first : Floats{});
+        };
+        if (n % 2) take(2, 0);
+        for (ptrdiff_t y = n % 2; y < n; y += 2) {
+            take(0, y);
+            take(1, y + 1);
+        }
+    }
+    m.write(plan, w);
+}
+
+WFS_INLINE bool has_bad_pixels(const Plan& plan, int number) {
+    return plan.first_repair[number] != plan.first_repair[number + 1];
 }
 
 // Fills `floats` and their moments, and returns the number of saturated pixels.
 template <class Pixel>
 WFS_INLINE int read_window(const Task& task, Window& w) {
     const Plan& plan = *task.plan;
-    const bool plain = plan.window % kLanes == 0 && plan.pixels == plan.padded_pixels &&
-                       plan.first_repair[w.number] == plan.first_repair[w.number + 1];
+    if (w.cell) {
+        cut_from_cell(plan, w);
+        return 0;
+    }
+    const bool plain = plan.window >= kLanes && plan.window % (kLanes / 2) == 0 && !has_bad_pixels(plan, w.number);
     if (plain && (plan.dark ? read_in_place<Pixel, true>(task, w) : read_in_place<Pixel, false>(task, w))) return 0;
     extract<Pixel>(task, w);
     const int saturated = load_floats<Pixel>(task, w);
@@ -194,26 +227,34 @@ inline double match_exactly(const Plan& plan, const Window& w, double* exact) {
     return variance;
 }
 
+// The window's variance about what the intensity matching removes, in counts^2.
+WFS_INLINE float detail_variance(const Plan& plan, const Window& w) {
+    if (!plan.subtract_plane) return w.variance;
+    double variance;
+    const Matching matching = match_window(plan, w.floats, plan.window, variance);
+    return float(variance / (matching.gain * matching.gain));
+}
+
 // algorithms.noise.white_variance of the matched window.
 WFS_INLINE float white_variance(const Plan& plan, const Window& w) {
-    constexpr int kGain = 6 * 924;
-    const int n = plan.window, columns = n - 2, rows = n - 6;
+    const int n = plan.window, columns = smaller(n, kNoiseColumns) - 2;
+    const float* middle = w.floats + (n - 2 - columns) / 2;
     Floats sum{};
-    for (int left = 0; left < columns; left += kLanes) {
-        const auto bend = [&](int y) {
-            const float* at = w.floats + y * n + left;
-            return (load<Floats>(at) + load<Floats>(at + 2)) - 2 * load<Floats>(at + 1);
-        };
-        Floats a = bend(0), b = bend(1), c = bend(2), d = bend(3), e = bend(4), f = bend(5), squares{};
-#pragma GCC unroll 6
-        for (int y = 6; y < n; ++y) {
-            const Floats g = bend(y), finest = (a + g) - 6 * (b + f) + 15 * (c + e) - 20 * d;
+    for (int left = 0; left < columns; left += kLanes - 2) {
+        const auto row = [&](ptrdiff_t y) { return load<Floats>(middle + y * n + left); };
+        Floats a = row(0), b = row(1), c = row(2), d = row(3), squares{};
+        static_assert(kNoiseStride == 3);
+#pragma GCC unroll 1
+        for (ptrdiff_t y = 4; y + 2 < n; y += kNoiseStride) {
+            const Floats e = row(y), f = row(y + 1), g = row(y + 2);
+            const Floats first = (a + g) - 6 * (b + f) + 15 * (c + e) - 20 * d;
+            const Floats second = next_lanes(first), finest = (first + next_lanes(second)) - 2 * second;
             squares += finest * finest;
-            a = b, b = c, c = d, d = e, e = f, f = g;
+            a = d, b = e, c = f, d = g;
         }
-        sum += lane_numbers() < columns - left ? squares : Floats{};
+        sum += lane_numbers() < smaller(columns - left, kLanes - 2) ? squares : Floats{};
     }
-    return total(sum) * w.gain * w.gain / float(kGain * rows * columns);
+    return total(sum) * w.gain * w.gain * plan.noise_scale;
 }
 
 struct WordSums {
@@ -247,11 +288,11 @@ WFS_INLINE float quantise(const Plan& plan, Window& w, double* exact) {
     w.gain = 1 / __builtin_sqrtf(w.variance);
     const float gain = plan.quantum * w.gain, bias = -w.mean * gain;
     const float* floats = w.floats;
-    const auto convert = [&](int at) {
+    const auto convert = [&](ptrdiff_t at) {
         return to_words(load<Floats>(floats + at) * gain + bias, load<Floats>(floats + at + kLanes) * gain + bias);
     };
     WordSums sums[2];
-    int i = 0;
+    ptrdiff_t i = 0;
     for (; i + 2 * kWordLanes <= pixels; i += 2 * kWordLanes) {
         for (int h = 0; h < 2; ++h) {
             const Words value = convert(i + h * kWordLanes);
@@ -260,8 +301,7 @@ WFS_INLINE float quantise(const Plan& plan, Window& w, double* exact) {
         }
     }
     for (; i < pixels; i += kWordLanes) {
-        const Words numbers = (Words)(lane_numbers() * 0x20002 + 0x10000);
-        const Words value = convert(i) & (numbers < int16_t(pixels - i));
+        const Words value = convert(i) & first_words(int(pixels - i));
         store(words + i, value);
         sums[0].add(value);
     }

@@ -170,7 +170,8 @@ private:
         // Black frames are all alike, as are white ones.
         constexpr uint16_t kBlank = kDark | kSaturated | kMasked | kNotFinite | kNoBowl;
         const size_t n = sizes_.count;
-        const bool shows_anything = std::any_of(output.flags, output.flags + n, [](auto f) { return !(f & kBlank); });
+        const bool shows_anything =
+            std::any_of(output.flags, output.flags + n, [](uint16_t f) { return !(f & kBlank); });
         const char* middle_row = frame.data + shape_.rows / 2 * frame.row_bytes;
         const size_t row_bytes = size_t(shape_.columns) * kPixelBytes[frame.type];
         history_->add({output.rows + kIntensity * n, n}, {middle_row, row_bytes}, shows_anything);

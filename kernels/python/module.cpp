@@ -85,7 +85,7 @@ NB_MODULE(_native, m) {
             "__init__",
             [](Meter* self, const Settings& settings, const std::string& instruction_set, bool searches,
                std::shared_ptr<Workers> workers, Table<int32_t> origins, Table<int32_t> repairs, Table<float> offsets,
-               Table<float> dark, Table<float> gain, Table<float> phases, Table<float> fits, Table<float> rivals,
+               Table<float> dark, Table<float> gain, Table<int16_t> phases, Table<float> fits, Table<float> rivals,
                Table<float> standing, Table<float> standing_rms, Table<uint16_t> window_flags,
                Table<uint16_t> shift_flags, Table<double> reference) {
                 const Tables tables{span(origins),  span(repairs),      span(offsets),      span(dark),
@@ -101,7 +101,7 @@ NB_MODULE(_native, m) {
         .def(
             "refine_on",
             [](Meter& self, bool widens, Table<int32_t> shared, Table<int32_t> repairs, Table<float> dark,
-               Table<float> gain, Table<float> phases, Table<float> fits) {
+               Table<float> gain, Table<int16_t> phases, Table<float> fits) {
                 nb::gil_scoped_release released;
                 self.refine_on({span(shared), span(repairs), span(dark), span(gain), span(phases), span(fits)}, widens);
             },

@@ -45,7 +45,7 @@ def _square_tables(plan: Plan, side: int, reference: np.ndarray) -> dict[str, An
         reference = np.pad(reference[edge:-edge, edge:-edge], edge, mode="reflect", reflect_type="odd")
     extents = tables.shared_extents(plan.window, plan.search, side, reach)
     phases, fits = tables.refinement_tables(reference, extents, plan.method.subtract_plane)
-    arrays = {"shared": (extents, "i4"), "phases": (phases, "f4"), "fits": (fits, "f4")}
+    arrays = {"shared": (extents, "i4"), "phases": (phases, "i2"), "fits": (fits, "f4")}
     return _contiguous(arrays, plan.calibration and plan.cell_calibration)
 
 
@@ -103,7 +103,7 @@ def native_meter(plan: Plan, simd: str | None = None, workers: _native.Workers |
         "reference": (reference, "f8"),
         "shift_flags": (shift_flags, "u2"),
         "rivals": (tables.rivals(scaled, plan.window) if plan.limits.min_correlation else _NONE, "f4"),
-        "phases": (phases, "f4"),
+        "phases": (phases, "i2"),
         "fits": (fits, "f4"),
     }
     contiguous = _contiguous(arrays, plan.calibration)

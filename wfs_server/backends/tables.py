@@ -14,6 +14,8 @@ PHASES = 4
 MIN_GRADIENT_RATIO = 0.03
 """Below this ratio of gradient power across and along, a window holds structure in one direction only."""
 _DISTINCT = 0.2
+_MAX_TABLE_NORM = 85_000
+"""In int16 steps. A product with a live window, whose norm is `kNorm` of plan.hpp, then fits int32."""
 
 
 def _window_sums(images: np.ndarray, weights_y: np.ndarray, weights_x: np.ndarray) -> np.ndarray:
@@ -98,7 +100,7 @@ def contrast(reference: np.ndarray, side: int) -> float:
 def noise_share(reference: np.ndarray, side: int, plane: bool) -> float:
     """Return the part of the variance of the reference's middle window that is white noise."""
     margin = (len(reference) - side) // 2
-    return float(white_variance(match_intensity(reference[margin:-margin, margin:-margin], plane)))
+    return float(white_variance(match_intensity(reference[margin:-margin, margin:-margin], plane), side))
 
 
 def quartic(reference: np.ndarray) -> float:
@@ -165,5 +167,8 @@ def _fits(images: np.ndarray, extents: np.ndarray, plane: bool) -> np.ndarray:
 
 def refinement_tables(reference: np.ndarray, extents: np.ndarray, plane: bool) -> tuple[np.ndarray, np.ndarray]:
     """`Plan::phases` and `Plan::fits` of kernels/cpu/plan.hpp, for the pixels that `shared_extents` gives."""
-    images = _phase_images(reference)
+    images = _phase_images(reference - reference.mean())
+    greatest_norm = np.linalg.norm(images, axis=(-2, -1)).max()
+    step = max(np.abs(images).max() / np.iinfo(np.int16).max, greatest_norm / _MAX_TABLE_NORM, 1e-30)
+    images = np.round(images / step)
     return images.transpose(1, 2, 3, 0, 4), _fits(images, extents, plane)

@@ -1,0 +1,112 @@
+// The products of a rectangle of live pixels with the refinement's four int16 tables.
+#pragma once
+
+#include "plan.hpp"
+#include "simd.hpp"
+
+namespace wfs {
+namespace {
+
+// The pixels that are fitted, of a calibrated window or cell.
+struct Patch {
+    const float* corner;
+    const int16_t* words;   // the same, matched to a norm of kNorm, or null if the search has not left them
+    const int16_t* tables;  // their entry for the first pixel
+    int stride, width, height;
+    float near;  // near the mean, so that float32 keeps a small contrast
+};
+
+// What intensity matching takes from a patch, about its middle and beyond `near`, and the variance that is left.
+struct Plane {
+    float level, slope_x, slope_y, variance;
+};
+
+// Sums over a patch that has lost its mean or plane.
+struct Sums {
+    float p, px, py, laplacian;  // its products with the four tables
+    float squares;
+};
+
+WFS_INLINE Floats columns_about_middle(const Patch& patch, int left) {
+    return __builtin_convertvector(lane_numbers() + left, Floats) - 0.5f * (patch.width - 1);
+}
+
+template <bool kSloped>
+WFS_INLINE Plane fit_plane(const Patch& patch) {
+    // Rounding could leave too little of the variance, and the words would then overflow.
+    constexpr float kLeastLeft = 1e-4f;
+    const int width = patch.width, height = patch.height;
+    const ptrdiff_t stride = patch.stride;
+    Floats light{}, power{}, moment_x{}, moment_y{};
+    for (int left = 0; left < width; left += 2 * kLanes) {
+        // Two strips at once, so that an addition need not wait for the last.
+        Floats column[2] = {}, weighted[2] = {}, squares[2] = {};
+        for (const float *row = patch.corner + left, *end = row + height * stride; row < end; row += stride) {
+            for (int h = 0; h < 2; ++h) {
+                const Floats value = load<Floats>(row + h * kLanes) - patch.near;
+                column[h] += value;
+                weighted[h] += column[h];
+                squares[h] += value * value;
+            }
+        }
+        for (int h = 0; h < 2; ++h) {
+            const Ints inside = lane_numbers() < width - left - h * kLanes;
+            light += inside ? column[h] : Floats{};
+            power += inside ? squares[h] : Floats{};
+            moment_x += inside ? column[h] * columns_about_middle(patch, left + h * kLanes) : Floats{};
+            moment_y += inside ? column[h] * (0.5f * (height + 1)) - weighted[h] : Floats{};
+        }
+    }
+    const float share = 1.0f / (width * height), mean = total(light) * share, mean_square = total(power) * share;
+    Plane plane{mean, 0, 0, mean_square - mean * mean};
+    if constexpr (kSloped) {
+        const float along_x = total(moment_x) * share, along_y = total(moment_y) * share;
+        plane.slope_x = along_x * 12 / (width * width - 1.0f);
+        plane.slope_y = along_y * 12 / (height * height - 1.0f);
+        plane.variance -= plane.slope_x * along_x + plane.slope_y * along_y;
+    }
+    plane.variance = larger(kLeastLeft * mean_square, plane.variance);
+    return plane;
+}
+
+// `words_at(row, left)` gives the live pixels, with a norm of at most kNorm. The tables' rows are `side` long.
+template <class WordsAt>
+WFS_INLINE Sums products(const Patch& patch, ptrdiff_t side, WordsAt words_at) {
+    Ints sum[4] = {}, squares{};
+    for (int left = 0; left < patch.width; left += kWordLanes) {
+        const Words inside = first_words(patch.width - left);
+        const int16_t* table = patch.tables + left;
+#pragma GCC unroll 1
+        for (ptrdiff_t row = 0; row < patch.height; ++row, table += 4 * side) {
+            const Words live = words_at(row, left) & inside;
+            for (int t = 0; t < 4; ++t) sum[t] = dot(sum[t], live, load<Words>(table + t * side));
+            squares = dot(squares, live, live);
+        }
+    }
+    int32_t found[4];
+    totals(sum, found);
+    return {float(found[0]), float(found[1]), float(found[2]), float(found[3]), float(total(squares))};
+}
+
+// All are 0 if a pixel is not finite.
+template <bool kSloped>
+WFS_INLINE Sums patch_sums(const Patch& patch, const Plane& plane, int side) {
+    const ptrdiff_t stride = patch.stride;
+    if (patch.words)
+        return products(patch, side,
+                        [&](ptrdiff_t row, int left) { return load<Words>(patch.words + row * stride + left); });
+    if (!(plane.variance > 0 && __builtin_isfinite(plane.variance))) return {};
+    const float gain = kNorm / __builtin_sqrtf(plane.variance * patch.width * patch.height);
+    const float bias = -plane.level * gain, middle = 0.5f * (patch.height - 1);
+    const auto matched = [&](ptrdiff_t row, int left) {
+        Floats value = load<Floats>(patch.corner + row * stride + left) - patch.near;
+        if constexpr (kSloped)
+            value -= plane.slope_x * columns_about_middle(patch, left) + plane.slope_y * (row - middle);
+        return value * gain + bias;
+    };
+    return products(patch, side,
+                    [&](ptrdiff_t row, int left) { return to_words(matched(row, left), matched(row, left + kLanes)); });
+}
+
+}  // namespace
+}  // namespace wfs

@@ -80,7 +80,7 @@ Meter::Meter(const Settings& settings, const Tables& tables, const std::string& 
     p.padded_shifts = round_up(p.shifts, 64);
     p.blocks = (p.window / kBlock) * (p.window / kBlock);
     p.padded_blocks = round_up(p.blocks, 2);
-    p.noise_scale = 1.0f / (kNoiseGain * noise_differences(p.window, kNoiseColumns));
+    p.noise_scale = 1.0f / (kNoiseGain * noise_differences(p.window));
 
     keep_origins(p, tables.origins);
     p.offsets = keep(tables.offsets, 2 * p.count, "offsets");

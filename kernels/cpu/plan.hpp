@@ -19,13 +19,10 @@ constexpr double kFlat = 1e-13;       // algorithms.intensity.FLAT
 constexpr double kTie = 1e-12;        // algorithms.search.TIE
 constexpr float kAlwaysFlagged = -1;  // the clearance of a shift at which no minimum is valid
 constexpr int kNoiseGain = 6 * 924;   // by which the differences multiply the variance of white noise
-constexpr int kNoiseColumns = 16;     // algorithms.noise.COLUMNS
 constexpr int kNoiseStride = 3;       // algorithms.noise.STRIDE
 
-// How many differences the estimate of a window's noise is made from, in at most so many of its columns.
-static constexpr int noise_differences(int window, int columns) {
-    return ((window < columns ? window : columns) - 2) * ((window - 7) / kNoiseStride + 1);
-}
+// How many differences the estimate of a window's noise is made from.
+static constexpr int noise_differences(int window) { return (window - 2) * ((window - 7) / kNoiseStride + 1); }
 
 enum Mismatch : int { kSdf, kAdf, kAdf2, kCovariance };
 enum PixelType : int { kUint8, kUint16, kFloat32 };

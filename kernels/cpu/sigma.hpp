@@ -24,9 +24,9 @@ constexpr float kNoiseScatter = 4.3f;
 // A residual is smooth as far as it lies so many sigma above the noise. Still air then adds about 5% to `sigma`.
 constexpr float kSmoothSigmas = 0.7f;
 // Co-adding leaves the reference a little noise that is smooth, and so passes for blur: up to this part of a frame's.
-constexpr float kNoiseBias = 0.015f;
-// An interpolated minimum's residual is biased too, and more so one of absolute values.
-constexpr float kSquaresNoiseBias = 0.035f, kAbsoluteNoiseBias = 0.05f;
+constexpr float kNoiseBias = 0.02f;
+// An interpolated minimum's residual is biased too.
+constexpr float kUnrefinedNoiseBias = 0.03f;
 // The reference's noise is estimated once, so its error does not average out over the frames, and needs more margin.
 constexpr float kReferenceSigmas = 2;
 // Under this part of the brighter windows' light, a subaperture may be partly shaded.
@@ -58,18 +58,14 @@ inline void finish_sigma(const Plan& plan, const Residuals& residuals, Output ou
     const float mean_light = mean_over(plan, output, -INFINITY, light).first;
     const float well_lit = lower(mean_over(plan, output, lower(mean_light, kFullyLit), light).first, kFullyLit);
 
-    const auto scatter_in = [&](int columns) {
-        return std::sqrt(kNoiseScatter / noise_differences(plan.window, columns));
-    };
-    const float scatter = scatter_in(kNoiseColumns);
-    const float of_the_reference = plan.noise * (1 + kReferenceSigmas * scatter_in(plan.window));
+    const float scatter = std::sqrt(kNoiseScatter / noise_differences(plan.window));
+    const float of_the_reference = plan.noise * (1 + kReferenceSigmas * scatter);
     const auto smooth = [&](int i) { return residuals.whole[i] - residuals.white[i] - of_the_reference; };
     const auto [white, count] = mean_over(plan, output, well_lit, [&](int i) { return residuals.white[i]; });
     const float margin = kSmoothSigmas * scatter * white;
     const float most = kOutlier * std::max(mean_over(plan, output, well_lit, smooth).first, margin);
     const float mean = mean_over(plan, output, well_lit, [&](int i) { return std::min(smooth(i), most); }).first;
-    const float unrefined_bias = plan.mismatch == kSdf ? kSquaresNoiseBias : kAbsoluteNoiseBias;
-    const float bias = plan.refine ? kNoiseBias : unrefined_bias;
+    const float bias = plan.refine ? kNoiseBias : kUnrefinedNoiseBias;
     const float seeing = std::max(mean - margin / std::sqrt(float(std::max(count, 1))) - bias * white, 0.0f);
 
     const float coarseness = kGranulationQuartic / std::max(plan.quartic, kCoarsestQuartic);

@@ -237,11 +237,10 @@ WFS_INLINE float detail_variance(const Plan& plan, const Window& w) {
 
 // algorithms.noise.white_variance of the matched window.
 WFS_INLINE float white_variance(const Plan& plan, const Window& w) {
-    const int n = plan.window, columns = smaller(n, kNoiseColumns) - 2;
-    const float* middle = w.floats + (n - 2 - columns) / 2;
+    const int n = plan.window, columns = n - 2;
     Floats sum{};
     for (int left = 0; left < columns; left += kLanes - 2) {
-        const auto row = [&](ptrdiff_t y) { return load<Floats>(middle + y * n + left); };
+        const auto row = [&](ptrdiff_t y) { return load<Floats>(w.floats + y * n + left); };
         Floats a = row(0), b = row(1), c = row(2), d = row(3), squares{};
         static_assert(kNoiseStride == 3);
 #pragma GCC unroll 1

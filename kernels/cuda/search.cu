@@ -133,13 +133,12 @@ __device__ __forceinline__ Matching<Real> match(const float* window, Statistics&
 
 // algorithms.noise.white_variance
 __device__ __forceinline__ float white_variance(const float* window) {
-    constexpr int COLUMNS = (WINDOW < 16 ? WINDOW : 16) - 2, LEFT = (WINDOW - 2 - COLUMNS) / 2;
-    constexpr int STRIDE = 3, ROWS = (WINDOW - 7) / STRIDE + 1, GAIN = 6 * 924;
+    constexpr int COLUMNS = WINDOW - 2, STRIDE = 3, ROWS = (WINDOW - 7) / STRIDE + 1, GAIN = 6 * 924;
     float sum[1] = {0};
 #pragma unroll 1
     for (int i = threadIdx.x; i < ROWS * COLUMNS; i += THREADS) {
         const auto bend = [&](int row) {
-            const float* at = window + (i / COLUMNS * STRIDE + row) * WINDOW + LEFT + i % COLUMNS;
+            const float* at = window + (i / COLUMNS * STRIDE + row) * WINDOW + i % COLUMNS;
             return at[0] - 2 * at[1] + at[2];
         };
         const float finest = (bend(0) + bend(6)) - 6 * (bend(1) + bend(5)) + 15 * (bend(2) + bend(4)) - 20 * bend(3);

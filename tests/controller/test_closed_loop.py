@@ -85,6 +85,7 @@ def test_with_no_correction_the_strehl_ratio_is_under_the_manuals_bound():
     optics = AdaptiveOptics(Simulator(Config()))
     for _ in range(200):
         optics.expose()
+        optics.observe()
     report = optics.report(Report())
     assert report["exposure_s"] == pytest.approx(0.1)
     assert 0 < report["strehl_open"] < 0.05

@@ -100,7 +100,7 @@ def contrast(reference: np.ndarray, side: int) -> float:
 def noise_share(reference: np.ndarray, side: int, plane: bool) -> float:
     """Return the part of the variance of the reference's middle window that is white noise."""
     margin = (len(reference) - side) // 2
-    return float(white_variance(match_intensity(reference[margin:-margin, margin:-margin], plane), side))
+    return float(white_variance(match_intensity(reference[margin:-margin, margin:-margin], plane)))
 
 
 def quartic(reference: np.ndarray) -> float:

@@ -15,7 +15,8 @@ def demo(
 ) -> None:
     """Run a simulated camera, the daemon and the monitor as real processes, and show their figures.
 
-    CONFIG gives the sensor to simulate. Its camera, endpoints and calibration are left alone.
+    CONFIG gives the sensor to simulate. Its camera, endpoints and calibration are left alone. The optics are
+    the fast ones, unless it sets simulator.optics.
 
     The seconds count from the first tilts, or from when the loop closes. With --json they default to 10.
     """

@@ -18,6 +18,7 @@ from wfs_server.rig import Child, Rig
 _START_S = 120
 _SETTLE_S = 0.02
 _LOOK_S = 0.02
+_LOOP_KEYS = ("strehl_open", "exposure_s", "residual_nm", "answers", "late", "loop_delay_frames", "answer_delay_us")
 _SITE_TABLES = {"camera", "calibration", "control", "endpoints", "milk", "realtime"}
 
 
@@ -93,45 +94,57 @@ class LoopAudience(Audience):
         return False
 
     def figures(self) -> dict[str, str]:
+        report = self._mirror.request("report")
         text = "{strehl:.2f} closed, {strehl_open:.3f} open, over {exposure_s:.2f} s of simulated time"
-        return super().figures() | {"Strehl": text.format(**self._mirror.request("report"))}
+        figures = super().figures() | {"Strehl": text.format(**report)}
+        if report["answers"]:
+            frames, micros = report["loop_delay_frames"]["mean"], report["answer_delay_us"]["p50"]
+            late = report["late"] / report["answers"]
+            figures["loop delay"] = (
+                f"{frames:.1f} frames; a command comes {micros:,.0f} µs after its frame, {late:.0%} late"
+            )
+        return figures
 
     def summary(self) -> dict[str, Any]:
         report = self._mirror.request("report")
-        loop = {"strehl_closed": report["strehl"]} | {
-            key: report[key] for key in ("strehl_open", "exposure_s", "residual_nm")
-        }
-        return super().summary() | loop
+        return super().summary() | {"strehl_closed": report["strehl"]} | {key: report[key] for key in _LOOP_KEYS}
 
 
 def simulated_twin(config: Config) -> Config:
     """The same sensor, with nothing that reaches the site's own camera, streams, sockets, cores or calibration."""
     tables = config.model_dump(exclude_defaults=True, exclude=_SITE_TABLES)
     camera = {"shape": config.camera.shape, "bits": config.camera.depth, "full_scale": config.camera.given_full_scale}
-    mirror = config.mirror.model_dump(exclude_defaults=True, exclude={"endpoint", "lockstep"})
-    return parse_config(tables | {"camera": camera, "mirror": mirror})
+    optics = config.simulator.optics if "optics" in config.simulator.model_fields_set else "fast"
+    simulator = tables.get("simulator", {}) | {"optics": optics}
+    mirror = config.mirror.model_dump(exclude_defaults=True, exclude={"endpoint"})
+    # The full optics are too slow for a controller's own delay to mean anything.
+    mirror["lockstep"] = config.mirror.lockstep or optics == "full"
+    return parse_config(tables | {"camera": camera, "simulator": simulator, "mirror": mirror})
 
 
 def _start(rig: Rig, closed_loop: bool, display: Display, running: Countdown) -> Audience:
     simulator = rig.config.simulator
     rate = f"{simulator.frame_rate:,g} frames/s"
-    if closed_loop:
+    if closed_loop and rig.config.mirror.lockstep:
         rate += " of simulated time, in lockstep"
-    display.say(f"Starting a camera (r0 = {simulator.r0 * 100:g} cm, {rate}) and the daemon. Ctrl-C stops.")
+    display.say(
+        f"Starting a camera ({simulator.optics} optics, r0 = {simulator.r0 * 100:g} cm, {rate}) and the daemon."
+    )
     rig.with_shared_memory()
     if closed_loop:
-        rig.with_mirror().configure(mirror={"lockstep": True})
+        rig.with_mirror()
     camera = rig.start("simulate", ready=None)
     rig.start("serve", ready=None)
     display.say(f"Monitor: {rig.start_monitor()}")
     display.say(f"Tilts:   {rig.config.endpoints.slopes}")
+    display.say("Ctrl-C stops.")
     if not closed_loop:
         return Audience(rig)
     # The controller gives up on a silent mirror sooner than a busy host makes the screens of several layers.
     while running and not camera.is_ready():
         rig.check()
         time.sleep(_LOOK_S)
-    display.say("The controller is measuring its interaction matrix, which can take half a minute for 85 lenslets.")
+    display.say("The controller is measuring its interaction matrix.")
     return LoopAudience(rig, rig.start("loop", ready=None))
 
 

@@ -35,6 +35,7 @@ class LayerSettings(NamedTuple):
 
 class SimulatorConfig(Section):
     seed: Integer = Field(default=0, ge=0)
+    optics: Annotated[Literal["full", "fast"], Folded] = "full"
     frame_rate: Number = Field(default=2000.0, gt=0, le=100_000)
     replay_frames: Integer = Field(default=400, ge=0, le=100_000)
     truth_endpoint: Endpoint | None = None
@@ -97,6 +98,11 @@ class SimulatorConfig(Section):
         if self.fault_times and self.fault_times[0] >= self.fault_times[1]:
             raise ConfigError(f"simulator.fault_times = {list(self.fault_times)} is empty.", "Give [start, end].")
         return self
+
+    @property
+    def r0_at_wavelength(self) -> float:
+        """Fried's parameter at the working wavelength, in metres."""
+        return float(self.r0 * (self.wavelength / 500e-9) ** 1.2)
 
     @property
     def layers(self) -> list[LayerSettings]:

@@ -4,6 +4,7 @@ import time
 
 import numpy as np
 
+from wfs_server.controller.reconstructor import Reconstructor
 from wfs_server.errors import WfsError
 from wfs_server.flags import Flag
 from wfs_server.protocol.client import TiltSubscriber
@@ -12,6 +13,9 @@ from wfs_server.protocol.slopes import TRACKING, Slopes
 from wfs_server.pupil.wavefront import mean_of_regions
 
 POKE_UM, POKE_ARCSEC = 0.2, 0.5
+"""A typical command."""
+_PATTERN_SHARE = 0.3
+"""Of that, the rms with which all actuators move at once to be measured. More would blur the images."""
 STALE_S = 0.25
 """Tilts older than this are not used. It suits the simulator's pace; a real loop allows a frame or two."""
 MIN_VALID_PART = 0.5
@@ -22,15 +26,26 @@ _SMOOTHNESS_M = 0.3
 
 def ground_layer(message: Slopes) -> tuple[np.ndarray, np.ndarray]:
     """Each subaperture's tilt, (2, n), as the mean of its valid regions, and whether it has any."""
+    if message.regions == 1:
+        return message.tilts, message.valid
     tilts = mean_of_regions(message.tilts, ~message.valid, message.regions)
     return np.nan_to_num(tilts), np.isfinite(tilts[0])
 
 
 def valid_part(message: Slopes) -> float:
     """Return the part of the unmasked subapertures that have a valid tilt in some region."""
+    if not message.flags.any():
+        return 1.0
     flags = message.flags.reshape(message.regions, -1)
     unmasked = (flags & Flag.MASKED.value == 0).any(axis=0)
     return int((flags == 0).any(axis=0).sum()) / max(int(unmasked.sum()), 1)
+
+
+def orthogonal_patterns(count: int) -> np.ndarray:
+    """Return (count + 1, count) noise-like commands. The columns are orthogonal, with a mean of 0 and an rms of 1."""
+    random = np.random.default_rng(0)
+    cosines = np.cos(np.pi * np.outer(np.arange(count + 1) + 0.5, random.permutation(count) + 1) / (count + 1))
+    return np.asarray(np.sqrt(2) * cosines * random.choice([-1, 1], count))
 
 
 class Controller:
@@ -47,7 +62,7 @@ class Controller:
         self.gain, self.leak, self.regularisation = gain, leak, regularisation
         self.stale_s = stale_s
         device = mirror.request("describe")
-        self._delay, self._lockstep = device["delay_frames"], device["lockstep"]
+        self._delay, self.lockstep = device["delay_frames"], device["lockstep"]
         positions = np.array(device["actuators"])
         self._limits = np.array([device["stroke_um"]] * len(positions) + [device["tip_tilt_stroke"]] * 2)
         self.command = np.zeros(len(self._limits))
@@ -55,58 +70,62 @@ class Controller:
         self.holding = "not calibrated"
         """Why the mirror is being held, or "" while the loop is closed."""
         self._run, self._zero_point = "", 0
-        self._reconstructors: dict[bytes, np.ndarray] = {}
+        self.message: Slopes | None = None
+        """The tilts that `command` answers."""
 
         # Neighbouring actuators are expected to move alike, which fills in what the sensor cannot see.
         self._prior = np.eye(len(self.command))
         distances = np.linalg.norm(positions - positions[:, None], axis=2)
         self._prior[:-2, :-2] = POKE_UM**2 * np.exp(-((distances / _SMOOTHNESS_M) ** (5 / 3)))
 
-    def _exchange(self, command: np.ndarray, timeout: float, fresh: bool) -> Slopes | None:
-        """Send a command, and return the next tilts. With `fresh`, they are from a frame made after it."""
-        frame, deadline = self._mirror.move(command[:-2], command[-2:]), time.monotonic() + timeout
-        while message := self._tilts.poll(deadline - time.monotonic()):
-            if message.frame >= frame or not fresh:
-                return message
-        return None
-
-    def _fresh_tilts(self, command: np.ndarray) -> Slopes:
-        if message := self._exchange(command, max(_CALIBRATION_WAIT_S, self.stale_s), fresh=True):
-            return message
-        raise WfsError(f"no tilts come from {self._tilts.endpoint}.", "Is wfs-server serve running with this config?")
+    def _tilts_from(self, frame: int, timeout: float) -> Slopes | None:
+        deadline = time.monotonic() + timeout
+        while (message := self._tilts.poll(deadline - time.monotonic())) and message.frame < frame:
+            pass
+        return message
 
     def settle(self, command: np.ndarray) -> Slopes:
         """The tilts once the mirror has reached `command`."""
-        for _ in range(self._delay):
-            self._fresh_tilts(command)
-        return self._fresh_tilts(command)
+        # In lockstep only a command brings on a frame.
+        for _ in range(self._delay if self.lockstep else 0):
+            self._mirror.send_move(command[:-2], command[-2:])
+        frame = self._mirror.move(command[:-2], command[-2:]) + (0 if self.lockstep else self._delay)
+        self.message = None
+        if message := self._tilts_from(frame, max(_CALIBRATION_WAIT_S, self.stale_s)):
+            return message
+        raise WfsError(f"no tilts come from {self._tilts.endpoint}.", "Is wfs-server serve running with this config?")
+
+    def _response(self, command: np.ndarray) -> np.ndarray:
+        message = self.settle(command)
+        if message.state != TRACKING:
+            raise WfsError("the daemon lost lock while the interaction matrix was measured.", "Check the light.")
+        tilts, valid = ground_layer(message)
+        return np.where(valid, tilts, np.nan).ravel()
 
     def calibrate(self) -> None:
-        """Measure the interaction matrix through the daemon, pushing and pulling each actuator in turn."""
-        pokes = np.minimum([POKE_UM] * (len(self.command) - 2) + [POKE_ARCSEC] * 2, self._limits)
-        columns = []
-        for size, poke in zip(pokes, np.diag(pokes), strict=True):
-            push, pull = self.settle(poke), self.settle(-poke)
-            if not push.state == pull.state == TRACKING:
-                raise WfsError("the daemon lost lock while the interaction matrix was measured.", "Check the light.")
-            (pushed, push_valid), (pulled, pull_valid) = ground_layer(push), ground_layer(pull)
-            columns.append(((pushed - pulled) * (push_valid & pull_valid)).ravel() / (2 * size))
-        self.interaction = np.array(columns).T
+        """Measure the interaction matrix through the daemon. Each frame moves all actuators, for less noise."""
+        pokes = np.array([POKE_UM] * (len(self.command) - 2) + [POKE_ARCSEC] * 2)
+        sizes, patterns = np.minimum(_PATTERN_SHARE * pokes, self._limits / np.sqrt(2)), orthogonal_patterns(len(pokes))
+        responses = np.ma.masked_invalid([self._response(pattern * sizes) for pattern in patterns])
+        changes = (responses - responses.mean(axis=0)).filled(0)
+        self.interaction = changes.T @ patterns / (len(patterns) * sizes)
         """(2n, m + 2): arcsec of tilt for each unit of command."""
+        self._reconstruct = Reconstructor(self.interaction, self._prior, self.regularisation)
         message = self.settle(self.command)
         self._run, self._zero_point = message.run, message.zero_point
-        self._reconstructors.clear()
 
-    def _reconstructor(self, valid: np.ndarray) -> np.ndarray:
-        """The regularised inverse of the valid rows. A flagged tilt is unknown, which is not the same as zero."""
-        key = valid.tobytes()
-        if key not in self._reconstructors:
-            if len(self._reconstructors) > 64:
-                self._reconstructors.clear()
-            seen = self.interaction[np.tile(valid, 2)]
-            expected = seen @ self._prior @ seen.T + self.regularisation * np.eye(len(seen))
-            self._reconstructors[key] = np.linalg.solve(expected, seen @ self._prior).T
-        return self._reconstructors[key]
+    def best_patterns(self, count: int) -> np.ndarray:
+        """Return (2n, count): the orthonormal patterns of tilts that typical commands make most strongly."""
+        return np.asarray(np.linalg.eigh(self.interaction @ self._prior @ self.interaction.T)[1][:, -count:])
+
+    def _exchange(self) -> Slopes | None:
+        """Send the command, and return the next tilts."""
+        dm, tip_tilt = self.command[:-2], self.command[-2:]
+        answered = self.message.frame if self.message and not self.holding else None
+        if self.lockstep:
+            return self._tilts_from(self._mirror.move(dm, tip_tilt, answered), self.stale_s)
+        self._mirror.send_move(dm, tip_tilt, answered)
+        return self._tilts.poll(self.stale_s)
 
     def _reason_to_hold(self, message: Slopes | None) -> str:
         if message is None or time.time_ns() - message.t_camera_ns > self.stale_s * 1e9:
@@ -123,9 +142,8 @@ class Controller:
 
     def step(self) -> None:
         """Send the command, take the next tilts, and work out the next command."""
-        message = self._exchange(self.command, self.stale_s, fresh=self._lockstep)
+        self.message = message = self._exchange()
         self.holding = self._reason_to_hold(message)
         if message and not self.holding:
-            tilts, valid = ground_layer(message)
-            correction = self._reconstructor(valid) @ tilts[:, valid].ravel()
-            self.command = np.clip((1 - self.leak) * self.command - self.gain * correction, -self._limits, self._limits)
+            command = (1 - self.leak) * self.command - self.gain * self._reconstruct(*ground_layer(message))
+            self.command = np.minimum(np.maximum(command, -self._limits), self._limits)

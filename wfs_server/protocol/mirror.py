@@ -1,5 +1,6 @@
 """Requests to the simulator's mirrors, and the client that sends them."""
 
+import itertools
 from typing import Annotated, Any, Literal, Self
 
 import msgpack
@@ -8,11 +9,12 @@ import zmq
 from numpy.typing import ArrayLike
 from pydantic import Field
 
-from wfs_server.config.fields import Number, Point, Switch
+from wfs_server.config.fields import Integer, Number, Point, Switch
 from wfs_server.errors import EndpointError, ProtocolError
 from wfs_server.protocol import sockets
 from wfs_server.protocol.requests import Request, decode_reply
 
+_GREATEST = float(np.finfo(np.float32).max)
 Angle = Annotated[Number, Field(ge=-100, le=100)]
 
 
@@ -23,6 +25,9 @@ class Describe(Request):
 class Move(Request):
     dm: Annotated[bytes, Field(strict=True)]
     tip_tilt: Point = (0.0, 0.0)
+    frame: Integer | None = None
+    """The frame whose tilts this command answers."""
+    reply: Switch = True
 
     def vector(self, actuators: int) -> np.ndarray:
         """The actuators, then tip and tilt."""
@@ -31,8 +36,8 @@ class Move(Request):
         dm = np.frombuffer(self.dm, "<f4")
         if not np.isfinite(dm).all():
             raise ProtocolError("move: dm holds a value that is NaN or infinite")
-        with np.errstate(over="ignore"):
-            return np.append(dm, np.array(self.tip_tilt, "f4"))
+        tip_tilt = [min(max(angle, -_GREATEST), _GREATEST) for angle in self.tip_tilt]
+        return np.concatenate([dm, tip_tilt], dtype=np.float32)
 
 
 class Conditions(Request):
@@ -59,24 +64,49 @@ COMMANDS: dict[str, type[Request]] = {
 }
 
 
+def _move(dm: ArrayLike, tip_tilt: ArrayLike, frame: int | None) -> dict[str, Any]:
+    arguments = {"dm": np.asarray(dm, "<f4").tobytes(), "tip_tilt": np.asarray(tip_tilt, float).tolist()}
+    return arguments if frame is None else arguments | {"frame": int(frame)}
+
+
 class MirrorClient:
     def __init__(self, endpoint: str, timeout: float = 20.0) -> None:
         self._endpoint, self._timeout = endpoint, timeout
-        self._socket = sockets.connect(zmq.REQ, endpoint, req_relaxed=1, req_correlate=1)
+        self._socket = sockets.connect(zmq.DEALER, endpoint, sndtimeo=round(1000 * timeout))
+        self._requests = itertools.count()
+
+    def _silence(self) -> EndpointError:
+        return EndpointError(
+            f"no mirror answers at {self._endpoint}.", "Is wfs-server simulate running with this config?"
+        )
+
+    def _send(self, *parts: bytes) -> None:
+        try:
+            self._socket.send_multipart(parts)
+        except zmq.Again:
+            raise self._silence() from None
 
     def request(self, command: str, **arguments: Any) -> dict[str, Any]:
         """The reply. Raises RefusedError if it is not ok, and EndpointError if none comes."""
-        self._socket.send(msgpack.packb({"command": command, **arguments}))
-        if not self._socket.poll(round(1000 * self._timeout)):
-            raise EndpointError(
-                f"no mirror answers at {self._endpoint}.", "Is wfs-server simulate running with this config?"
-            )
-        return decode_reply(self._socket.recv_multipart(), "the mirror")
+        # The mirror sends the label back, which tells this reply from a late one.
+        label = b"%d" % next(self._requests)
+        self._send(label, b"", msgpack.packb({"command": command, **arguments}))
+        while self._socket.poll(round(1000 * self._timeout)):
+            first, *rest = self._socket.recv_multipart()
+            if first == label:
+                return decode_reply(rest[1:], "the mirror")
+        raise self._silence()
 
-    def move(self, dm: ArrayLike, tip_tilt: ArrayLike = (0, 0)) -> int:
-        """Command µm of wavefront and arcsec. Returns the next frame's number; in lockstep this brings it on."""
-        arguments = {"dm": np.asarray(dm, "<f4").tobytes(), "tip_tilt": np.asarray(tip_tilt, float).tolist()}
-        return int(self.request("move", **arguments)["frame"])
+    def move(self, dm: ArrayLike, tip_tilt: ArrayLike = (0, 0), frame: int | None = None) -> int:
+        """Command µm of wavefront and arcsec, in answer to the tilts of `frame`.
+
+        Returns the next frame's number. In lockstep this brings that frame on.
+        """
+        return int(self.request("move", **_move(dm, tip_tilt, frame))["frame"])
+
+    def send_move(self, dm: ArrayLike, tip_tilt: ArrayLike = (0, 0), frame: int | None = None) -> None:
+        """As `move`, without waiting for a reply. The `report` request counts the commands that were rejected."""
+        self._send(msgpack.packb({"command": "move", "reply": False} | _move(dm, tip_tilt, frame)))
 
     def close(self) -> None:
         self._socket.close()

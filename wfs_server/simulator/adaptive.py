@@ -1,45 +1,85 @@
-"""The simulator with its mirrors in the light path, and the socket that commands them."""
+"""The simulator with its mirrors in the light path."""
 
-import logging
-from typing import Any
+import time
+from collections import deque
+from typing import Any, NamedTuple
 
-import msgpack
 import numpy as np
-import zmq
 
-from wfs_server.errors import ProtocolError
-from wfs_server.logs import RateLimitedLog
-from wfs_server.protocol import mirror, sockets
-from wfs_server.protocol.requests import decode_request, split_envelope
-from wfs_server.simulator.mirrors import Mirrors
+from wfs_server.protocol import mirror
+from wfs_server.simulator.answers import Answers
+from wfs_server.simulator.light_path import Exposure
 from wfs_server.simulator.science import LongExposure
-from wfs_server.simulator.simulator import Exposure, Simulator
-
-log = logging.getLogger(__name__)
+from wfs_server.simulator.simulator import Simulator
 
 Reply = dict[str, Any]
 _SCIENCE_EVERY = 4
+"""At most one frame in so many adds its wavefront to the Strehl ratios."""
+_SCIENCE_SAMPLES = 4096
+"""In lockstep the fast optics add at most so many pupil samples for each frame, which keeps a large pupil quick."""
+_SCIENCE_SHARE = 0.05
+"""Running free, they spend at most this part of the time on them."""
+
+
+class _Shown(NamedTuple):
+    """What shaped the latest frame's wavefront."""
+
+    time: float
+    strength: float
+    command: np.ndarray
 
 
 class AdaptiveOptics:
     """Each method that takes a request is named after its command. Simulated time passes only in `expose`."""
 
     def __init__(self, simulator: Simulator) -> None:
-        self._simulator, self._config = simulator, simulator.config
-        self._mirrors, self._pupil = Mirrors(self._config, simulator.lenslets), simulator.lenslets.pupil()
-        self._residual = np.zeros(self._pupil.shape, np.float32)
+        self._simulator, self._config, self._path = simulator, simulator.config, simulator.path
+        self._mirrors, self._pupil = self._path.mirrors, simulator.lenslets.pupil(self._path.axis)
+        self._command = np.zeros_like(self._mirrors.strokes)
+        self._on_the_way = deque([self._command] * self._config.mirror.delay_frames)
+        self._shown = _Shown(0.0, 0.0, self._command)
+        self._ready: Exposure | None = None
+        fast = self._config.simulator.optics == "fast"
+        self._science_is_timed = fast and not self._config.mirror.lockstep
+        self._science_every = max(_SCIENCE_EVERY, self._pupil.size // _SCIENCE_SAMPLES if fast else 0)
+        self.answers = Answers(self._config.mirror.delay_frames)
         self.steps = self.moves = self.rejected = 0
+        self._science_step, self._science_time = 0, 0.0
         self.reset_exposure(mirror.ResetExposure())
 
+    @property
+    def _time(self) -> float:
+        return self.steps / self._config.simulator.frame_rate
+
+    def prepare(self) -> None:
+        """Render the next frame now, if no command that is still to come can change it."""
+        if self._on_the_way and self._ready is None:
+            self._ready = self._simulator.expose(self._time, command=self._on_the_way[0])
+
     def expose(self) -> Exposure:
-        time = self.steps / self._config.simulator.frame_rate
-        uncorrected = self._simulator.wavefront(time)
-        self._residual = uncorrected + self._mirrors.next_phase()
-        if self.steps % _SCIENCE_EVERY == 0:
-            self._closed.add(self._residual)
-            self._open.add(uncorrected)
+        """Return the next frame, and send the latest command on its way."""
+        self._on_the_way.append(self._command)
+        self._shown = _Shown(self._time, self._simulator.strength, self._on_the_way.popleft())
+        exposure = self._ready or self._simulator.expose(self._time, command=self._shown.command)
+        self._ready = None
         self.steps += 1
-        return self._simulator.expose_corrected(time, self._residual)
+        return exposure
+
+    def _wavefronts(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the latest frame's phase without the mirrors, and with them."""
+        air = self._path.wavefront(self._shown.time) * np.float32(self._shown.strength)
+        return air, air + self._mirrors.phase(self._shown.command)
+
+    def observe(self) -> None:
+        """Add the latest frame to the long exposures, if that is due."""
+        start = time.monotonic()
+        if self.steps < self._science_step or start < self._science_time:
+            return
+        for exposure, wavefront in zip((self._open, self._closed), self._wavefronts(), strict=True):
+            exposure.add(wavefront)
+        self._science_step = self.steps + self._science_every
+        if self._science_is_timed:
+            self._science_time = start + (time.monotonic() - start) / _SCIENCE_SHARE
 
     def describe(self, _: mirror.Describe) -> Reply:
         settings = self._config.mirror.model_dump(exclude={"endpoint"})
@@ -49,56 +89,39 @@ class AdaptiveOptics:
         }
 
     def move(self, request: mirror.Move) -> Reply:
-        clipped = self._mirrors.move(request.vector(len(self._mirrors.positions)))
+        wanted, strokes = request.vector(len(self._mirrors.positions)), self._mirrors.strokes
+        if request.frame is not None:
+            self.answers.note_answer(request.frame)
+        self._command = np.minimum(np.maximum(wanted, -strokes), strokes)
         self.moves += 1
-        return {"clipped": clipped}
+        return {"clipped": int(np.count_nonzero(self._command != wanted))}
 
     def conditions(self, request: mirror.Conditions) -> Reply:
         for name, value in request.model_dump(exclude_none=True).items():
             setattr(self._simulator, name, value)
+            self._ready = None
         return {name: getattr(self._simulator, name) for name in mirror.Conditions.model_fields}
 
     def reset_exposure(self, _: mirror.ResetExposure) -> Reply:
-        self._closed, self._open, self._exposed_from = LongExposure(self._pupil), LongExposure(self._pupil), self.steps
+        self._closed, self._open = (LongExposure(self._pupil, self._path.science_stride) for _ in range(2))
+        self._exposed_from, self._science_step, self._science_time = self.steps, self.steps + 1, 0.0
+        self.answers.reset()
         return {}
 
     def report(self, request: mirror.Report) -> Reply:
-        nanometres = self._residual * np.float32(self._config.simulator.wavelength * 1e9 / (2 * np.pi))
+        nanometres = self._wavefronts()[1] * np.float32(self._config.simulator.wavelength * 1e9 / (2 * np.pi))
         nanometres = (nanometres - nanometres[self._pupil].mean()) * self._pupil
-        command, rate = self._mirrors.command, self._config.simulator.frame_rate
-        reply = {
-            "time_s": self.steps / rate,
-            "exposure_s": (self.steps - self._exposed_from) / rate,
+        reply = self.answers.report() | {
+            "time_s": self._time,
+            "exposure_s": (self.steps - self._exposed_from) / self._config.simulator.frame_rate,
             "strehl": self._closed.strehl,
             "strehl_open": self._open.strehl,
             "residual_nm": float(nanometres[self._pupil].std()),
-            "dm": command[:-2].astype("<f4").tobytes(),
-            "tip_tilt": command[-2:].tolist(),
+            "dm": self._command[:-2].astype("<f4").tobytes(),
+            "tip_tilt": self._command[-2:].tolist(),
             "moves": self.moves,
             "rejected": self.rejected,
         }
-        return reply | (
-            {"shape": nanometres.shape, "wavefront": nanometres.astype("<f4").tobytes()} if request.wavefront else {}
-        )
-
-
-class MirrorServer:
-    def __init__(self, endpoint: str) -> None:
-        self._socket = sockets.bind(zmq.ROUTER, endpoint, "mirror.endpoint", maxmsgsize=1 << 24, sndhwm=16)
-        self._complaints = RateLimitedLog(log)
-        self.close = self._socket.close
-
-    def serve(self, optics: AdaptiveOptics, next_frame: int, timeout: float) -> str | None:
-        """Answer one request. Returns its command, "" if it was rejected, or None if none came in time."""
-        if not self._socket.poll(max(int(timeout * 1000), 0)):
-            return None
-        envelope, body = split_envelope(self._socket.recv_multipart())
-        try:
-            command, request = decode_request(body, mirror.COMMANDS)
-            reply = {"ok": True, "frame": next_frame, **getattr(optics, command)(request)}
-        except ProtocolError as error:
-            command, reply = "", {"ok": False, "error": f"{error}."}
-            optics.rejected += 1
-            self._complaints.warning(f"rejected a mirror request: {error}")
-        self._socket.send_multipart([*envelope, msgpack.packb(reply)])
-        return command
+        if request.wavefront:
+            reply |= {"shape": nanometres.shape, "wavefront": nanometres.astype("<f4").tobytes()}
+        return reply

@@ -3,6 +3,8 @@
 import numpy as np
 from scipy import fft, ndimage
 
+from wfs_server.config import Config
+
 _FINE_METRES = 5.0
 _COARSE_SAMPLES = 256
 _KOLMOGOROV = 0.0229
@@ -36,9 +38,11 @@ class Atmosphere:
 
     def __init__(self, *, samples: int, step: float, r0: float, velocity: np.ndarray, seed: tuple[int, ...]) -> None:
         random = np.random.default_rng(seed)
-        self._samples, self._step, self._velocity = samples, step, velocity
+        self._samples, self._step, self.velocity = samples, step, velocity
         self._period = fft.next_fast_len(max(min(round(_FINE_METRES / step), 1280), 2 * samples), real=True)
         fine = _screen(self._period, step, r0, np.inf, random)
+        self.period = self._period * step
+        """Metres after which the fine screen repeats."""
         self._fine = np.pad(fine.astype(np.float32), (0, samples + 1), mode="wrap")
         self._coarse_step = self._period * step / 4
         coarse = fft.fft2(_screen(_COARSE_SAMPLES, self._coarse_step, r0, 0.5 / (self._period * step), random))
@@ -47,19 +51,47 @@ class Atmosphere:
         self._slopes = [ndimage.spline_filter(slope, mode="grid-wrap") for slope in slopes]
         self._axis = ((np.arange(samples) - (samples - 1) / 2) * step).astype(np.float32)
 
-    def phase(self, time: float) -> np.ndarray:
-        """(samples, samples) float32, radians, at `time` seconds."""
-        origin = -self._velocity * time
+    @property
+    def fine_screen(self) -> np.ndarray:
+        """One period of the fine screen, in radians."""
+        return self._fine[: self._period, : self._period]
+
+    def fine_phase(self, origin: np.ndarray) -> np.ndarray:
+        """Return the fine screen over a pupil grid whose first sample lies at `origin`, x and y in metres."""
         (column, row), (fx, fy) = np.divmod(origin / self._step % self._period, 1)
         column, row, n = int(column) % self._period, int(row) % self._period, self._samples
         piece = self._fine[row : row + n + 1, column : column + n + 1]
         piece = piece[:-1] + np.float32(fy) * (piece[1:] - piece[:-1])
-        phase = piece[:, :-1] + np.float32(fx) * (piece[:, 1:] - piece[:, :-1])
-        where = origin[::-1, None] / self._coarse_step
-        x, y = (float(ndimage.map_coordinates(s, where, mode="grid-wrap", prefilter=False)[0]) for s in self._slopes)
-        phase += x * self._axis - phase[n // 2, n // 2]
+        return np.asarray(piece[:, :-1] + np.float32(fx) * (piece[:, 1:] - piece[:, :-1]))
+
+    def large_slopes(self, times: np.ndarray) -> np.ndarray:
+        """Return the (2, t) radians per metre by which the large eddies tilt the pupil at `times`."""
+        where = -self.velocity[::-1, None] * times / self._coarse_step
+        return np.array([ndimage.map_coordinates(s, where, mode="grid-wrap", prefilter=False) for s in self._slopes])
+
+    def with_large_eddies(self, phase: np.ndarray, time: float) -> np.ndarray:
+        """Add their tilt to a fine `phase`, in place, and take out its piston."""
+        (x, y), middle = self.large_slopes(np.array([time]))[:, 0].tolist(), self._samples // 2
+        phase += x * self._axis - phase[middle, middle]
         phase += y * self._axis[:, None]
-        return np.asarray(phase)
+        return phase
+
+    def phase(self, time: float) -> np.ndarray:
+        """Return the (samples, samples) float32 radians at `time` seconds."""
+        return self.with_large_eddies(self.fine_phase(-self.velocity * time), time)
+
+
+def layer_atmosphere(config: Config, number: int, samples: int, step: float) -> Atmosphere:
+    """Return one of the config's layers."""
+    settings = config.simulator
+    _, share, speed, degrees = settings.layers[number]
+    return Atmosphere(
+        samples=samples,
+        step=step,
+        r0=settings.r0_at_wavelength * share**-0.6,
+        velocity=speed * np.array([np.cos(np.radians(degrees)), np.sin(np.radians(degrees))]),
+        seed=(settings.seed, 0, number) if number else (settings.seed, 0),
+    )
 
 
 def cloud_transmission(time: float, period: float, duration: float, deepest: float) -> float:
@@ -68,5 +100,5 @@ def cloud_transmission(time: float, period: float, duration: float, deepest: flo
         return 1.0
     duration = min(duration, period)
     into = time % period - (period - duration)
-    cover = np.clip(min(into, duration - into) / (duration / 5), 0, 1)
+    cover = min(max(min(into, duration - into) / (duration / 5), 0), 1)
     return float(1 - (1 - deepest) * np.sin(np.pi / 2 * cover) ** 2)

@@ -16,9 +16,11 @@ from wfs_server.protocol import sockets
 from wfs_server.protocol.frames import Frame, encode_header
 from wfs_server.readiness import announce_ready
 from wfs_server.scheduling import ask_for_short_turns
-from wfs_server.simulator.adaptive import AdaptiveOptics, MirrorServer
+from wfs_server.simulator.adaptive import AdaptiveOptics
+from wfs_server.simulator.light_path import Exposure
+from wfs_server.simulator.mirror_server import MirrorServer
 from wfs_server.simulator.outputs import open_output
-from wfs_server.simulator.simulator import Exposure, Simulator
+from wfs_server.simulator.simulator import Simulator
 
 log = logging.getLogger(__name__)
 
@@ -67,7 +69,7 @@ class SimulatedCamera:
 
     def _exposures(self, progress: Progress) -> Iterator[Exposure]:
         settings, expose = self._settings, self.simulator.expose
-        if not (settings.replay_frames and self.simulator.repeats):
+        if not self.simulator.is_replayed:
             return (expose(number / settings.frame_rate) for number in itertools.count())
         fitting = max(_REPLAY_BYTES // (2 * math.prod(self.simulator.config.camera.shape)), 2)
         wanted = itertools.takewhile(
@@ -84,27 +86,40 @@ class SimulatedCamera:
                 pacer.wait(lambda: self._stopping)
             yield exposure
 
+    @property
+    def _next_number(self) -> int:
+        return self._output.first_number + self._sent
+
     def _answer(self, mirror: MirrorServer, optics: AdaptiveOptics, timeout: float) -> str | None:
-        return mirror.serve(optics, self._output.first_number + self._sent, timeout)
+        return mirror.serve(optics, self._next_number, timeout)
 
     def _running_free(self, mirror: MirrorServer, optics: AdaptiveOptics) -> Iterator[Exposure]:
+        """Each frame is rendered while the controller works on the last. The mirror takes its command as it leaves."""
         pacer = Pacer(self._settings.frame_rate)
         while True:
+            # A flood of requests delays a frame, and does not stop the camera.
             deadline = time.monotonic() + max(pacer.remaining, 0) + _REPEAT_S
             while not self._stopping and time.monotonic() < deadline:
-                if self._answer(mirror, optics, min(pacer.remaining, 0.1)) is None and pacer.remaining < 0.001:
+                if self._answer(mirror, optics, min(pacer.remaining, 0.1)) is None and pacer.remaining <= 0:
                     break
             pacer.wait(lambda: self._stopping)
-            yield optics.expose()
+            exposure = optics.expose()
+            optics.answers.note_frame(self._next_number, optics.steps)
+            yield exposure
+            optics.observe()
+            optics.prepare()
 
     def _in_lockstep(self, mirror: MirrorServer, optics: AdaptiveOptics) -> Iterator[Exposure]:
         """Each move brings on the next frame. Until then the last one is repeated, for a daemon that joins late."""
         exposure = optics.expose()
         while True:
+            optics.answers.note_frame(self._next_number, optics.steps)
             yield exposure
+            optics.observe()
+            optics.prepare()
             deadline = time.monotonic() + _REPEAT_S
             while (left := deadline - time.monotonic()) > 0:
-                if self._answer(mirror, optics, left + 0.001) == "move":
+                if self._answer(mirror, optics, left) == "move":
                     exposure = optics.expose()
                     break
 
@@ -121,7 +136,7 @@ class SimulatedCamera:
             ask_for_short_turns()
         announce_ready(log, f"{rate} on {self._output.description}")
         for exposure in itertools.islice(exposures, frames):
-            frame = Frame(self._output.first_number + self._sent, time.time_ns(), exposure.pixels)
+            frame = Frame(self._next_number, time.time_ns(), exposure.pixels)
             header = encode_header(frame, exposure.true_tilts)
             while not (self._stopping or self._output.send(frame, header)):
                 continue

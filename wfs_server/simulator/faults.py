@@ -20,9 +20,9 @@ class Faults:
         self._random = np.random.default_rng((settings.seed, 7))
         self._splits_due = 0.0
         self._held: np.ndarray | None = None
-        self._gain = self._pattern(*np.indices(config.camera.shape))
+        self._gain = self._make_pattern(*np.indices(config.camera.shape))
 
-    def _pattern(self, y: np.ndarray, x: np.ndarray) -> np.ndarray | None:
+    def _make_pattern(self, y: np.ndarray, x: np.ndarray) -> np.ndarray | None:
         settings = self._settings
         if not (settings.fringes or settings.alternating_columns or settings.mosaic):
             return None
@@ -49,9 +49,9 @@ class Faults:
         """Return how far the lenslets and their stops have crept, x and y in px."""
         return np.multiply(self._settings.drift, time - self._start if self._act_at(time) else 0)
 
-    def on_the_light(self, light: np.ndarray, time: float) -> np.ndarray:
-        """Return the light as the detector's patterns pass it."""
-        return light * self._gain if self._gain is not None and self._act_at(time) else light
+    def pattern(self, time: float) -> np.ndarray | None:
+        """Return the part of the light that the detector's patterns pass, or None if there are none."""
+        return self._gain if self._act_at(time) else None
 
     def on_the_frame(self, pixels: np.ndarray, time: float) -> np.ndarray:
         """Return the frame as the camera sends it."""

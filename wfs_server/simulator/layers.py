@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from wfs_server.config import Config
 from wfs_server.errors import ConfigError
-from wfs_server.simulator.atmosphere import Atmosphere
+from wfs_server.simulator.atmosphere import layer_atmosphere
 from wfs_server.simulator.lenslets import Lenslets
 from wfs_server.simulator.optics import ARCSEC
 
@@ -26,7 +26,7 @@ class Layer:
 
     def __init__(self, config: Config, lenslets: Lenslets, number: int) -> None:
         settings, optics = config.simulator, lenslets.optics
-        self.height, share, speed, degrees = settings.layers[number]
+        self.height = settings.layers[number].height
         self._lenslets = lenslets
         self._steps_per_px = self.height * optics.plate_scale * ARCSEC / optics.step
         self._margin = int(np.abs(lenslets.from_centre).max() * self._steps_per_px) + 2 if self.height else 0
@@ -37,14 +37,7 @@ class Layer:
                 f"field, which see {samples * optics.step:.1f} m of it.",
                 "Use a lower layer, or a smaller field.",
             )
-        self._atmosphere = Atmosphere(
-            samples=samples,
-            step=optics.step,
-            r0=settings.r0 * (settings.wavelength / 500e-9) ** 1.2 * share**-0.6,
-            velocity=speed * np.array([np.cos(np.radians(degrees)), np.sin(np.radians(degrees))]),
-            seed=(settings.seed, 0, number) if number else (settings.seed, 0),
-        )
-        self.screen = self._atmosphere.phase
+        self.screen = layer_atmosphere(config, number, samples, optics.step).phase
         """The phase at a time, over all that the field sees of the layer."""
         if self.height:
             # The last place is the field's centre.

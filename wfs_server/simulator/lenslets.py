@@ -71,16 +71,19 @@ class Lenslets:
         if np.array_equal(drift, self._drift):
             return
         self._drift, centres, config = drift, self.centres + drift, self._config
-        self._corners = np.array([[cell_origin(c, self.side) for c in centre] for centre in centres])
-        remainders = centres - self._corners - (self.side - 1) / 2
+        self.corners = np.array([[cell_origin(c, self.side) for c in centre] for centre in centres])
+        """(n, 2): x and y of the first pixel of each image."""
+        self.remainders = remainders = centres - self.corners - (self.side - 1) / 2
+        """(n, 2) px from the middle of each image to its centre."""
         self._centring = self.optics.plane(remainders.T * config.sensor.plate_scale)
         self.from_centre = from_centre = np.arange(self.side) - (self.side - 1) / 2 - remainders[:, :, None]
         """(n, 2, side) px: x of each image's columns and y of its rows."""
-        self._stops = (self._throughput[:, None, None] * self._stop.transmission(from_centre)).astype(np.float32)
+        self.stops = (self._throughput[:, None, None] * self._stop.transmission(from_centre)).astype(np.float32)
+        """(n, side, side): the part of the light that reaches each pixel."""
         if config.simulator.dirt:
-            self._stops *= dirt_transmission(config, from_centre)
+            self.stops *= dirt_transmission(config, from_centre)
         if config.simulator.dust:
-            self._stops *= dust_transmission(config, from_centre)
+            self.stops *= dust_transmission(config, from_centre)
 
     def split(self, pupil: np.ndarray) -> np.ndarray:
         """(n, samples, samples): each subaperture's part of an array over the pupil grid, at its exact place."""
@@ -90,9 +93,10 @@ class Lenslets:
         parts = parts[:, :-1] + down * np.diff(parts, axis=1)
         return np.asarray(parts[:, :, :-1] + across * np.diff(parts, axis=2))
 
-    def pupil(self) -> np.ndarray:
-        """Bool over the pupil grid: the telescope's whole circle, also where no lenslet looks."""
-        return np.asarray(np.hypot(self.pupil_axis, self.pupil_axis[:, None]) <= self.pupil_radius)
+    def pupil(self, axis: np.ndarray | None = None) -> np.ndarray:
+        """Bool over the pupil grid, or one with this `axis`: the whole circle, also where no lenslet looks."""
+        axis = self.pupil_axis if axis is None else axis
+        return np.asarray(np.hypot(axis, axis[:, None]) <= self.pupil_radius)
 
     def images(self, phases: np.ndarray, spectrum: np.ndarray, side: int) -> np.ndarray:
         """(n, side, side) float32: each lenslet's image, before the field stop."""
@@ -105,9 +109,9 @@ class Lenslets:
 
     def on_detector(self, images: np.ndarray) -> np.ndarray:
         """(rows, columns) float32: `images` (n, side, side) through the field stop, each in its place."""
-        side, (rows, columns), tiles = self.side, self._shape, images * self._stops
+        side, (rows, columns), tiles = self.side, self._shape, images * self.stops
         light = np.zeros((rows, columns), np.float32)
-        for (x, y), tile in zip(self._corners.tolist(), tiles, strict=True):
+        for (x, y), tile in zip(self.corners.tolist(), tiles, strict=True):
             left, top, right, bottom = max(x, 0), max(y, 0), min(x + side, columns), min(y + side, rows)
             if left < right and top < bottom:
                 light[top:bottom, left:right] += tile[top - y : bottom - y, left - x : right - x]

@@ -41,6 +41,10 @@ class Optics:
         """(2, n) arcsec: the slope of the plane that fits each of `phases` (n, samples, samples), in radians."""
         return np.asarray(self._z_tilt @ phases.reshape(len(phases), -1).T)
 
+    def z_tilts_of_products(self, along_x: np.ndarray, along_y: np.ndarray) -> np.ndarray:
+        """As `z_tilts`, of phases that are products of two profiles, each (n, samples)."""
+        return np.asarray(np.sum(along_y @ self._z_tilt.reshape(2, self.samples, self.samples) * along_x, axis=-1))
+
     def z_tilt_map(self, phase: np.ndarray) -> np.ndarray:
         """(2, rows, columns) arcsec: the Z-tilt of a subaperture whose first sample lies at each place in `phase`."""
         shape = [fft.next_fast_len(side, real=True) for side in phase.shape]
@@ -106,6 +110,12 @@ class Optics:
         kept = slice(first, first + side * step, step)
         rows = fft.ifft(transfer, axis=1, norm="forward", overwrite_x=True)[:, kept]
         return np.asarray(fft.irfft(rows, grid, axis=2, norm="forward")[:, :, kept])
+
+    def perfect_transfer(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return what a flat wavefront passes of a spectrum's first columns, and the rows' and columns' cycles/px."""
+        psf = np.abs(fft.fft2(self.mask, (self._grid,) * 2)) ** 2
+        frequencies = self._pixel_response()[0]
+        return fft.rfft2(psf / psf.sum())[:, : self.samples].real, frequencies, frequencies[: self.samples]
 
     def contrast(self, spectrum: np.ndarray) -> float:
         """The rms contrast of the perfect image of the whole field."""

@@ -3,18 +3,19 @@
 import numpy as np
 from scipy import fft
 
-_COARSER = 2
+COARSER = 2
 """Every second pupil sample, about 8 mm apart, still resolves the seeing disc."""
 
 
 class LongExposure:
-    def __init__(self, pupil: np.ndarray) -> None:
-        self._pupil = pupil[::_COARSER, ::_COARSER].astype(np.float32)
+    def __init__(self, pupil: np.ndarray, stride: int = COARSER) -> None:
+        self._kept = np.s_[::stride, ::stride]
+        self._pupil = pupil[self._kept].astype(np.float32)
         self._side = fft.next_fast_len(2 * len(self._pupil))
         self._image, self.count = np.zeros((self._side,) * 2), 0
 
     def add(self, wavefront: np.ndarray) -> None:
-        phase, field = wavefront[::_COARSER, ::_COARSER], np.empty(self._pupil.shape, np.complex64)
+        phase, field = wavefront[self._kept], np.empty(self._pupil.shape, np.complex64)
         field.real, field.imag = self._pupil * np.cos(phase), self._pupil * np.sin(phase)
         amplitude = fft.fft(fft.fft(field, self._side, axis=0), self._side, axis=1)
         self._image += amplitude.real**2 + amplitude.imag**2

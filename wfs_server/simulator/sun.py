@@ -51,7 +51,14 @@ class Sun:
     def _spectrum(self, scene: Scene, image: np.ndarray) -> np.ndarray:
         return self._optics.spectrum(replace(scene, image=image))
 
-    def spectrum(self, time: float, illumination: str) -> np.ndarray:
+    def spectrum(self, time: float, illumination: str, contrast: float = 1) -> np.ndarray:
+        """Return the scene's spectrum with its mean light, and with only `contrast` of its structure."""
+        clear = self._clear_spectrum(time, illumination)
+        hazy = clear * np.float32(contrast)
+        hazy[0, 0] = clear[0, 0]
+        return np.asarray(hazy)
+
+    def _clear_spectrum(self, time: float, illumination: str) -> np.ndarray:
         if illumination != "sun":
             spectrum = self._optics.point_spectrum() * (illumination == "pinhole")
             spectrum[0, 0] += illumination == "flat"

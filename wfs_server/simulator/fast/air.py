@@ -1,0 +1,105 @@
+"""Turbulence as the fast optics need it: Z-tilts that are looked up, in air that does not come round again."""
+
+import functools
+
+import numpy as np
+from scipy import fft
+
+from wfs_server.config import Config
+from wfs_server.simulator.atmosphere import Atmosphere, layer_atmosphere
+from wfs_server.simulator.optics import ARCSEC, Optics
+
+_COPIES = 3
+"""Of the periodic screen, that fade in and out in turn. With three, none ever has over two thirds of the power."""
+_LOOKUPS = 1024
+"""The tilts of several frames are looked up at once, up to about so many, because each call to NumPy has its cost."""
+_SAME_TIME_S = 1e-9
+
+
+def _interpolated(image: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Return `image` at `places`, (..., 2) x and y in samples. Its last row and column repeat its first."""
+    side = len(image)
+    whole = np.floor(places)
+    across, down = np.moveaxis((places - whole).astype(np.float32), -1, 0)
+    columns, rows = np.moveaxis(whole.astype(int) % (side - 1), -1, 0)
+    corners = image.ravel().take(rows * side + columns + np.reshape([0, 1, side, side + 1], (4,) + (1,) * rows.ndim))
+    upper, lower = corners[::2] + across * (corners[1::2] - corners[::2])
+    return np.asarray(upper + down * (lower - upper))
+
+
+class EndlessLayer:
+    """A frozen layer that is the sum of randomly placed copies of one screen, each of which lasts for one period."""
+
+    def __init__(self, config: Config, number: int, optics: Optics, samples: int, places: np.ndarray) -> None:
+        """`places` are the (..., 2) metres from the pupil's middle at which the tilts are wanted."""
+        self._air: Atmosphere = layer_atmosphere(config, number, samples, optics.step)
+        self._seed = (config.simulator.seed, 9, number)
+        self._to_arcsec = optics.wavelength / (2 * np.pi * ARCSEC)
+        self._step = optics.step
+        self._places = places / optics.step + (samples - optics.samples) / 2
+        self._copy = functools.lru_cache(4 * _COPIES)(self._draw_copy)
+        # A window averages the directions within it, which part with the height.
+        footprint = config.simulator.layers[number].height * config.sensor.window * optics.plate_scale * ARCSEC
+        passed = np.sinc(footprint * fft.fftfreq(len(self._air.fine_screen), optics.step))
+        screen = fft.ifft2(fft.fft2(self._air.fine_screen) * np.outer(passed, passed)).real
+        x, y = optics.z_tilt_map(np.pad(screen, (0, optics.samples), mode="wrap"))
+        self._tilts = np.asarray(x + 1j * y, np.complex64)
+
+    def _draw_copy(self, number: int) -> tuple[float, float, float]:
+        """Return its sign, and its x and y in metres."""
+        random = np.random.default_rng((*self._seed, number))
+        x, y = random.uniform(0, self._air.period, 2)
+        return random.choice([-1.0, 1.0]), x, y
+
+    def _copies(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the weights, (t, copies), and the origins in metres, (t, copies, 2), of the copies that show."""
+        blown = np.abs(times) * np.hypot(*self._air.velocity) / self._air.period * _COPIES
+        numbers = blown.astype(int)[:, None] + np.arange(_COPIES)
+        copies = np.array([[self._copy(number) for number in row] for row in numbers.tolist()])
+        weights = np.sqrt(2 / _COPIES) * np.sin(np.pi * (numbers + 1 - blown[:, None]) / _COPIES)
+        return weights * copies[..., 0], copies[..., 1:] - times[:, None, None] * self._air.velocity
+
+    def tilts(self, times: np.ndarray) -> np.ndarray:
+        """Return (t, ...) arcsec as x + iy."""
+        weights, origins = self._copies(times)
+        parts = _interpolated(self._tilts, origins[:, :, None] / self._step + self._places.reshape(-1, 2))
+        x, y = self._air.large_slopes(times) * self._to_arcsec
+        tilts = np.sum(weights[:, :, None].astype(np.float32) * parts, axis=1) + (x + 1j * y)[:, None]
+        return np.asarray(tilts.reshape(len(times), *self._places.shape[:-1]))
+
+    def phase(self, time: float) -> np.ndarray:
+        """Return the radians over the pupil grid, toward the centre of the field."""
+        (weights,), (origins,) = self._copies(np.array([time]))
+        parts = [float(weight) * self._air.fine_phase(origin) for weight, origin in zip(weights, origins, strict=True)]
+        return self._air.with_large_eddies(sum(parts[1:], parts[0]), time)
+
+
+class Air:
+    """All the layers, as each subaperture sees them in each of `directions`, (d, 2) px in the field."""
+
+    def __init__(self, config: Config, optics: Optics, samples: int, positions: np.ndarray, directions: np.ndarray):
+        angles = directions[:, None] * config.sensor.plate_scale * ARCSEC
+        self._layers = [
+            EndlessLayer(config, number, optics, samples, positions + layer.height * angles)
+            for number, layer in enumerate(config.simulator.layers)
+        ]
+        self._rate = config.simulator.frame_rate
+        self._ahead = np.arange(max(_LOOKUPS // (len(positions) * len(directions)), 1)) / self._rate
+        self._look_up(0.0)
+
+    def _look_up(self, time: float) -> None:
+        self._times = time + self._ahead
+        tilts = np.sum([layer.tilts(self._times) for layer in self._layers], axis=0)
+        self._tilts = np.stack([tilts.real, tilts.imag], axis=1)
+
+    def tilts(self, time: float) -> np.ndarray:
+        """Return (2, d, n) arcsec."""
+        index = round((time - self._times[0]) * self._rate)
+        if not (0 <= index < len(self._times) and abs(self._times[index] - time) < _SAME_TIME_S):
+            self._look_up(time)
+            index = 0
+        return np.asarray(self._tilts[index])
+
+    def phase(self, time: float) -> np.ndarray:
+        """Return the radians over the pupil grid, toward the centre of the field."""
+        return np.asarray(np.sum([layer.phase(time) for layer in self._layers], axis=0))

@@ -52,8 +52,11 @@ def test_bench_times_each_backend_by_stage_and_checks_its_shifts():
 
 
 def test_the_closed_loop_demo_prints_its_strehl_ratios_as_one_object(tmp_path):
-    result = run_command("demo", "--closed-loop", "--seconds", 4, "--json", cwd=tmp_path)
+    (tmp_path / "lockstep.toml").write_text("[mirror]\nlockstep = true")
+    result = run_command("demo", "lockstep.toml", "--closed-loop", "--seconds", 2, "--json", cwd=tmp_path)
     summary = json.loads(result.stdout)
     assert summary["strehl_closed"] == pytest.approx(0.62, rel=0.25)
     assert summary["strehl_closed"] > 5 * summary["strehl_open"]
+    assert summary["loop_delay_frames"]["p50"] == 2
+    assert "loop delay: 2.0 frames" in result.stderr
     assert "Monitor: http://127.0.0.1:" in result.stderr

@@ -5,6 +5,7 @@ import pytest
 
 from tests.stand_ins import config_of, run_command
 from wfs_server import Sensor, load_config
+from wfs_server.cli.common import read_config
 from wfs_server.cli.demo_run import simulated_twin
 from wfs_server.config import dump_config
 from wfs_server.config.reader import with_changes
@@ -52,5 +53,15 @@ def test_the_demo_takes_the_sensor_from_a_config_and_leaves_the_site_alone():
         mirror={"endpoint": "tcp://127.0.0.1:5559", "lockstep": True, "stroke_um": 2},
     )
     assert simulated_twin(site) == config_of(
-        **sensor, camera={"shape": [500, 500], "bits": 10}, mirror={"stroke_um": 2}
+        sensor={"window": 20},
+        simulator={"dirt": 0.01, "optics": "fast"},
+        camera={"shape": [500, 500], "bits": 10},
+        mirror={"stroke_um": 2, "lockstep": True},
     )
+
+
+def test_the_demo_runs_free_on_the_fast_optics_unless_the_config_asks_for_the_full_ones(tmp_path):
+    (tmp_path / "full.toml").write_text('[simulator]\noptics = "full"')
+    usual, full = simulated_twin(read_config(None)), simulated_twin(read_config(tmp_path / "full.toml"))
+    assert (usual.simulator.optics, usual.mirror.lockstep) == ("fast", False)
+    assert (full.simulator.optics, full.mirror.lockstep) == ("full", True)

@@ -99,7 +99,7 @@ def parse_section(model: type[Model], data: Mapping[str, Any], origin: str) -> M
 
 def with_changes(config: Config, changes: Mapping[str, Mapping[str, Any]], origin: str = "config") -> Config:
     """`config` with the keys in `changes`, given by table, replaced."""
-    data = config.model_dump(exclude_defaults=True)
+    data = config.model_dump(exclude_unset=True)
     return parse_config(data | {table: data.get(table, {}) | dict(keys) for table, keys in changes.items()}, origin)
 
 

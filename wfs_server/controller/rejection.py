@@ -11,7 +11,7 @@ from wfs_server.errors import InputError
 
 SEGMENT = 256
 """Frames in each of the spectra that are averaged."""
-FRAMES = 16 * SEGMENT
+FRAMES = 8 * SEGMENT
 """The most that a `Trace` keeps."""
 _MODES = 20
 """So many of the patterns that the mirror makes best are followed. The loop corrects those with its full gain."""
@@ -53,7 +53,7 @@ class Trace:
             raise InputError(f"the loop ran for {len(self)} frames, and a plot needs {SEGMENT}.", "Run it for longer.")
         frames, values = (np.array(column) for column in zip(*self._rows, strict=True))
         every = np.arange(max(frames[0], frames[-1] - 2 * FRAMES), frames[-1] + 1)
-        series = [np.interp(every, frames, mode) for mode in values.T]
+        series = np.array([np.interp(every, frames, mode) for mode in values.T])
         return np.asarray(signal.welch(series, nperseg=SEGMENT)[1].sum(axis=0)[1:])
 
 

@@ -17,7 +17,7 @@ _SCIENCE_EVERY = 4
 """At most one frame in so many adds its wavefront to the Strehl ratios."""
 _SCIENCE_SAMPLES = 4096
 """In lockstep the fast optics add at most so many pupil samples for each frame, which keeps a large pupil quick."""
-_SCIENCE_SHARE = 0.05
+_SCIENCE_SHARE = 0.04
 """Running free, they spend at most this part of the time on them."""
 
 

@@ -8,6 +8,8 @@ from wfs_server.simulator.optics import Optics
 _MOST_PHASES = 32
 """Places within a pixel, along each axis. Rounding to them errs by 0.009 px rms, which is under the noise."""
 _MOST_BYTES = 32 << 20
+_TYPICAL = 0.7
+"""Fried's blur is that of the mean image. One image keeps more detail: as with this part of the turbulence."""
 
 
 def short_exposure_blur(optics: Optics, frequency: np.ndarray, r0: float) -> np.ndarray:
@@ -15,7 +17,7 @@ def short_exposure_blur(optics: Optics, frequency: np.ndarray, r0: float) -> np.
     baseline = frequency * optics.field * optics.step
     diameter = 2 * optics.step * np.sqrt(optics.mask.sum() / np.pi)
     untilted = np.maximum(1 - np.cbrt(baseline / diameter), 0)
-    return np.asarray(np.exp(-3.44 * (baseline / r0) ** (5 / 3) * untilted))
+    return np.asarray(np.exp(-3.44 * _TYPICAL * (baseline / r0) ** (5 / 3) * untilted))
 
 
 class ShiftedImages:

@@ -29,8 +29,8 @@ quick: $(DEV)
 	$(PYTEST) -m 'not slow' $(ARGS)
 
 gpu: $(DEV)
-	$(VENV)/bin/wfs-server bench config/sst85-gpu.toml
-	$(VENV)/bin/pytest -m gpu
+	$(VENV)/bin/pytest --quiet -m gpu
+	OPENBLAS_NUM_THREADS=1 $(VENV)/bin/python -m tests.backends.cuda.report
 
 lint: $(DEV)
 	$(VENV)/bin/ruff check .

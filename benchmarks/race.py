@@ -11,6 +11,7 @@ import numpy as np
 
 from benchmarks.common import Entry, Footage, print_table, race, scene_keys
 from benchmarks.contestants import Gemm, OpenCv, PyRtc
+from benchmarks.releases import CASES
 from wfs_server import Sensor
 from wfs_server.backends.cpu import CpuBackend, instruction_sets
 from wfs_server.resources import shipped
@@ -125,6 +126,9 @@ def enter_all() -> Race:
     for name, footage in others.items():
         field.add_peer(f"GEMM, {name}", Gemm, footage)
         field.add_sensor(f"SDF, {name}", footage, f"GEMM, {name}")
+    large = Footage(16, **CASES["dkist"])
+    field.add_peer("GEMM, dkist.toml", Gemm, large)
+    field.add_sensor("SDF, dkist.toml, refined", large, "GEMM, dkist.toml")
     return field
 
 

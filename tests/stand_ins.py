@@ -83,3 +83,8 @@ class ScriptedCamera:
         """Send one frame, once, and return its message."""
         self.send(pixels)
         return self.rig.wait_for(self.tilts, lambda message: message.frame == self.number)
+
+
+def stamps_at(seconds):
+    """Frame numbers from 0, each with its time in ns."""
+    return [(number, round(time * 1e9)) for number, time in enumerate(seconds)]

@@ -13,13 +13,14 @@ struct CudaError : std::runtime_error {
     using std::runtime_error::runtime_error;
 };
 
-// Copies the windows alone, one below another.
-inline void stack_windows(const Plan& plan, const FrameView& frame, char* to) {
+// Copies the windows alone, one below another, and returns where they end.
+inline char* stack_windows(const Plan& plan, const FrameView& frame, char* to) {
     const size_t pixel = kPixelBytes[frame.type], row = plan.window * pixel;
     for (int k = 0; k < plan.count; ++k) {
         const char* from = frame.data + plan.origins[2 * k + 1] * frame.row_bytes + plan.origins[2 * k] * pixel;
         for (int y = 0; y < plan.window; ++y, to += row) memcpy(to, from + y * frame.row_bytes, row);
     }
+    return to;
 }
 
 // Make it in a thread in which CuPy has used the card.
@@ -100,42 +101,83 @@ struct CudaLaunch {
     std::vector<uint64_t> constants;  // the bits of the kernel's parameters after `full_scale`
 };
 
-class CudaMeasurer : public Measurer {
+// Searches the windows of all its regions in one launch.
+class CudaLauncher {
 public:
-    // `finisher` interpolates and flags, on the CPU.
-    CudaMeasurer(std::shared_ptr<CudaDriver> driver, std::shared_ptr<Meter> finisher, CudaLaunch launch)
+    // Each region's finisher interpolates and flags, on the CPU.
+    CudaLauncher(std::shared_ptr<CudaDriver> driver, std::vector<std::shared_ptr<Meter>> finishers, CudaLaunch launch)
         : driver_(std::move(driver)),
-          finisher_(std::move(finisher)),
+          finishers_(std::move(finishers)),
           launch_(std::move(launch)),
           arguments_{&frame_, &origins_, &columns_, &full_scale_} {
         for (uint64_t& constant : launch_.constants) arguments_.push_back(&constant);
     }
 
-    FrameSummary measure(FrameView frame, Output output) override {
-        const Plan& plan = finisher_->plan();
-        const int pixel = kPixelBytes[frame.type];
-        const size_t extent = (finisher_->rows() - 1) * frame.row_bytes + finisher_->columns() * pixel;
-        const bool aligned = frame.row_bytes > 0 && (uintptr_t(frame.data) | frame.row_bytes) % pixel == 0;
-        if ((frame_ = aligned ? driver_->mapped(frame.data, extent) : 0)) {
-            origins_ = launch_.origins, columns_ = int(frame.row_bytes / pixel);
-        } else {
-            stack_windows(plan, frame, launch_.staging);
-            frame_ = uintptr_t(launch_.staging), origins_ = launch_.stacked_origins, columns_ = plan.window;
-        }
+    void search(const FrameView& frame) {
+        const Plan& plan = finishers_.front()->plan();
+        const int windows = plan.count * int(finishers_.size());
+        point_at(frame);
         full_scale_ = frame.type == kUint8 ? std::min(plan.full_scale, 255.0f) : plan.full_scale;
-        driver_->launch_and_wait(reinterpret_cast<void*>(launch_.functions[frame.type]), plan.count, launch_.threads,
+        // A launch that does nothing must not leave the last frame's result to pass for this one's.
+        for (int i = 0; i < windows; ++i) launch_.minima[i].index = kUnwritten;
+        driver_->launch_and_wait(reinterpret_cast<void*>(launch_.functions[frame.type]), windows, launch_.threads,
                                  reinterpret_cast<void*>(launch_.stream), arguments_.data());
-        return finisher_->finish(frame, launch_.minima, nullptr, output);
+        for (int i = 0; i < windows; ++i)
+            if (unsigned(launch_.minima[i].index) >= unsigned(plan.shifts))
+                throw CudaError("CUDA error while measuring a frame: the kernel wrote no result");
+    }
+
+    FrameSummary finish(size_t region, const FrameView& frame, Output output) {
+        Meter& finisher = *finishers_.at(region);
+        return finisher.finish(frame, launch_.minima + region * finisher.plan().count, nullptr, output);
     }
 
 private:
+    static constexpr int kUnwritten = -1;
+
+    // At the frame itself if the card can read it, and else at a copy of its windows.
+    void point_at(const FrameView& frame) {
+        const int pixel = kPixelBytes[frame.type];
+        size_t extent = 0;
+        for (const auto& finisher : finishers_)
+            extent = std::max<size_t>(extent, (finisher->rows() - 1) * frame.row_bytes + finisher->columns() * pixel);
+        const bool aligned = frame.row_bytes > 0 && (uintptr_t(frame.data) | frame.row_bytes) % pixel == 0;
+        frame_ = aligned ? driver_->mapped(frame.data, extent) : 0;
+        if (frame_) {
+            origins_ = launch_.origins;
+            columns_ = int(frame.row_bytes / pixel);
+            return;
+        }
+        char* to = launch_.staging;
+        for (const auto& finisher : finishers_) to = stack_windows(finisher->plan(), frame, to);
+        frame_ = uintptr_t(launch_.staging);
+        origins_ = launch_.stacked_origins;
+        columns_ = finishers_.front()->plan().window;
+    }
+
     std::shared_ptr<CudaDriver> driver_;
-    std::shared_ptr<Meter> finisher_;
+    std::vector<std::shared_ptr<Meter>> finishers_;
     CudaLaunch launch_;
     uint64_t frame_ = 0, origins_ = 0;
     int32_t columns_ = 0;
     float full_scale_ = 0;
     std::vector<void*> arguments_;
+};
+
+// One region of a launcher. The first makes the launch, so they must measure each frame in their order.
+class CudaMeasurer : public Measurer {
+public:
+    CudaMeasurer(std::shared_ptr<CudaLauncher> launcher, size_t region)
+        : launcher_(std::move(launcher)), region_(region) {}
+
+    FrameSummary measure(FrameView frame, Output output) override {
+        if (region_ == 0) launcher_->search(frame);
+        return launcher_->finish(region_, frame, output);
+    }
+
+private:
+    std::shared_ptr<CudaLauncher> launcher_;
+    size_t region_;
 };
 
 }  // namespace wfs

@@ -23,6 +23,10 @@ constexpr float MAX_ROUGHNESS = 3e-5f;
 constexpr unsigned INDEX_MASK = 2047, NONE = ~0u;
 constexpr float UNKNOWN = 3e38f;  // the cost of a shift that has not been computed
 
+// backends.cuda_tables: of a region's reference, algorithms.intensity.common_scale's level as the sum of two floats,
+// one over its unit, and the error of a pixel of `matched`.
+enum { LEVEL_HIGH, LEVEL_LOW, PER_UNIT, REFERENCE_ERROR, SCALES };
+
 // backends.interface.MINIMUM
 struct Minimum {
     float values[9];
@@ -50,18 +54,17 @@ struct Matching {
     const float* __restrict__ gain,       /* [n][PIXELS] */                                                            \
     const int* __restrict__ first_repair, /* [n + 1]: each subaperture's rows in `repairs` */                          \
     const int* __restrict__ repairs,      /* [m][5]: a bad pixel, and the four whose mean stands in for it */          \
-    const float* __restrict__ matched,    /* [SHIFTS][PIXELS]: the reference at each shift, in the mismatch's units */ \
-    const double* __restrict__ exact,     /* [SHIFTS][PIXELS]: the same */                                             \
-    const float* __restrict__ patches,    /* [PATCHES][SHIFTS]: the sums of `matched` over each patch */               \
+    const float* __restrict__ matched,    /* [regions][SHIFTS][PIXELS]: the reference at each shift, as matched */     \
+    const double* __restrict__ exact,     /* [regions][SHIFTS][PIXELS]: the same */                                    \
+    const float* __restrict__ patches,    /* [regions][PATCHES][SHIFTS]: the sums of `matched` over each patch */      \
+    const float* __restrict__ scales,     /* [regions][SCALES] */                                                      \
     Minimum* minima,                      /* [n], in host memory */                                                    \
-    float level_high, float level_low,    /* algorithms.intensity.common_scale: the level is their sum, */             \
-    float per_unit,                       /* and the unit is one over this */                                          \
-    float reference_error,                /* of a pixel of `matched` */                                                \
+    int subapertures,                     /* the windows of each region, which follow each other in n */               \
     int options
 // clang-format on
-#define ARGUMENTS                                                                                                 \
-    origins, columns, full_scale, dark, gain, first_repair, repairs, matched, exact, patches, minima, level_high, \
-        level_low, per_unit, reference_error, options
+#define ARGUMENTS                                                                                             \
+    origins, columns, full_scale, dark, gain, first_repair, repairs, matched, exact, patches, scales, minima, \
+        subapertures, options
 
 // Fills `window` with calibrated counts, and returns this thread's count of saturated pixels. The frame may be in host
 // memory, so each pixel is read once.
@@ -122,8 +125,8 @@ __device__ __forceinline__ Matching<Real> match(const float* window, Statistics&
     block_reduce(squares, Add());
     const Real mean = first + m.level;
     const Real power = squares[0] > Real(FLAT) * (mean * mean + (squares[1] - m.level * m.level)) ? squares[0] : 0;
-    m.gain = !(options & NORMALIZE) ? per_unit : power > 0 ? 1 / sqrt(power) : 0;
-    if (!(options & (NORMALIZE | PLANE))) m.level = (level_high - first) + level_low;
+    m.gain = !(options & NORMALIZE) ? scales[PER_UNIT] : power > 0 ? 1 / sqrt(power) : 0;
+    if (!(options & (NORMALIZE | PLANE))) m.level = (scales[LEVEL_HIGH] - first) + scales[LEVEL_LOW];
     s.mean = squares[1] - squares[1] == 0 ? float(mean) : __int_as_float(0x7fc00000);
     s.variance = float(power * m.gain * m.gain);
     s.error = PIXEL_ERROR * float((sqrt(squares[1]) + fabs(m.level)) * m.gain);
@@ -279,7 +282,7 @@ __device__ __forceinline__ int find_minimum(float* window, Statistics& s, const 
     for (int which = 0; which < 9; ++which) least[0] = fminf(least[0], costs[neighbour(guess, which)]);
     __syncthreads();
     // A bound has the pixels' error too, and that of its own sums.
-    const float error = s.error + reference_error;
+    const float error = s.error + scales[REFERENCE_ERROR];
     compute_rivals(window, matched, costs, bounds, within_reach(within_reach(least[0], error), 2 * error));
 
     for (int k = threadIdx.x; k < SHIFTS; k += THREADS) least[0] = fminf(least[0], costs[k]);
@@ -303,6 +306,11 @@ __device__ __forceinline__ int find_minimum(float* window, Statistics& s, const 
 template <class Pixel>
 __device__ __forceinline__ void search(const Pixel* frame, PARAMETERS) {
     __shared__ float window[PIXELS];
+    const long long region = blockIdx.x / subapertures;
+    matched += region * SHIFTS * PIXELS;
+    exact += region * SHIFTS * PIXELS;
+    patches += region * PATCHES * SHIFTS;
+    scales += region * SCALES;
     Statistics s;
     s.saturated = load_window(window, frame, ARGUMENTS);
     const float first = window[0];

@@ -191,7 +191,8 @@ public:
           shape_(shape),
           count_(*stream.cnt0),
           stamped_(stamp()),
-          copy_(shape.pixels()) {
+          copy_(shape.pixels()),
+          stored_bytes_(stream.slice_bytes / shape.pixels()) {
         // clang-format off
         switch (datatype) {
             case kU8: type_ = kUint8; break;
@@ -231,9 +232,16 @@ public:
                  time_of(received),
                  received};
         copied_ = cadence_.is_late(received, frames) || convert_ || copies_left_ > 0;
+        return true;
+    }
+
+    bool secure(Arrival& frame, std::span<const Rectangle> needed) override {
         if (!copied_) return true;
         copies_left_ -= copies_left_ > 0;
-        convert_ ? convert_(slice, copy_.data(), copy_.size()) : void(memcpy(copy_.data(), slice, stream_.slice_bytes));
+        if (needed.empty()) copy(frame.pixels.data, 0, shape_.pixels());
+        for (const Rectangle& part : needed)
+            for (int y = part.y; y < part.y + part.height; ++y)
+                copy(frame.pixels.data, size_t(y) * shape_.columns + part.x, part.width);
         frame.pixels.data = reinterpret_cast<const char*>(copy_.data());
         return untouched();
     }
@@ -253,6 +261,14 @@ private:
     // Four torn frames in quick succession bring on some seconds of copying. A host's rare stall tears one.
     static constexpr float kTornMemory = 64, kMaxTornShare = 0.05f;
     static constexpr int kCopies = 16384;
+
+    void copy(const char* slice, size_t first, size_t count) {
+        const size_t offset = first * stored_bytes_;
+        if (convert_)
+            convert_(slice + offset, copy_.data() + first, count);
+        else
+            memcpy(reinterpret_cast<char*>(copy_.data()) + offset, slice + offset, count * stored_bytes_);
+    }
 
     bool ready() const { return *stream_.cnt0 != count_ && !*stream_.write; }
 
@@ -287,6 +303,7 @@ private:
     uint64_t count_;  // of the latest frame taken; at first, of what was there already, which may be hours old
     __int128 stamped_, accessed_ = 0;  // of the same frame
     std::vector<float> copy_;
+    size_t stored_bytes_;  // of a pixel in the stream
     int type_ = kFloat32, copies_left_ = 0;
     void (*convert_)(const char*, float*, size_t) = nullptr;
     bool copied_ = false;

@@ -6,6 +6,7 @@
 #include <stdexcept>
 
 #include "../cpu/meter.hpp"
+#include "feed.hpp"
 #include "modes.hpp"
 #include "regions.hpp"
 
@@ -16,6 +17,8 @@ class Measurer {
 public:
     virtual ~Measurer() = default;
     virtual FrameSummary measure(FrameView, Output) = 0;
+    // All that it reads of a frame. Empty means the whole frame.
+    virtual std::span<const Rectangle> footprint() const { return {}; }
     // Of the latest frame, if there are several.
     virtual std::span<const FrameSummary> regions() const { return {}; }
     // Writes the modes of a frame with no valid tilt, if it has modes.

@@ -3,6 +3,7 @@
 
 #include <array>
 #include <cstdio>
+#include <span>
 
 #include "../cpu/plan.hpp"
 #include "handover.hpp"
@@ -14,6 +15,10 @@ constexpr int kPixelBytes[] = {1, 2, 4};  // by PixelType
 struct Shape {
     int rows, columns;
     size_t pixels() const { return size_t(rows) * columns; }
+};
+
+struct Rectangle {
+    int x, y, width, height;
 };
 
 struct Arrival {
@@ -60,6 +65,9 @@ public:
     // The newest good frame that it has not yet given, if there is one or one comes within `wait_ns`. A feed that
     // another thread receives for may take up to kWaitNs for any wait but 0.
     virtual bool receive(int64_t wait_ns, Arrival&, PassedOver&) = 0;
+    // Lets a feed move the frame to where the camera cannot overwrite it. Only the parts in `needed` have to be kept,
+    // or all if it is empty. Returns false if the frame has been overwritten already.
+    virtual bool secure(Arrival&, std::span<const Rectangle>) { return true; }
     // Whether the pixels are still as they came. A camera may write into the memory that is being measured.
     virtual bool intact() { return true; }
     // The loop has finished with the frame.

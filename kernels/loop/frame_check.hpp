@@ -34,6 +34,14 @@ public:
         }
     }
 
+    void add_footprint(std::vector<Rectangle>& to) const {
+        for (const Probe& p : probes_) {
+            const int across = (p.length - 1) * p.step_x, down = (p.length - 1) * p.step_y;
+            to.push_back(
+                {p.x + std::min(across, 0), p.y + std::min(down, 0), std::abs(across) + 1, std::abs(down) + 1});
+        }
+    }
+
     // They lie outside the windows, so they are fetched while those are measured.
     void prefetch(const FrameView& frame) const {
         for (const Probe& p : probes_)
@@ -130,18 +138,34 @@ private:
 class Checked : public Measurer {
 public:
     // From `max_identical` frames in a row on they are bad. With 0 they are only counted.
+    // `cells` are all that `inner` reads, or empty if that is not known.
     Checked(std::shared_ptr<Measurer> inner, Sizes sizes, Shape shape, StopProbes probes, int max_identical,
-            std::shared_ptr<FrameHistory> history)
+            std::shared_ptr<FrameHistory> history, std::vector<Rectangle> cells)
         : inner_(std::move(inner)),
           sizes_(sizes),
           shape_(shape),
           probes_(std::move(probes)),
           max_identical_(max_identical),
           history_(std::move(history)),
-          regions_(sizes.regions) {}
+          regions_(sizes.regions),
+          footprint_(std::move(cells)) {
+        size_t area = 0;
+        for (const Rectangle& r : footprint_) {
+            if (std::min({r.x, r.y, r.width, r.height}) < 0 || r.x + r.width > shape.columns ||
+                r.y + r.height > shape.rows)
+                throw std::invalid_argument("a cell is outside the frame");
+            area += size_t(r.width) * r.height;
+        }
+        // One long copy is faster than short ones of over half as much.
+        if (2 * area > shape.pixels()) footprint_.clear();
+        if (footprint_.empty()) return;
+        probes_.add_footprint(footprint_);
+        footprint_.push_back({0, shape.rows / 2, shape.columns, 1});
+    }
 
     Sizes sizes() const { return sizes_; }
     Shape shape() const { return shape_; }
+    std::span<const Rectangle> footprint() const override { return footprint_; }
     const StopProbes& probes() const { return probes_; }
     std::span<const FrameSummary> regions() const override { return regions_; }
     FrameSummary measure(FrameView frame, Output output) override { return measure(frame, output, true); }
@@ -192,6 +216,7 @@ private:
     int max_identical_;
     std::shared_ptr<FrameHistory> history_;
     std::vector<FrameSummary> regions_;
+    std::vector<Rectangle> footprint_;
 };
 
 }  // namespace wfs

@@ -70,9 +70,8 @@ public:
             if (received) {
                 if (stalls_.is_stale(frame, camera->backlog(), woken))
                     ++now_.passed.superseded;
-                else if (answer(frame, current, *camera))
-                    for (const auto& ring : takers)
-                        ring->offer(now_.latest, frame.pixels, *camera, now_.published_monotonic_ns);
+                else
+                    take(frame, current, *camera, takers);
                 camera->release();
             }
             ++now_.turns;
@@ -90,6 +89,15 @@ private:
 
     int64_t wait_ns() const {
         return now_ns(CLOCK_MONOTONIC) - now_.published_monotonic_ns < kNappingNs ? kNapNs : kWaitNs;
+    }
+
+    void take(Arrival& frame, const Setup& with, Feed& camera, const std::vector<std::shared_ptr<Samples>>& takers) {
+        const auto wants_pixels = [&](const auto& ring) { return ring->wants_pixels(busy_until_ns_); };
+        const bool whole = std::any_of(takers.begin(), takers.end(), wants_pixels);
+        if (!camera.secure(frame, whole ? std::span<const Rectangle>() : with.measurer->footprint())) return;
+        if (!answer(frame, with, camera)) return;
+        for (const auto& ring : takers)
+            ring->offer(now_.latest, frame.pixels, whole, camera, now_.published_monotonic_ns);
     }
 
     bool answer(const Arrival& frame, const Setup& with, Feed& camera) {

@@ -35,10 +35,12 @@ public:
         }
     }
 
-    void offer(const Result& result, const FrameView& frame, Feed& feed, int64_t monotonic_ns) {
+    bool wants_pixels(int64_t monotonic_ns) const { return wanted_.pixel_bytes && is_due(monotonic_ns); }
+
+    // A `frame` that is not `whole` holds only what was measured.
+    void offer(const Result& result, const FrameView& frame, bool whole, Feed& feed, int64_t monotonic_ns) {
         const size_t written = written_.load();
-        if (written - read_.load() == slots_.size() || !(wanted_.states >> result.state & 1) || monotonic_ns < due_ns_)
-            return;
+        if (!is_due(monotonic_ns) || !(wanted_.states >> result.state & 1) || (wanted_.pixel_bytes && !whole)) return;
         Sample& slot = slots_[written % slots_.size()];
         slot.pixel_type = kPixelBytes[frame.type] <= wanted_.pixel_bytes ? frame.type : -1;
         if (slot.pixel_type >= 0) {
@@ -66,6 +68,8 @@ public:
     }
 
 private:
+    bool is_due(int64_t monotonic_ns) const { return size() < slots_.size() && monotonic_ns >= due_ns_; }
+
     Shape shape_;
     Wanted wanted_;
     std::vector<Sample> slots_;

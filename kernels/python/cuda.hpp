@@ -29,18 +29,20 @@ inline void bind_cuda(nb::module_& m) {
         .def("map", &CudaDriver::map, Released())
         .def("unmap", &CudaDriver::unmap, Released());
     // It keeps `owner` alive, whose memory these addresses are.
-    nb::class_<CudaMeasurer, Measurer>(m, "CudaMeasurer")
+    nb::class_<CudaLauncher>(m, "CudaLauncher")
         .def(
             "__init__",
-            [](CudaMeasurer* self, nb::handle, std::shared_ptr<CudaDriver> driver, std::shared_ptr<Meter> finisher,
-               std::array<uintptr_t, 3> functions, uintptr_t stream, int threads, uint64_t origins,
-               uint64_t stacked_origins, uintptr_t staging, uintptr_t minima, std::vector<uint64_t> constants) {
-                new (self) CudaMeasurer(driver, finisher,
+            [](CudaLauncher* self, nb::handle, std::shared_ptr<CudaDriver> driver,
+               std::vector<std::shared_ptr<Meter>> finishers, std::array<uintptr_t, 3> functions, uintptr_t stream,
+               int threads, uint64_t origins, uint64_t stacked_origins, uintptr_t staging, uintptr_t minima,
+               std::vector<uint64_t> constants) {
+                new (self) CudaLauncher(driver, finishers,
                                         {functions, stream, threads, origins, stacked_origins, at<char>(staging),
                                          at<Minimum>(minima), constants});
             },
-            "owner"_a, "driver"_a, "finisher"_a, "functions"_a, "stream"_a, "threads"_a, "origins"_a,
+            "owner"_a, "driver"_a, "finishers"_a, "functions"_a, "stream"_a, "threads"_a, "origins"_a,
             "stacked_origins"_a, "staging"_a, "minima"_a, "constants"_a, nb::keep_alive<1, 2>());
+    nb::class_<CudaMeasurer, Measurer>(m, "CudaMeasurer").def(nb::init<std::shared_ptr<CudaLauncher>, size_t>());
 }
 
 }  // namespace wfs

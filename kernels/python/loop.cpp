@@ -153,6 +153,13 @@ void bind_results(nb::module_& m) {
         });
 }
 
+template <class Record>
+std::vector<Record> records_in(const nb::bytes& table) {
+    std::vector<Record> records(table.size() / sizeof(Record));
+    std::copy_n(table.c_str(), records.size() * sizeof(Record), reinterpret_cast<char*>(records.data()));
+    return records;
+}
+
 void bind_frame_check(nb::module_& m) {
     nb::class_<FrameHistory>(m, "FrameHistory")
         .def(nb::init<>())
@@ -161,12 +168,10 @@ void bind_frame_check(nb::module_& m) {
     nb::class_<Checked, Measurer>(m, "Checked")
         .def("__init__",
              [](Checked* self, std::shared_ptr<Measurer> inner, Sizes sizes, Sides sides, nb::bytes probe_table,
-                float full_scale, int max_identical, std::shared_ptr<FrameHistory> history) {
-                 std::vector<Probe> probes(probe_table.size() / sizeof(Probe));
-                 std::copy_n(probe_table.c_str(), probes.size() * sizeof(Probe),
-                             reinterpret_cast<char*>(probes.data()));
+                float full_scale, int max_identical, std::shared_ptr<FrameHistory> history, nb::bytes cell_table) {
                  const Shape shape = shape_of(sides);
-                 new (self) Checked(inner, sizes, shape, {probes, shape, full_scale}, max_identical, history);
+                 new (self) Checked(inner, sizes, shape, {records_in<Probe>(probe_table), shape, full_scale},
+                                    max_identical, history, records_in<Rectangle>(cell_table));
              })
         .def("displaced",
              [](const Checked& self, nb::handle frame) {

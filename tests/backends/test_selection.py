@@ -1,19 +1,19 @@
 """The choice of backend and instruction set."""
 
-import itertools
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 
 from tests.backends.cases import make_case, stacked
 from tests.stand_ins import config_of
-from wfs_server import Sensor
 from wfs_server.backends.combined import CombinedMeter
 from wfs_server.backends.cpu import CpuBackend, instruction_sets
 from wfs_server.backends.selection import choose_backend
+from wfs_server.backends.selftest import verify
 from wfs_server.errors import BackendError
 from wfs_server.evaluation.timing import time_backends
+from wfs_server.sensor.geometry import Geometry
+from wfs_server.sensor.region import bare_plan
 
 SKYLAKE = ["avx512bw", "avx2", "portable"]
 
@@ -84,17 +84,20 @@ def plans(monkeypatch):
 @pytest.mark.parametrize("sensor", [{"refine": False}, {"refine": True}, {"refine": True, "refine_window": 20}])
 def test_the_choice_times_a_calibrated_frame_that_is_refined_as_configured(plans, monkeypatch, sensor):
     results, measure = [], CombinedMeter.measure
-    monkeypatch.setattr(CombinedMeter, "measure", lambda *arguments: results.append(measure(*arguments)))
-    Sensor(config_of(sensor={"backend": "cpu", "window": 16, "search": 3} | sensor, geometry={"count": 7}))
-    assert plans[0].calibration
-    assert (plans[0].method.refine, plans[0].refine_window) == (sensor["refine"], sensor.get("refine_window"))
-    assert results[0].valid.all()  # a flagged window would skip work
+    monkeypatch.setattr(CombinedMeter, "measure", lambda *arguments: results.append(measure(*arguments)) or results[-1])
+    config = config_of(sensor={"window": 16, "search": 3} | sensor, geometry={"count": 7})
+    choose_backend("cpu", bare_plan(config, Geometry.from_config(config)))
+    assert plans[-1].calibration
+    assert (plans[-1].method.refine, plans[-1].refine_window) == (sensor["refine"], sensor.get("refine_window"))
+    assert results[-1].valid.all()  # a flagged window would skip work
 
 
 def test_the_time_of_a_frame_counts_every_region(monkeypatch):
-    monkeypatch.setattr("wfs_server.backends.selftest.time", SimpleNamespace(perf_counter=itertools.count().__next__))
-    sensor = {"backend": "cpu", "window": 16, "search": 3, "regions": [[-4, 0], [4, 0]]}
-    assert "2,000,000 µs per frame" in Sensor(config_of(sensor=sensor, geometry={"count": 7})).setup.choice.reason
+    counts, measure = [], CombinedMeter.measure
+    monkeypatch.setattr(CombinedMeter, "measure", lambda *given: counts.append(len((m := measure(*given)).flags)) or m)
+    plan = stacked(*make_case("scene", 16, 3, count=7))[0]
+    verify(CpuBackend(), plan, regions=3)
+    assert counts[-9:] == [21] * 9
 
 
 def test_bench_times_a_calibrated_sensor(plans, monkeypatch):

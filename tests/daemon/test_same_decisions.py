@@ -8,7 +8,7 @@ import pytest
 
 from tests.loops import QueueSource, answers, running_loop
 from tests.scenes import random_sky
-from tests.stand_ins import NO_CLOCKS, config_of
+from tests.stand_ins import NO_CLOCKS, config_of, stamps_at
 from wfs_server import Sensor
 from wfs_server.daemon import supervision
 from wfs_server.offline.measuring import measure_all
@@ -50,7 +50,7 @@ def decisions(sensor):
 
 def in_process(frames):
     sensor = Sensor(CONFIG)
-    return [decisions(sensor) for _ in measure_all(sensor, frames, np.arange(len(frames)) * STEP_S)]
+    return [decisions(sensor) for _ in measure_all(sensor, frames, stamps_at(np.arange(len(frames)) * STEP_S))]
 
 
 def in_the_daemon(frames, monkeypatch):

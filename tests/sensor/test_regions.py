@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.scenes import random_sky, rms
-from tests.stand_ins import config_of
+from tests.stand_ins import config_of, stamps_at
 from wfs_server import Calibration, Flag, Sensor
 from wfs_server.devices.milk import StreamReader, stream_path
 from wfs_server.errors import ConfigError
@@ -63,7 +63,7 @@ def test_a_region_on_blank_sky_is_flagged_and_the_others_are_untouched(sky, from
 def test_one_region_loses_lock_and_starts_again_while_the_others_keep_their_zero_point():
     sensor = Sensor(config_of(**TABLES, reference={"lost_s": 1.5}))
     frames = [frame(), *[frame(STILL + 1, (0, 7, 2), seed=1)] * 2]
-    _, lost, again = (m.message for m in measure_all(sensor, frames, range(3)))
+    _, lost, again = (m.message for m in measure_all(sensor, frames, stamps_at(range(3))))
     assert (lost.state, lost.valid.reshape(3, N).sum(axis=1).tolist(), lost.zero_point) == ("tracking", [N, 0, N], 1)
     assert (again.valid.all(), again.reference, again.zero_point) == (True, 2, 2)
     assert by_region(again.tilts).mean(axis=(1, 2)) / 0.41 == pytest.approx([1, 0, 1], abs=0.03)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.scenes import random_sky
-from tests.stand_ins import config_of
+from tests.stand_ins import config_of, stamps_at
 from wfs_server import Sensor
 from wfs_server.offline.measuring import measure_all
 
@@ -16,7 +16,9 @@ HAZE, NIGHT = HOME // 2, HOME // 100
 def run(frames, **settings):
     """(references, zero points) after each frame, a second apart."""
     sensor = Sensor(config_of(**SMALL, reference=settings))
-    return [(m.message.reference, m.message.zero_point) for m in measure_all(sensor, frames, range(len(frames)))]
+    return [
+        (m.message.reference, m.message.zero_point) for m in measure_all(sensor, frames, stamps_at(range(len(frames))))
+    ]
 
 
 def test_the_timer_renews_and_keeps_the_zero_point():
@@ -46,4 +48,6 @@ def test_lost_lock_takes_a_new_zero_point_after_lost_s_and_under_cloud_only_afte
 
 def test_times_that_run_backward_renew_nothing():
     sensor = Sensor(config_of(**SMALL))
-    assert {m.message.reference for m in measure_all(sensor, [HOME] * 3, np.array([100.0, 0.0, 50.0]))} == {1}
+    assert {m.message.reference for m in measure_all(sensor, [HOME] * 3, stamps_at(np.array([100.0, 0.0, 50.0])))} == {
+        1
+    }

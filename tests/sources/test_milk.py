@@ -13,6 +13,7 @@ from wfs_server.backends.numpy import NumpyMeter
 from wfs_server.devices.milk import StreamReader, StreamWriter, stream_path
 from wfs_server.errors import InputError
 from wfs_server.rig import PATIENCE_S
+from wfs_server.simulator.simulator import Simulator
 from wfs_server.sources import open_source
 
 pytestmark = pytest.mark.slow
@@ -145,6 +146,27 @@ def test_a_stream_that_is_made_anew_in_another_type_is_followed_and_an_old_frame
         second = camera_stream(dtype)
         loop.source.tend()
         np.testing.assert_array_equal(answers(loop, lambda: second.write(frame, 0, 1))[0].pixels, frame)
+
+
+@pytest.mark.parametrize("sensor", [{}, {"refine": True, "refine_window": 28, "search": 3}], ids=["windows", "cells"])
+def test_a_frame_of_which_only_what_is_read_is_copied_gives_the_same_tilts(sensor):
+    config, stream = config_of(camera={"source": "milk"}, sensor=sensor), camera_stream("i4")
+    simulator = Simulator(config)
+    frames = [simulator.expose(0.1 * number).pixels for number in range(14)]
+    split = np.roll(frames[-1], 3)
+    with running_loop(config) as loop:
+        loop.sensor.set_reference(frames[0])
+        for frame in frames[1:-1]:
+            loop.sensor.inspect(frame, loop.sensor.process(frame))
+        assert len(loop.sensor.setup.stops.probes)
+        for frame in (frames[-1], split):
+            with loop.ring(1, pixel_bytes=0) as ring:
+                stream.write(frame, 0, 1)
+                assert ring.wait(PATIENCE_S)
+            found, expected = ring.samples()[0].measurement, loop.sensor.setup.meter.measure(frame, new_frame=False)
+            np.testing.assert_array_equal(found.tilts, expected.tilts)
+            np.testing.assert_array_equal(found.flags, expected.flags)
+            assert found.valid.any() == (frame is not split)
 
 
 def test_an_unknown_struct_version_is_refused_by_name(rig):

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tests.stand_ins import stamps_at
 from wfs_server import Sensor
 from wfs_server.offline.measuring import measure_all
 
@@ -28,7 +29,7 @@ class Watched(NamedTuple):
 
 def watch(config, frames, step=0.01, calibration=None):
     sensor, shifts, flags, kinds = Sensor(config, calibration), [], [], []
-    for measured in measure_all(sensor, frames, step * np.arange(len(frames))):
+    for measured in measure_all(sensor, frames, stamps_at(step * np.arange(len(frames)))):
         shifts.append(measured.measurement.shifts)
         flags.append(measured.measurement.flags)
         kinds.append({str(finding.kind) for finding in sensor.findings})

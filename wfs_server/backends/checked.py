@@ -27,11 +27,15 @@ class CheckedMeter:
         full_scale: float,
         max_identical: int,
         history: _native.FrameHistory,
+        cells: np.ndarray,
     ) -> None:
+        """`cells` is (n, 4): x, y, width and height of all that `inner` reads."""
         self.inner = inner
         self._count, self._modes = sizes.count, sizes.modes
         measurer = inner.for_loop(shape, sizes.count)
-        self.native = _native.Checked(measurer, sizes, shape, probes.tobytes(), full_scale, max_identical, history)
+        self.native = _native.Checked(
+            measurer, sizes, shape, probes.tobytes(), full_scale, max_identical, history, cells.astype("i4").tobytes()
+        )
         """What the frame loop calls."""
         self._measure = self.native.measure
 

@@ -40,8 +40,11 @@ class CombinedMeter(Meter):
     def __init__(self, meters: Sequence[Meter], shape: tuple[int, int], subapertures: int, fit: ModeFit | None) -> None:
         self._meters, self._shape, self._count = meters, shape, len(meters) * subapertures
         self._modes = len(fit.matrix) if fit else 0
-        measurers = [meter.for_loop(shape, subapertures) for meter in meters]
-        self._native = _native.Combined(measurers, subapertures, fit)
+        measurers: dict[int, _native.Measurer] = {}
+        for kind in {type(meter) for meter in meters}:
+            alike = {number: meter for number, meter in enumerate(meters) if type(meter) is kind}
+            measurers |= dict(zip(alike, kind.all_for_loop(list(alike.values()), shape, subapertures), strict=True))
+        self._native = _native.Combined([measurers[number] for number in range(len(meters))], subapertures, fit)
 
     def measure(self, frame: np.ndarray) -> Measurement:
         rows, flags = np.empty((ROWS, self._count), np.float32), np.empty(self._count, np.uint16)

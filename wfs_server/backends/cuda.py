@@ -1,10 +1,11 @@
 """The cuda backend: one launch and one wait for each frame. CuPy compiles the kernel and owns the card's memory."""
 
 import contextlib
+import functools
 import logging
 import threading
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -38,28 +39,29 @@ def _bits(value: Any) -> int:
     return int.from_bytes(value.tobytes(), "little") if isinstance(value, np.generic) else int(value.data.ptr)
 
 
-class CudaMeter(Meter):
-    """Its buffers come from CuPy's pools, so a new reference reuses those of an earlier one."""
+class CudaSearch:
+    """One launch that searches the windows of one or more regions.
 
-    def __init__(self, cupy: Any, module: Any, plan: Plan) -> None:
-        self._finish, self._plan = Finisher(plan), plan
-        self._cupy, self._runtime = cupy, cupy.cuda.runtime
+    Its buffers come from CuPy's pools, so a new reference reuses those of an earlier one.
+    """
+
+    def __init__(self, cupy: Any, module: Any, plans: Sequence[Plan]) -> None:
+        self._cupy, self._runtime, plan = cupy, cupy.cuda.runtime, plans[0]
         self._stream = cupy.cuda.Stream(non_blocking=True)
-        self._lock = threading.Lock()
-        count, side = len(plan.origins), plan.window
+        origins = np.concatenate([each.origins for each in plans])
+        count, side = len(origins), plan.window
         self._grid, self._block = (count,), (cuda_tables.block_threads(side),)
 
         # A frame that the card cannot read where it lies has its windows copied here, one below another.
         self._staging = self._pinned(count * side * side, np.dtype("f4"))
-        self._minima = self._pinned(count, MINIMUM)
-        self._origins = self._upload(np.asarray(plan.origins, "i4"))
+        self.minima = self._pinned(count, MINIMUM)
+        self._origins = self._upload(np.asarray(origins, "i4"))
         self._stacked = self._upload(np.stack([np.zeros(count), np.arange(count) * side], axis=1).astype("i4"))
-        tables = cuda_tables.tables(plan)
         self._constants = {
-            **{name: self._upload(table) for name, table in tables.items()},
+            **{name: self._upload(table) for name, table in cuda_tables.tables(plans).items()},
             # Unified addressing lets the kernel reach pinned host memory through the same address.
-            "minima": np.uint64(self._minima.ctypes.data),
-            **cuda_tables.scalars(plan, tables["matched"]),
+            "minima": np.uint64(self.minima.ctypes.data),
+            **cuda_tables.scalars(plan),
         }
         self.launches: dict[np.dtype, tuple[Any, dict[str, Any]]] = {}
         """The kernel and its named arguments for each pixel type."""
@@ -80,9 +82,10 @@ class CudaMeter(Meter):
         self._stream.synchronize()
         return device
 
-    def _run(self, frame: np.ndarray) -> None:
+    def run(self, frame: np.ndarray, finisher: Finisher) -> None:
+        """Fill `minima` of a lone region through CuPy's own launch."""
         kernel, arguments = self.launches[frame.dtype]
-        _native.stack_windows(self._finish.native, frame, self._staging)
+        _native.stack_windows(finisher.native, frame, self._staging)
         try:
             with self._stream:
                 kernel(self._grid, self._block, tuple(arguments.values()))
@@ -90,33 +93,59 @@ class CudaMeter(Meter):
         except Exception as error:
             raise failure(error, "measuring a frame") from error
 
-    def search(self, frame: np.ndarray) -> np.ndarray:
-        with self._lock:
-            self._run(frame)
-            return self._minima.copy()
-
-    def measure(self, frame: np.ndarray) -> Measurement:
-        with self._lock:
-            self._run(frame)
-            return self._finish(frame, self._minima)
-
-    def for_loop(self, shape: tuple[int, int], count: int) -> _native.Measurer:
-        """The same launch, made by the frame loop itself."""
-        if (driver := _driver()) is None:
-            return super().for_loop(shape, count)
-        return _native.CudaMeasurer(
+    def measurers(self, driver: _native.CudaDriver, finishers: Sequence[Finisher]) -> list[_native.Measurer]:
+        """Return the same launch, made by the frame loop itself: a measurer for each region."""
+        launcher = _native.CudaLauncher(
             self,
             driver,
-            self._finish.native,
+            [finisher.native for finisher in finishers],
             functions=[self.launches[np.dtype(code)][0].kernel.ptr for code in _BY_CODE],
             stream=self._stream.ptr,
             threads=self._block[0],
             origins=_bits(self._origins),
             stacked_origins=_bits(self._stacked),
             staging=self._staging.ctypes.data,
-            minima=self._minima.ctypes.data,
+            minima=self.minima.ctypes.data,
             constants=[_bits(value) for value in self._constants.values()],
         )
+        return [_native.CudaMeasurer(launcher, region) for region in range(len(finishers))]
+
+
+class CudaMeter(Meter):
+    def __init__(self, cupy: Any, module: Any, plan: Plan) -> None:
+        self._cupy, self._module, self._plan = cupy, module, plan
+        self._finish = Finisher(plan)
+        self._lock = threading.Lock()
+
+    @functools.cached_property
+    def alone(self) -> CudaSearch:
+        """Its own launch, which a region among several never needs."""
+        return self._search_with([self._plan])
+
+    def _search_with(self, plans: Sequence[Plan]) -> CudaSearch:
+        with cuda_errors("compiling and loading the kernels"):
+            return CudaSearch(self._cupy, self._module, plans)
+
+    def search(self, frame: np.ndarray) -> np.ndarray:
+        with self._lock:
+            self.alone.run(frame, self._finish)
+            return self.alone.minima.copy()
+
+    def measure(self, frame: np.ndarray) -> Measurement:
+        with self._lock:
+            self.alone.run(frame, self._finish)
+            return self._finish(frame, self.alone.minima)
+
+    def for_loop(self, shape: tuple[int, int], count: int) -> _native.Measurer:
+        return self.all_for_loop([self], shape, count)[0]
+
+    @classmethod
+    def all_for_loop(cls, meters: Sequence[Self], shape: tuple[int, int], count: int) -> list[_native.Measurer]:
+        """One launch serves them all. It has buffers of its own, so no other launch's result can pass for its."""
+        if (driver := _driver()) is None:
+            return [Meter.for_loop(meter, shape, count) for meter in meters]
+        search = meters[0]._search_with([meter._plan for meter in meters])
+        return search.measurers(driver, [meter._finish for meter in meters])
 
 
 class CudaBackend(Backend):
@@ -136,7 +165,7 @@ class CudaBackend(Backend):
             meter = CudaMeter(self._cupy, module, plan)
         if options not in self._modules:
             # A kernel's first launch loads it, which takes many frames' time.
-            for dtype in meter.launches:
+            for dtype in PIXEL_TYPES:
                 meter.search(np.zeros(plan.shape, dtype))
             self._modules[options] = module
             # This thread now has the context. The camera's, which may be the next to ask, has none.

@@ -1,5 +1,7 @@
 """What kernels/cuda/search.cu is compiled with, and the arguments that stay the same from frame to frame."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from wfs_server.algorithms.intensity import common_scale
@@ -27,40 +29,45 @@ def compile_options(window: int, search: int, mismatch: str) -> tuple[str, ...]:
     return ("--std=c++17", *(f"-D{name}={value}" for name, value in defines.items()))
 
 
-def _calibration_tables(plan: Plan) -> dict[str, np.ndarray]:
+def _calibration_tables(plans: Sequence[Plan]) -> dict[str, np.ndarray]:
     """With no calibration these are never read."""
-    if plan.calibration is None:
+    parts = [plan.calibration for plan in plans if plan.calibration]
+    if not parts:
         return dict.fromkeys(("dark", "gain"), np.zeros(1, "f4")) | dict.fromkeys(
             ("first_repair", "repairs"), np.zeros(1, "i4")
         )
-    repairs = plan.calibration.repairs
+    if len(parts) < len(plans):
+        raise ValueError("regions that share a launch must all be calibrated, or none")
+    count = len(plans[0].origins)
+    windows = np.concatenate([part.repairs[:, 0] + number * count for number, part in enumerate(parts)])
     return {
-        "dark": plan.calibration.dark.astype("f4"),
-        "gain": plan.calibration.gain.astype("f4"),
-        "first_repair": np.searchsorted(repairs[:, 0], np.arange(len(plan.origins) + 1)).astype("i4"),
-        "repairs": np.append(repairs[:, 1:], 0).astype("i4"),
+        "dark": np.concatenate([part.dark for part in parts]).astype("f4"),
+        "gain": np.concatenate([part.gain for part in parts]).astype("f4"),
+        "first_repair": np.searchsorted(windows, np.arange(len(plans) * count + 1)).astype("i4"),
+        "repairs": np.append(np.concatenate([part.repairs[:, 1:] for part in parts]), 0).astype("i4"),
     }
 
 
-def tables(plan: Plan) -> dict[str, np.ndarray]:
-    """The kernel's arrays on the card, in the order of its parameters."""
+def _reference_tables(plan: Plan) -> dict[str, np.ndarray]:
     assert plan.reference is not None
     side, across = plan.window, plan.window // _PATCH
     exact = prepared_windows(plan.reference, side, plan.method).reshape(-1, side, side)
     covered = exact[:, : across * _PATCH, : across * _PATCH]
     patches = covered.reshape(-1, across, _PATCH, across, _PATCH).sum(axis=(2, 4)).reshape(len(exact), -1).T
-    return _calibration_tables(plan) | {"matched": exact.astype("f4"), "exact": exact, "patches": patches.astype("f4")}
+    level, unit = common_scale(plan.reference)
+    error = np.finfo("f4").eps * max(exact.max(), -exact.min(), 8)
+    scales = np.array([level, level - float(np.float32(level)), 1 / unit, error], "f4")
+    return {"matched": exact.astype("f4"), "exact": exact, "patches": patches.astype("f4"), "scales": scales}
 
 
-def scalars(plan: Plan, matched: np.ndarray) -> dict[str, np.generic]:
-    """The kernel's last parameters, each in exactly its type."""
-    assert plan.reference is not None
-    (level, unit), method = common_scale(plan.reference), plan.method
+def tables(plans: Sequence[Plan]) -> dict[str, np.ndarray]:
+    """The kernel's arrays on the card for one or more regions, in the order of its parameters."""
+    of_each = [_reference_tables(plan) for plan in plans]
+    return _calibration_tables(plans) | {name: np.array([each[name] for each in of_each]) for name in of_each[0]}
+
+
+def scalars(plan: Plan) -> dict[str, np.generic]:
+    """The kernel's last parameters, each in exactly its type. They are the same for all regions."""
+    method = plan.method
     options = _NORMALIZE * method.normalize | _PLANE * method.subtract_plane | _CALIBRATED * bool(plan.calibration)
-    return {
-        "level_high": np.float32(level),
-        "level_low": np.float32(level - float(np.float32(level))),
-        "per_unit": np.float32(1 / unit),
-        "reference_error": np.float32(np.finfo("f4").eps * max(matched.max(), -matched.min(), 8)),
-        "options": np.int32(options),
-    }
+    return {"subapertures": np.int32(len(plan.origins)), "options": np.int32(options)}

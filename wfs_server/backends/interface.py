@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -89,6 +90,12 @@ class Plan:
     allows_for_seeing: bool = True
     """Without this, `sigma` is only what noise and the interpolation give."""
 
+    @property
+    def footprint(self) -> np.ndarray:
+        """(n, 4): x, y, width and height of the pixels that are read for each window."""
+        margin = self.search if self.method.refine and self.refine_window not in (None, self.window) else 0
+        return np.column_stack([self.origins - margin, np.full(self.origins.shape, self.window + 2 * margin)])
+
     def full_scale(self, dtype: np.dtype) -> float:
         """The saturated value in frames of `dtype`."""
         return min(self.limits.full_scale, 255) if dtype == np.uint8 else self.limits.full_scale
@@ -107,6 +114,11 @@ class Meter(ABC):
     def for_loop(self, shape: tuple[int, int], count: int) -> _native.Measurer:
         """What the frame loop calls. This one takes the GIL for each frame, and calls `measure`."""
         return _native.PythonMeasurer(lambda frame: self.measure(frame).parts, shape, count)
+
+    @classmethod
+    def all_for_loop(cls, meters: Sequence[Self], shape: tuple[int, int], count: int) -> list[_native.Measurer]:
+        """As `for_loop`, for regions that measure each frame in this order, and so may share work."""
+        return [meter.for_loop(shape, count) for meter in meters]
 
 
 class Backend(ABC):

@@ -31,18 +31,18 @@ def open_backend(name: str, method: Method, simd: str = "auto", pool: Pool | Non
     return CpuBackend(simd, pool)
 
 
-def _seconds_per_frame(backend: Backend, plan: Plan) -> float:
+def _seconds_per_frame(backend: Backend, plan: Plan, regions: int) -> float:
     if backend.name != "numpy":
-        return verify(backend, plan)
+        return verify(backend, plan, regions=regions)
     # A whole frame can take numpy seconds, and its time grows in step with the count.
     sample = replace(plan, origins=plan.origins[:WINDOWS])
-    return verify(backend, sample, repeats=1) * len(plan.origins) / len(sample.origins)
+    return verify(backend, sample, repeats=1) * regions * len(plan.origins) / len(sample.origins)
 
 
 def choose_backend(name: str, plan: Plan, simd: str = "auto", pool: Pool | None = None, regions: int = 1) -> Choice:
     """The named backend once it has passed its self-test. For "auto", the fastest that passes.
 
-    `plan` is that of one of the `regions`, which are measured one after another.
+    `plan` is that of one of the `regions`.
     """
     passed: list[tuple[float, Backend]] = []
     notes = []
@@ -51,7 +51,7 @@ def choose_backend(name: str, plan: Plan, simd: str = "auto", pool: Pool | None 
             if name == "auto" and candidate == "cuda":
                 rule_out_cheaply()
             backend = open_backend(candidate, plan.method, simd, pool)
-            seconds = regions * _seconds_per_frame(backend, plan)
+            seconds = _seconds_per_frame(backend, plan, regions)
         except BackendError as error:
             if name != "auto" or (candidate == "cpu" and simd != "auto" and plan.method.differences):
                 raise error.at(f'backend = "{candidate}" cannot run') from error

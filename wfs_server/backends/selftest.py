@@ -1,5 +1,7 @@
 """Known frames that a backend must measure as the oracle does before it is trusted."""
 
+import math
+import mmap
 import time
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,7 +10,7 @@ import numpy as np
 
 from wfs_server.algorithms.search import oracle_shifts
 from wfs_server.backends.combined import CombinedMeter
-from wfs_server.backends.interface import Backend, Limits, Plan, WindowCalibration
+from wfs_server.backends.interface import Backend, Limits, Meter, Plan, WindowCalibration
 from wfs_server.errors import BackendError
 
 TOLERANCE = 0.001
@@ -81,23 +83,64 @@ def _as_it_will_run(plan: Plan, calibrated: KnownFrame) -> tuple[Plan, np.ndarra
     return replace(timed, reference=reference, cell_calibration=whole), _paint(plan, cells.astype("u2"))
 
 
-def verify(backend: Backend, plan: Plan, repeats: int = 9) -> float:
-    """Seconds for a calibrated frame of `plan`, or BackendError if `backend` disagrees with the oracle."""
-    known = known_frames(plan)
-    meters = {id(case.plan): case.plan for case in known}
-    built = {key: backend.meter(each) for key, each in meters.items()}
-    for each, frame, expected in known:
-        result = built[id(each)].measure(frame)
-        error = np.abs(result.shifts - expected)[:, result.valid]
-        failed = f"{backend.description} failed its self-test on {frame.dtype} pixels"
-        # A covariance of small windows may rightly find no bowl.
-        if plan.method.differences and not result.valid.all():
-            raise BackendError(f"{failed}: it flags good windows.")
-        if not np.all(error <= TOLERANCE):
-            raise BackendError(f"{failed}: it is {error.max():.3g} px from the oracle.")
-    timed, frame = _as_it_will_run(plan, known[-1])
-    # This calls the meter as the frame loop does, which for cuda is without CuPy's cost for a launch.
-    meter = CombinedMeter([built.get(id(timed)) or backend.meter(timed)], plan.shape, len(plan.origins), None)
+def page_aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Return memory like a camera's, which a device can be given access to."""
+    return np.ndarray(shape, dtype, mmap.mmap(-1, math.prod(shape) * dtype.itemsize))
+
+
+def _as_the_loop(meters: list[Meter], plan: Plan) -> Meter:
+    """Call `meters` as the frame loop does, which for cuda is through its own launch and buffers."""
+    return CombinedMeter(meters, plan.shape, len(plan.origins), None)
+
+
+def _check(backend: Backend, meter: Meter, case: KnownFrame, how: str) -> None:
+    failed = f"{backend.description} failed its self-test on {case.frame.dtype} pixels {how}"
+    try:
+        result = meter.measure(case.frame)
+    except BackendError as error:
+        raise error.at(failed) from error
+    errors = np.abs(result.shifts - case.shifts)[:, result.valid]
+    # A covariance of small windows may rightly find no bowl.
+    if case.plan.method.differences and not result.valid.all():
+        raise BackendError(f"{failed}: it flags good windows.")
+    if not np.all(errors <= TOLERANCE):
+        raise BackendError(f"{failed}: it is {errors.max():.3g} px from the oracle.")
+
+
+def _check_in_place(backend: Backend, meter: Meter, cases: list[KnownFrame]) -> None:
+    """One buffer holds each frame in turn, so a device that reads an old one fails."""
+    buffer = page_aligned(cases[0].frame.shape, cases[0].frame.dtype)
+    with backend.reading_in_place([buffer]):
+        for case in cases:
+            buffer[:] = case.frame
+            _check(backend, meter, case._replace(frame=buffer), "in the camera's memory")
+
+
+def _check_two_regions(backend: Backend, meter: Meter, case: KnownFrame) -> None:
+    """The second has the windows in reverse, and a reference that is moved by a pixel along the diagonal."""
+    plan = case.plan
+    assert plan.reference is not None
+    other = replace(plan, origins=plan.origins[::-1], reference=np.roll(plan.reference, (1, 1), (0, 1)))
+    shifts = np.hstack([case.shifts, backend.meter(other).measure(case.frame).shifts])
+    found = _as_the_loop([meter, backend.meter(other)], plan).measure(case.frame).shifts
+    if not np.all(np.abs(found - shifts) <= TOLERANCE):
+        raise BackendError(f"{backend.description} failed its self-test: it measures regions wrongly together.")
+
+
+def verify(backend: Backend, plan: Plan, repeats: int = 9, regions: int = 1) -> float:
+    """Seconds for a calibrated frame of `plan` in each region, or BackendError if `backend` is not as the oracle."""
+    *plain, calibrated = known_frames(plan)
+    meter, calibrating = backend.meter(plain[0].plan), backend.meter(calibrated.plan)
+    in_the_loop = _as_the_loop([meter], plan)
+    for case in plain:
+        _check(backend, in_the_loop, case, "as they come")
+    _check(backend, _as_the_loop([calibrating], plan), calibrated, "with a calibration")
+    _check(backend, meter, plain[0], "outside the frame loop")
+    _check_in_place(backend, in_the_loop, plain[:2])
+    if regions > 1 and plan.method.differences:
+        _check_two_regions(backend, meter, plain[0])
+    timed, frame = _as_it_will_run(plan, calibrated)
+    meter = _as_the_loop([calibrating if timed is calibrated.plan else backend.meter(timed)] * regions, plan)
     times = []
     for _ in range(repeats):
         start = time.perf_counter()

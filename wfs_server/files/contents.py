@@ -2,6 +2,7 @@
 
 import contextlib
 import gzip
+import math
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -103,7 +104,7 @@ def frame_axes(shape: tuple[int, ...], wanted: Wanted) -> int:
 
 
 def read_array(file: Any, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    size = int(np.prod(shape)) * dtype.itemsize
+    size = math.prod(shape) * dtype.itemsize
     if len(content := file.read(size)) < size:
         raise EOFError
     return np.frombuffer(content, dtype).reshape(shape)

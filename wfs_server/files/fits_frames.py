@@ -114,12 +114,16 @@ def _encoding(path: Path, cards: tuple[Any, ...]) -> tuple[int, float, float, in
 
 def _physical(stored: np.ndarray, encoding: tuple[Any, ...]) -> np.ndarray:
     bits, scale, zero, blank = encoding
-    missing = stored == blank if blank is not None and bits > 0 else np.False_
-    if not missing.any() and (bits, scale, zero) == (16, 1, 32768):
-        return np.asarray(stored.view(">u2") ^ np.uint16(0x8000))
-    if not missing.any() and (scale, zero) == (1, 0):
+    missing = stored == blank if blank is not None and bits > 0 else None
+    whole = missing is None or not missing.any()
+    if whole and (bits, scale, zero) == (16, 1, 32768):
+        unsigned = stored.view(">u2").astype(np.uint16)
+        unsigned ^= 0x8000
+        return unsigned
+    if whole and (scale, zero) == (1, 0):
         return stored
-    return np.where(missing, np.nan, stored.astype(float) * scale + zero)
+    values = stored.astype(float) * scale + zero
+    return values if missing is None else np.where(missing, np.nan, values)
 
 
 def _plain_frames(file: Any, image: _Image) -> Iterator[np.ndarray]:

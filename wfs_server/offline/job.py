@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +17,7 @@ from wfs_server.files.atomic import drafting, refuse_existing
 from wfs_server.files.calibrations import CalibrationFolder
 from wfs_server.files.frames import FrameFiles
 from wfs_server.findings import Finding, FindingKind
-from wfs_server.offline.measuring import Measured, measure_all
+from wfs_server.offline.measuring import measure_all
 from wfs_server.offline.summary import Summary
 from wfs_server.offline.tally import Tally
 from wfs_server.offline.writers import Append, writing_aot, writing_csv
@@ -122,14 +122,6 @@ def _writing(job: Job, output: Path, sensor: Sensor, length: int, time_source: s
         yield append
 
 
-def _stamped(sensor: Sensor, frames: Iterable[np.ndarray], stamps: Iterable[tuple[int, int]]) -> Iterator[Measured]:
-    """Each message gets its frame's own number and time in ns. Its `seq` still counts the rows."""
-    stamps, clock = itertools.tee(stamps)
-    measured = measure_all(sensor, frames, (time_ns / 1e9 for _, time_ns in clock))
-    for (frame, measurement, message), (number, time_ns) in zip(measured, stamps, strict=True):
-        yield Measured(frame, measurement, replace(message, frame=int(number), t_camera_ns=int(time_ns)))
-
-
 def process_files(job: Job, progress: Progress = lambda frames, _: frames) -> Summary:
     """Measure the job's frames and write its outputs, also if no tilt is valid. `progress` wraps the frames."""
     files = FrameFiles(job.frames, job.config.camera.shape, hdu=job.hdu)
@@ -148,7 +140,7 @@ def process_files(job: Job, progress: Progress = lambda frames, _: frames) -> Su
             takers.append(stack.enter_context(_writing(job, job.output, sensor, length, timing.source)))
         # A batch holds no frame, which may be a thousand times the size of its measurement.
         measurements, messages = [], []
-        for measured in _stamped(sensor, progress(files, length), timing.stamps):
+        for measured in measure_all(sensor, progress(files, length), timing.stamps):
             tally.look(measured)
             measurements.append(measured.measurement)
             messages.append(measured.message)

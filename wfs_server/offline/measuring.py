@@ -19,12 +19,12 @@ class Measured(NamedTuple):
     """What the daemon would have published."""
 
 
-def _message(setup: Setup, m: Measurement, number: int, time: float, setup_count: int) -> Slopes:
+def _message(setup: Setup, m: Measurement, seq: int, stamp: tuple[int, int], setup_count: int) -> Slopes:
     return Slopes(
         run="process",
-        seq=number,
-        frame=number,
-        t_camera_ns=round(time * 1e9),
+        seq=seq,
+        frame=int(stamp[0]),
+        t_camera_ns=int(stamp[1]),
         t_received_ns=0,
         t_published_ns=time_ns(),
         state=setup.state_of(m),
@@ -42,15 +42,18 @@ def _message(setup: Setup, m: Measurement, number: int, time: float, setup_count
     )
 
 
-def measure_all(sensor: Sensor, frames: Iterable[np.ndarray], times: Iterable[float]) -> Iterator[Measured]:
-    """Measure frames as the daemon would, at `times` in seconds. One that gives a reference is measured against it."""
+def measure_all(sensor: Sensor, frames: Iterable[np.ndarray], stamps: Iterable[tuple[int, int]]) -> Iterator[Measured]:
+    """Measure frames as the daemon would. One that gives a reference is measured against it.
+
+    `stamps` are each frame's number and its time in ns.
+    """
     sensor.supervisor.unattended = True
     setup_count = 0
-    for number, (frame, time) in enumerate(zip(map(sensor.as_frame, frames), times, strict=True)):
+    for seq, (frame, stamp) in enumerate(zip(map(sensor.as_frame, frames), stamps, strict=True)):
         before = sensor.setup
-        measurement = sensor.process(frame, time)
+        measurement = sensor.process(frame, stamp[1] / 1e9)
         if sensor.setup.referenced and not before.referenced:
             measurement = sensor.setup.meter.measure(frame, new_frame=False)
         if sensor.setup is not before:
             setup_count += 1
-        yield Measured(frame, measurement, _message(sensor.setup, measurement, number, time, setup_count))
+        yield Measured(frame, measurement, _message(sensor.setup, measurement, seq, stamp, setup_count))

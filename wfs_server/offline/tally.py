@@ -30,6 +30,7 @@ class Tally:
         self._lineages: dict[int, object] = {}
         """By region: what stands for the zero point of its latest valid tilt."""
         self._jumped: set[int] = set()
+        self._settled: object = None
         self.flagged = np.zeros(sensor.geometry.count, int)
         """(R·n,): in how many frames each window has any flag."""
         self.by_flag = {flag: np.zeros(sensor.geometry.count, int) for flag in Flag}
@@ -42,7 +43,8 @@ class Tally:
         self._start_ns, self._end_ns = self._start_ns if message.seq else message.t_camera_ns, message.t_camera_ns
         if self.best is None or _merit(measurement) > _merit(self.best.measurement):
             self.best = measured
-        if jumped := self._new_zero_points(measurement):
+        # Once every region has had a valid tilt with this setup, none can jump.
+        if self._sensor.setup is not self._settled and (jumped := self._new_zero_points(measurement)):
             self._jumps, self._first_jump = self._jumps + 1, self._first_jump or message.frame
             self._jumped |= jumped
         for finding in self._sensor.supervisor.findings:
@@ -51,8 +53,10 @@ class Tally:
     def _new_zero_points(self, measurement: Measurement) -> set[int]:
         """The regions whose tilts jump here. A region's first reference, however late, is no jump."""
         regions, jumped = self._sensor.setup.regions, set()
-        for number, valid in enumerate(measurement.valid.reshape(len(regions), -1)):
-            if valid.any() and (reference := regions[number].reference):
+        locked = measurement.valid.reshape(len(regions), -1).any(axis=1)
+        self._settled = self._sensor.setup if locked.all() else None
+        for number in np.flatnonzero(locked).tolist():
+            if reference := regions[number].reference:
                 if self._lineages.get(number, reference.lineage) is not reference.lineage:
                     jumped.add(number)
                 self._lineages[number] = reference.lineage

@@ -132,6 +132,7 @@ class Setup:
             full_scale=self.clip_level or self.config.camera.full_scale,
             max_identical=self.max_identical,
             history=self.history,
+            cells=np.concatenate([region.plan.footprint for region in self.regions]),
         )
 
     def _windows_meter(self) -> Meter:

@@ -36,7 +36,7 @@ def test_the_launch_arguments_have_the_names_and_the_order_of_the_kernels_parame
     emulate()
     parameters = re.search(r"#define PARAMETERS(.*?)#define", cuda_tables.kernel_source(), re.DOTALL)[1]
     names = [re.findall(r"\w+", parameter)[-1] for parameter in re.sub(r"/\*.*?\*/|//.*", "", parameters).split(",")]
-    for _, arguments in CudaBackend().meter(PLAN).launches.values():
+    for _, arguments in CudaBackend().meter(PLAN).alone.launches.values():
         assert list(arguments) == ["frame", *names]
 
 
@@ -46,13 +46,13 @@ def test_the_launch_arguments_have_the_names_and_the_order_of_the_kernels_parame
         ("columns", 12),
         ("columns", np.int64(12)),
         ("full_scale", 0.0),
-        ("per_unit", np.float64(1)),
+        ("full_scale", np.float64(1)),
         ("matched", "exact"),
     ],
 )
 def test_the_emulation_refuses_an_argument_of_the_wrong_type(emulate, name, value):
     emulate()
-    kernel, arguments = CudaBackend().meter(PLAN).launches[FRAME.dtype]
+    kernel, arguments = CudaBackend().meter(PLAN).alone.launches[FRAME.dtype]
     with pytest.raises(TypeError, match="takes"):
         kernel((2,), (32,), tuple((arguments | {name: arguments.get(value, value)}).values()))
 

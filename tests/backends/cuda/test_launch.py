@@ -1,5 +1,6 @@
 """The frame loop's own launches, against a stand-in driver that runs the real kernel on the host."""
 
+import ctypes
 import threading
 
 import numpy as np
@@ -7,7 +8,8 @@ import pytest
 import zmq
 
 from tests.backends.cases import make_case, stacked
-from tests.backends.cuda.stand_in_driver import StandInDriver
+from tests.backends.cuda import report
+from tests.backends.cuda.stand_in_driver import DEVICE_OFFSET, StandInDriver
 from tests.loops import QueueSource, answers, running_loop
 from tests.scenes import random_sky, rms
 from tests.sensor import test_regions
@@ -49,7 +51,7 @@ def test_a_frame_is_read_where_it_lies_if_it_can_be_with_no_python_of_the_backen
         loop.sensor.install(loop.sensor.setup.with_calibration(Calibration(dark=np.full(HOME.shape, 9.0))))
         loop.sensor.set_reference(HOME)
         expected = loop.sensor.process(MOVED)
-        monkeypatch.setattr(cuda.CudaMeter, "_run", None)
+        monkeypatch.setattr(cuda.CudaSearch, "run", None)
         driver.calls.clear()
         driver.frames.clear()
         (sample,) = answers(loop, lambda: stream.write(MOVED, 0, 1))
@@ -72,7 +74,8 @@ def test_a_change_to_cuda_maps_the_camera_that_is_already_connected(driver, chan
             loop.sensor.install(loop.sensor.setup.with_settings({"backend": "cuda", "mismatch": mismatch}))
         # One frame only, because a second would come late, and so be copied.
         assert answers(loop, lambda: stream.write(MOVED, 0, 1))[0].measurement.valid.all()
-    assert (driver.frames[-1], driver.calls.count("cuMemHostRegister_v2")) == ("in place", 1)
+        registered = len(driver.registered)
+    assert (driver.frames[-1], registered) == ("in place", 1)
 
 
 def test_tilts_go_on_while_a_cold_card_starts_and_cupy_finds_it_started(driver, monkeypatch):
@@ -107,14 +110,14 @@ def test_a_camera_may_connect_from_a_thread_that_has_no_context(driver):
     access.__exit__(None, None, None)
 
 
-def test_regions_agree_with_the_oracle(driver):
+def test_regions_agree_with_the_oracle_in_one_launch(driver):
     tables, results = test_regions.TABLES, []
     for backend in ("numpy", "cuda"):
         sensor = Sensor(config_of(**tables | {"sensor": tables["sensor"] | {"backend": backend}}))
         sensor.set_reference(test_regions.frame())
         driver.calls.clear()
         results.append(sensor.process(test_regions.frame(test_regions.SHIFTS, seed=1)))
-    assert driver.calls == FRAME_CALLS * 3
+    assert driver.calls == FRAME_CALLS
     assert results[1].valid.all()
     assert results[1].shifts == pytest.approx(results[0].shifts, abs=0.001)
 
@@ -126,3 +129,52 @@ def test_a_fault_of_the_card_ends_the_loop_with_its_name(driver):
     driver.broken = True
     with pytest.raises(BackendError, match="CUDA error while measuring a frame: CUDA_ERROR_ILLEGAL_ADDRESS"):
         loop.run()
+
+
+def test_a_launch_that_does_nothing_fails_the_self_test(driver):
+    driver.cuLaunchKernel = lambda *_: None
+    with pytest.raises(BackendError, match=r"failed its self-test.*wrote no result"):
+        Sensor(CONFIG)
+
+
+@pytest.mark.parametrize("pair", [(4, 5), (8, 10), (13, 14)], ids=["dark and gain", "two tables", "two numbers"])
+def test_swapped_arguments_fail_the_self_test(driver, pair):
+    launch = driver.cuLaunchKernel
+
+    def swapping(*call):
+        places = (ctypes.c_uint64 * 15).from_address(call[-2])
+        swapped = (ctypes.c_uint64 * 15)(*places)
+        swapped[pair[0]], swapped[pair[1]] = places[pair[1]], places[pair[0]]
+        launch(*call[:-2], ctypes.addressof(swapped), call[-1])
+
+    driver.cuLaunchKernel = swapping
+    with pytest.raises(BackendError, match="failed its self-test"):
+        Sensor(CONFIG)
+    driver.faults.clear()
+
+
+@pytest.mark.parametrize(("how", "words"), [("in place", "in the camera's memory"), ("copied", "as they come")])
+def test_a_card_that_reads_a_stale_buffer_fails_the_self_test(driver, how, words):
+    read, first_seen = driver._argument, {}
+
+    def stale(kind, place):
+        memory = read(kind, place)
+        address = ctypes.c_uint64.from_address(place).value if "*" in kind else 0
+        is_frame = address >= DEVICE_OFFSET if how == "in place" else address in driver._cupy.pinned
+        return first_seen.setdefault(address, memory.copy()) if is_frame and kind.endswith("const") else memory
+
+    driver._argument = stale
+    with pytest.raises(BackendError, match=f"failed its self-test .* {words}"):
+        Sensor(CONFIG)
+
+
+def test_the_report_runs_real_daemons_on_the_stand_in_and_says_so(capsys):
+    assert report.report_on_the_stand_in("this is a test.") == [True, True]
+    printed = capsys.readouterr().out
+    assert "ran on the stand-in" in printed
+    assert "µs" not in printed
+
+
+def test_the_report_times_the_loops_own_launch_both_ways(driver):
+    assert list(report.time_the_launch(CONFIG, 2)) == ["copied", "in place"]
+    assert driver.frames[-4:] == ["copied", "in place"] * 2

@@ -261,13 +261,17 @@ private:
     // Four torn frames in quick succession bring on some seconds of copying. A host's rare stall tears one.
     static constexpr float kTornMemory = 64, kMaxTornShare = 0.05f;
     static constexpr int kCopies = 16384;
+    // Bytes. A call to memcpy takes longer than a short row does in chunks of a fixed size.
+    static constexpr size_t kChunk = 16, kShortRow = 128;
 
     void copy(const char* slice, size_t first, size_t count) {
         const size_t offset = first * stored_bytes_;
-        if (convert_)
-            convert_(slice + offset, copy_.data() + first, count);
-        else
-            memcpy(reinterpret_cast<char*>(copy_.data()) + offset, slice + offset, count * stored_bytes_);
+        if (convert_) return convert_(slice + offset, copy_.data() + first, count);
+        char* to = reinterpret_cast<char*>(copy_.data()) + offset;
+        const size_t bytes = count * stored_bytes_;
+        if (bytes < kChunk || bytes > kShortRow) return void(memcpy(to, slice + offset, bytes));
+        for (size_t at = 0; at + kChunk < bytes; at += kChunk) memcpy(to + at, slice + offset + at, kChunk);
+        memcpy(to + bytes - kChunk, slice + offset + bytes - kChunk, kChunk);
     }
 
     bool ready() const { return *stream_.cnt0 != count_ && !*stream_.write; }

@@ -139,11 +139,16 @@ class CudaMeter(Meter):
     def for_loop(self, shape: tuple[int, int], count: int) -> _native.Measurer:
         return self.all_for_loop([self], shape, count)[0]
 
+    def _through_python(self, shape: tuple[int, int], count: int) -> _native.Measurer:
+        # Made now, so that the frame loop does not have to.
+        _ = self.alone
+        return Meter.for_loop(self, shape, count)
+
     @classmethod
     def all_for_loop(cls, meters: Sequence[Self], shape: tuple[int, int], count: int) -> list[_native.Measurer]:
         """One launch serves them all. It has buffers of its own, so no other launch's result can pass for its."""
         if (driver := _driver()) is None:
-            return [Meter.for_loop(meter, shape, count) for meter in meters]
+            return [meter._through_python(shape, count) for meter in meters]
         search = meters[0]._search_with([meter._plan for meter in meters])
         return search.measurers(driver, [meter._finish for meter in meters])
 

@@ -59,9 +59,7 @@ def compare(config, link, frames, environment):
         (np.array([m.tilts for m in run]), np.array([m.flags for m in run])) for run in runs.values()
     )
     apart, unlike = np.abs(tilts - cpu_tilts).max() / config.sensor.plate_scale, np.sum(flags != cpu_flags)
-    print(
-        f"{link}: {np.mean(flags == 0):.1%} valid in {frames} frames, {apart:.1g} px from the CPU, {unlike} flags differ"
-    )
+    print(f"{link}: {np.mean(flags == 0):.1%} valid in {frames} frames, {apart:.1g} px apart, {unlike} flags differ")
     for name, run in {} if environment else runs.items():
         print(
             f"  {name}, receipt to publishing: {percentiles([(m.t_published_ns - m.t_received_ns) / 1e3 for m in run])}"

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from wfs_server.errors import WfsError
     from wfs_server.flags import Flag
     from wfs_server.protocol.client import TiltSubscriber
+    from wfs_server.seeing.estimate import estimate_seeing
     from wfs_server.sensor.calibration import Calibration
     from wfs_server.sensor.images import measure_shifts
     from wfs_server.sensor.sensor import Sensor
@@ -28,6 +29,7 @@ __all__ = [
     "Sensor",
     "TiltSubscriber",
     "WfsError",
+    "estimate_seeing",
     "load_config",
     "measure_shifts",
 ]
@@ -42,6 +44,7 @@ _MODULES = {
     "Sensor": "sensor.sensor",
     "TiltSubscriber": "protocol.client",
     "WfsError": "errors",
+    "estimate_seeing": "seeing.estimate",
     "load_config": "config",
     "measure_shifts": "sensor.images",
 }

@@ -11,8 +11,8 @@ from wfs_server.config import dump_config
 from wfs_server.config.reader import with_changes
 from wfs_server.findings import Finding
 from wfs_server.offline.summary import REMEDIES, percent
+from wfs_server.seeing.dimm import FEWEST_SAMPLES, SeeingEstimator
 from wfs_server.sensor.data_range import DataRange
-from wfs_server.sensor.seeing import FEWEST_SAMPLES, SeeingEstimator
 from wfs_server.sensor.supervisor.field_watch import FieldWatch
 from wfs_server.simulator.simulator import Simulator
 

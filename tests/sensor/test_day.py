@@ -9,7 +9,7 @@ from tests.scenes import SCENES, by_scene, random_sky, rms, simulator_keys
 from tests.stand_ins import config_of
 from wfs_server import Config, Sensor
 from wfs_server.errors import UnusableFrameError
-from wfs_server.sensor.seeing import SeeingEstimator
+from wfs_server.seeing.dimm import SeeingEstimator
 from wfs_server.simulator.simulator import Simulator
 
 pytestmark = pytest.mark.slow

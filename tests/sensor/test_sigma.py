@@ -10,7 +10,7 @@ from tests.hcipy_frames import HALF_LIT, footage, scene_spectrum
 from tests.scenes import real_scene, rms
 from tests.stand_ins import config_of
 from wfs_server import Sensor
-from wfs_server.sensor.seeing import SeeingEstimator
+from wfs_server.seeing.dimm import SeeingEstimator
 
 pytestmark = pytest.mark.slow
 

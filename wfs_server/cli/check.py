@@ -3,6 +3,7 @@ from wfs_server.cli.common import ConfigPath, read_config
 
 def check(config: ConfigPath = None) -> None:
     """Validate a config, test its backend on known frames, and say what would run. It opens no socket."""
+    from wfs_server.config.matrix import read_interaction
     from wfs_server.devices.aravis import load_aravis
     from wfs_server.files.calibrations import CalibrationFolder
     from wfs_server.sensor.sensor import Sensor
@@ -10,6 +11,7 @@ def check(config: ConfigPath = None) -> None:
     settings = read_config(config)
     if settings.camera.source == "gige":
         load_aravis()
+    read_interaction(settings)
     setup = Sensor(settings, CalibrationFolder(settings).latest()).setup
     sensor, camera = settings.sensor, settings.camera
     steps = [sensor.mismatch.upper().replace("ADF2", "ADF²"), sensor.subpixel.upper()]

@@ -5,6 +5,8 @@ import time
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from wfs_server.cli.common import Countdown
 from wfs_server.cli.display import Display, daemon_figures
 from wfs_server.cli.scoring import Score
@@ -64,6 +66,7 @@ class Audience:
             "valid": status.valid,
             "error_arcsec": error,
             "error_px": error / status.geometry.plate_scale,
+            "r0": status.r0,
             "rate_hz": status.rate_hz,
             "latency_p50_us": status.latency_us.p50,
             "latency_p99_us": status.latency_us.p99,
@@ -132,7 +135,10 @@ def _start(rig: Rig, closed_loop: bool, display: Display, running: Countdown) ->
     )
     rig.with_shared_memory()
     if closed_loop:
-        rig.with_mirror()
+        # The daemon starts with the tip-tilt mirror's matrix, and reads the whole one when the controller has saved it.
+        matrix = rig.path.with_name("interaction.npy")
+        np.save(matrix, np.repeat(np.eye(2), len(rig.config.geometry.points()), axis=0))
+        rig.with_mirror().configure(seeing={"interaction": str(matrix)})
     camera = rig.start("simulate", ready=None)
     rig.start("serve", ready=None)
     display.say(f"Monitor: {rig.start_monitor()}")
@@ -145,7 +151,7 @@ def _start(rig: Rig, closed_loop: bool, display: Display, running: Countdown) ->
         rig.check()
         time.sleep(_LOOK_S)
     display.say("The controller is measuring its interaction matrix.")
-    return LoopAudience(rig, rig.start("loop", ready=None))
+    return LoopAudience(rig, rig.start("loop", "--save-interaction", matrix, "--overwrite", ready=None))
 
 
 def run_demo(

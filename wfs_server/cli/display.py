@@ -13,7 +13,11 @@ from wfs_server.flags import describe_flags
 from wfs_server.protocol.slopes import NO_CAMERA, Slopes
 from wfs_server.protocol.status import Status
 
-_R0_MEANING = "at the sensor (the residual in closed loop)"
+
+def _r0_meaning(status: Status) -> str:
+    if status.settings.get("seeing", {}).get("interaction"):
+        return "of the air, from what the loop leaves alone"
+    return "at the sensor (the residual in closed loop)"
 
 
 def daemon_figures(status: Status, slopes: Slopes | None) -> dict[str, str]:
@@ -26,7 +30,7 @@ def daemon_figures(status: Status, slopes: Slopes | None) -> dict[str, str]:
             flagged = "".join(f"; {count} {reason}" for reason, count in reasons.most_common(3))
             figures["tilts"] = f"{slopes.valid.sum()} of {len(slopes.flags)} valid{flagged}"
             figures["tip-tilt"] = "{:+.3f}, {:+.3f} arcsec".format(*slopes.tip_tilt)
-        figures["r0"] = "not known yet" if status.r0 is None else f"{100 * status.r0:.1f} cm {_R0_MEANING}"
+        figures["r0"] = "not known yet" if status.r0 is None else f"{100 * status.r0:.1f} cm {_r0_meaning(status)}"
         figures["rate"] = f"{status.rate_hz:,.0f} frames/s"
         figures["latency"] = f"{latency.p50:.0f} µs median, {latency.p99:.0f} µs p99, from frame received to published"
     if status.calibration.file:

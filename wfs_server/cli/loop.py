@@ -26,7 +26,7 @@ def loop(
     from wfs_server.controller import rejection, session
     from wfs_server.controller.bench import calibrate_in_still_air
     from wfs_server.controller.controller import Controller
-    from wfs_server.files.atomic import refuse_existing
+    from wfs_server.files.atomic import refuse_existing, require_suffix
     from wfs_server.logs import background_logging
     from wfs_server.protocol.client import TiltSubscriber
     from wfs_server.protocol.control import ControlClient
@@ -37,7 +37,7 @@ def loop(
         raise ConfigError("the config has no mirror.endpoint.", "Run simulate, serve and loop with closed-loop.toml.")
     for path, suffixes in ((save_interaction, session.MATRIX_SUFFIXES), (plot, session.PLOT_SUFFIXES)):
         if path:
-            session.require_suffix(path, suffixes)
+            require_suffix(path, suffixes)
             refuse_existing(path, overwrite)
     with (
         background_logging(),
@@ -48,7 +48,7 @@ def loop(
         log.info("measuring the interaction matrix of %d actuators", len(controller.command) - 2)
         calibrate_in_still_air(controller, mirror, ControlClient.from_config(settings))
         if save_interaction:
-            session.save_interaction(controller.interaction, save_interaction, overwrite)
+            session.save_interaction(controller.controlled, save_interaction, overwrite)
         countdown = Countdown()
         if plot:
             log.info("watching the open loop for %d frames", rejection.FRAMES)

@@ -1,11 +1,12 @@
-"""The file that `modes.matrix` names."""
+"""The files that `modes.matrix` and `seeing.interaction` name."""
 
 import warnings
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from wfs_server.config.models import Config
-from wfs_server.errors import ConfigError
+from wfs_server.errors import ConfigError, InputError
 
 MAX_MODES = 10_000
 
@@ -20,14 +21,44 @@ def _load(path: str) -> np.ndarray:
         return np.array(next(hdu.data for hdu in hdus if hdu.is_image and hdu.size), float)
 
 
-def read_matrix(config: Config) -> np.ndarray:
-    """(modes, 2·R·n) for the tilts of all R regions, or (modes, 2·n) for their mean."""
-    name, count, regions = f"modes.matrix = {config.modes.matrix}", len(config.geometry.points()), config.sensor.regions
+def _read(path: str, name: str) -> np.ndarray:
     try:
-        matrix = np.atleast_2d(_load(str(config.modes.matrix)))
+        return np.atleast_2d(_load(path))
     except (OSError, ValueError, TypeError, KeyError, EOFError, StopIteration) as error:
         cause = getattr(error, "strerror", None) or "it is not a whole FITS image or .npy array of numbers"
         raise ConfigError(f"{name} cannot be read: {cause}.") from None
+
+
+def checked_interaction(interaction: ArrayLike, config: Config, name: str = "the interaction matrix") -> np.ndarray:
+    """Return it as (2·n, modes) floats, or raise InputError."""
+    tilts = 2 * len(config.geometry.points())
+    try:
+        matrix = np.asarray(interaction, float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} is not an array of numbers.") from None
+    if matrix.ndim != 2 or len(matrix) != tilts or not 0 < matrix.shape[1] <= MAX_MODES:
+        raise InputError(
+            f"{name} has the shape {matrix.shape}, where this sensor needs ({tilts}, modes): "
+            "all x tilts, and then all y.",
+            "Transpose it." if matrix.shape[1:] == (tilts,) else "",
+        )
+    if not np.isfinite(matrix).all():
+        raise InputError(f"{name} holds NaN or infinity.", "Put 0 for a tilt that is not known.")
+    return matrix
+
+
+def read_interaction(config: Config) -> np.ndarray | None:
+    """Return the matrix that `seeing.interaction` names, if it names one."""
+    if (path := config.seeing.interaction) is None:
+        return None
+    name = f"seeing.interaction = {path}"
+    return checked_interaction(_read(path, name), config, name)
+
+
+def read_matrix(config: Config) -> np.ndarray:
+    """(modes, 2·R·n) for the tilts of all R regions, or (modes, 2·n) for their mean."""
+    name, count, regions = f"modes.matrix = {config.modes.matrix}", len(config.geometry.points()), config.sensor.regions
+    matrix = _read(str(config.modes.matrix), name)
     widths = sorted({2 * count, 2 * count * len(regions)})
     if matrix.ndim != 2 or matrix.shape[1] not in widths or not 0 < len(matrix) <= MAX_MODES:
         remedy = "Transpose it." if len(matrix) in widths else ""

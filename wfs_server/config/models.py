@@ -208,6 +208,7 @@ class CalibrationConfig(Section):
 
 class SeeingConfig(Section):
     subaperture: Number = Field(default=0.0955, gt=0)
+    interaction: str | None = Field(default=None, min_length=1)
 
 
 class ModesConfig(Section):

@@ -23,6 +23,7 @@ _PATHS = [
     ("calibration", "folder"),
     ("camera", "path"),
     ("control", "keys"),
+    ("seeing", "interaction"),
     ("simulator", "scene"),
     ("modes", "matrix"),
 ]

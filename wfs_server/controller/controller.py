@@ -20,6 +20,8 @@ STALE_S = 0.25
 """Tilts older than this are not used. It suits the simulator's pace; a real loop allows a frame or two."""
 MIN_VALID_PART = 0.5
 """Of the subapertures that are not masked. With fewer, most of the mirror would follow the prior and not the light."""
+_CONTROLLED_SHARE = 0.75
+"""Of the tilts' patterns. The mirror hardly makes the rest, and left as the air made them, they give the true r0."""
 _CALIBRATION_WAIT_S = 10.0
 _SMOOTHNESS_M = 0.3
 
@@ -110,13 +112,17 @@ class Controller:
         changes = (responses - responses.mean(axis=0)).filled(0)
         self.interaction = changes.T @ patterns / (len(patterns) * sizes)
         """(2n, m + 2): arcsec of tilt for each unit of command."""
-        self._reconstruct = Reconstructor(self.interaction, self._prior, self.regularisation)
+        self._patterns = np.linalg.eigh(self.interaction @ self._prior @ self.interaction.T)[1]
+        kept = self.best_patterns(int(_CONTROLLED_SHARE * len(self.interaction)))
+        self.controlled = kept @ (kept.T @ self.interaction)
+        """The part of `interaction` that the loop uses."""
+        self._reconstruct = Reconstructor(self.controlled, self._prior, self.regularisation)
         message = self.settle(self.command)
         self._run, self._zero_point = message.run, message.zero_point
 
     def best_patterns(self, count: int) -> np.ndarray:
         """Return (2n, count): the orthonormal patterns of tilts that typical commands make most strongly."""
-        return np.asarray(np.linalg.eigh(self.interaction @ self._prior @ self.interaction.T)[1][:, -count:])
+        return self._patterns[:, -count:]
 
     def _exchange(self) -> Slopes | None:
         """Send the command, and return the next tilts."""

@@ -8,18 +8,12 @@ import numpy as np
 
 from wfs_server.controller import rejection
 from wfs_server.controller.controller import Controller
-from wfs_server.errors import InputError
 from wfs_server.files.atomic import drafting
 from wfs_server.protocol.mirror import MirrorClient
 
 log = logging.getLogger("wfs_server.controller")
 
 MATRIX_SUFFIXES, PLOT_SUFFIXES = (".fits", ".npy"), (".png", ".pdf", ".svg")
-
-
-def require_suffix(path: Path, suffixes: tuple[str, ...]) -> None:
-    if path.suffix.lower() not in suffixes:
-        raise InputError(f"{path}: this kind of file cannot be written.", f"End its name in {' or '.join(suffixes)}.")
 
 
 def save_interaction(matrix: np.ndarray, path: Path, overwrite: bool) -> None:

@@ -98,7 +98,7 @@ def _calibration(job: Job, files: FrameFiles, notes: list[str]) -> Calibration:
         notes.append(f"{calibration.name}: its ROWORDER is not that of the frames, so it is turned over.")
         calibration = turned
     inputs = [path for read in (files, dark, flat) if read is not None for path in read.paths]
-    inputs += [Path(config.modes.matrix)] if config.modes.matrix else []
+    inputs += [Path(name) for name in (config.modes.matrix, config.seeing.interaction) if name]
     _check_outputs(job, [*inputs, *job.protected, *folder.path.glob("calibration-*.fits")])
     if dark is not None:
         with _naming(job.dark):

@@ -158,7 +158,7 @@ def draw(path: Path, kind: str, name: str, summary: Summary, tally: Tally, serie
         for axes, title in ((wavefront, "Wavefront"), (modes, "Modes over the run")):
             axes.set(title=title)
             _say(axes, "No tilt is valid")
-    seeing = f", r0 at the sensor = {100 * summary.r0:.1f} cm" if summary.r0 else ""
+    seeing = f", r0 = {100 * summary.r0:.1f} cm" if summary.r0 else ""
     tilt_count = summary.frames * geometry.count
     figure.suptitle(f"{name}: {percent(summary.valid)} of {tilt_count:,} tilts valid{seeing}", parse_math=False)
     figure.savefig(path, format=kind)

@@ -10,7 +10,7 @@ import numpy as np
 from astropy.io import fits
 
 from wfs_server import __version__
-from wfs_server.config.matrix import read_matrix
+from wfs_server.config.matrix import read_interaction, read_matrix
 from wfs_server.errors import InputError
 from wfs_server.files.calibrations import CalibrationFolder
 from wfs_server.files.frames import expand
@@ -18,7 +18,7 @@ from wfs_server.offline.job import Job
 from wfs_server.offline.summary import Summary
 
 _EXTENSION = "WFS_RECEIPT"
-_LATER_KEYS = {("camera", "full_scale"): None, ("flags", "repeats"): 0}
+_LATER_KEYS = {("seeing", "interaction"): None, ("camera", "full_scale"): None, ("flags", "repeats"): 0}
 """At these defaults they are left out of the mark, so that a receipt from a release without them still matches."""
 _SAMPLED_BYTES = 1 << 16
 """So much of each end of a file is compared. Reading all of it would take as long as measuring it."""
@@ -64,6 +64,8 @@ def mark_of_settings(job: Job) -> str:
         digest.update(kind.encode() + np.asarray(getattr(calibration, kind)).tobytes())
     if job.config.modes.matrix:
         digest.update(read_matrix(job.config).tobytes())
+    if (interaction := read_interaction(job.config)) is not None:
+        digest.update(interaction.tobytes())
     return digest.hexdigest()
 
 

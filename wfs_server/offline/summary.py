@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, TypedDict
 
 from wfs_server.flags import Flag
-from wfs_server.sensor.seeing import FEWEST_SAMPLES, MIN_SAMPLES
+from wfs_server.seeing.dimm import FEWEST_SAMPLES, MIN_SAMPLES
 
 REMEDIES = {
     Flag.NO_REFERENCE: "No frame had given a reference yet. Cure the other flags, and check the geometry with --plot.",

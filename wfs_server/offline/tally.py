@@ -10,8 +10,9 @@ from wfs_server.findings import Finding, FindingKind, texts_of
 from wfs_server.flags import Flag
 from wfs_server.offline.measuring import Measured
 from wfs_server.offline.summary import RegionSummary, Summary
+from wfs_server.seeing.dimm import FEWEST_SAMPLES, SeeingEstimator
+from wfs_server.seeing.running import WholeRunR0
 from wfs_server.sensor.data_range import DataRange
-from wfs_server.sensor.seeing import FEWEST_SAMPLES, SeeingEstimator
 from wfs_server.sensor.sensor import Sensor
 from wfs_server.wording import listed, plural
 
@@ -22,7 +23,10 @@ class Tally:
     def __init__(self, sensor: Sensor, length: int) -> None:
         self._sensor, self._length = sensor, length
         self._range = DataRange()
-        self._seeing = SeeingEstimator(sensor.config, None, FEWEST_SAMPLES)
+        config = sensor.config
+        self._seeing = (
+            WholeRunR0(config) if config.seeing.interaction else SeeingEstimator(config, None, FEWEST_SAMPLES)
+        )
         self._findings: dict[str, Finding] = {}
         """By kind: the latest that the supervisor has had, which has the most frames behind it."""
         self._jumps = self._first_jump = 0

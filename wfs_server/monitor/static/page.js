@@ -120,6 +120,7 @@ function showFigures({ status, cells, history, history_s: longest, latency_edges
   const facts = [`Number ${reference.count}`, `Zero point ${reference.zero_point}`, `Match ${status.correlation.toFixed(3)}`];
   say("reference-note", [...lockNote(cells?.valid_by_region), ...(reference.count ? facts : []), reference.note && `Refused: ${reference.note}`].join("\n").trim());
   ["tip", "tilt"].forEach((id, axis) => say(id, status.valid ? signed(status.tip_tilt[axis]) : "–"));
+  if (status.settings?.seeing?.interaction) say("r0-meaning", "of the air, also in closed loop");
   say("r0", status.r0 === null ? "–" : (100 * status.r0).toFixed(1));
   say("latency", `p50 ${whole(latency.p50)} · p99 ${whole(latency.p99)}`);
   const column = (k, scale = 1) => history.map((row) => [row[0], row[k] === null ? null : scale * row[k]]);

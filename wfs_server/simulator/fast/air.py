@@ -40,7 +40,10 @@ class EndlessLayer:
         self._copy = functools.lru_cache(4 * _COPIES)(self._draw_copy)
         # A window averages the directions within it, which part with the height.
         footprint = config.simulator.layers[number].height * config.sensor.window * optics.plate_scale * ARCSEC
-        passed = np.sinc(footprint * fft.fftfreq(len(self._air.fine_screen), optics.step))
+        cycles = fft.fftfreq(len(self._air.fine_screen))
+        # The aperture's soft edge on this coarse grid, and the interpolation, would each take from the finest eddies.
+        lost = np.sinc(cycles) * np.sqrt((2 + np.cos(2 * np.pi * cycles)) / 3)
+        passed = np.sinc(footprint / optics.step * cycles) / lost
         screen = fft.ifft2(fft.fft2(self._air.fine_screen) * np.outer(passed, passed)).real
         x, y = optics.z_tilt_map(np.pad(screen, (0, optics.samples), mode="wrap"))
         self._tilts = np.asarray(x + 1j * y, np.complex64)

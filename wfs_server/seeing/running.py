@@ -1,0 +1,118 @@
+"""The r0 of the status and of `process`: a DIMM's, or with an interaction matrix the true one in closed loop."""
+
+import logging
+from collections import deque
+from collections.abc import Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from wfs_server.backends.measurement import Measurement
+from wfs_server.config import Config
+from wfs_server.errors import WfsError
+from wfs_server.logs import RateLimitedLog
+
+if TYPE_CHECKING:
+    from wfs_server.seeing.estimate import Atmosphere
+
+log = logging.getLogger(__name__)
+
+_RECENT_BATCHES = 50
+"""Of the status, which comes five times a second."""
+_BATCHES_BETWEEN = 5
+_CHUNK_TILTS = 1 << 20
+"""A run is taken in pieces of about so many tilts, so that its length does not count for the memory."""
+_LEAST_CHUNK = 400
+"""Frames."""
+
+
+def _atmosphere(config: Config) -> "Atmosphere":
+    # A daemon with no matrix does not load SciPy.
+    from wfs_server.seeing.estimate import Atmosphere
+
+    return Atmosphere(config)
+
+
+def _r0_of(atmosphere: "Atmosphere", measurements: Sequence[Measurement]) -> float | None:
+    """These frames need not follow each other, so their noise is what `sigma` says."""
+    valid = np.array([m.valid for m in measurements])[:, None]
+    if not valid.any():
+        return None
+    tilts = np.where(valid, [m.tilts for m in measurements], np.nan)
+    noise = np.sum(np.square([m.sigma for m in measurements]), dtype=float) / (2 * valid.sum())
+    return atmosphere.estimate(tilts, np.arange(len(tilts)), float(noise), with_wind=False).r0
+
+
+class RecentR0:
+    """Over the latest batches. It works in a thread of its own, and reads the matrix anew when its file changes."""
+
+    def __init__(self, config: Config) -> None:
+        self._config, self._path = config, Path(str(config.seeing.interaction))
+        self._atmosphere = _atmosphere(config)
+        self._version = self._file_version()
+        self._batches: deque[Sequence[Measurement]] = deque(maxlen=_RECENT_BATCHES)
+        self._worker, self._complaints = ThreadPoolExecutor(1), RateLimitedLog(log)
+        self._pending: Future[float | None] | None = None
+        self._added = 0
+        self.r0: float | None = None
+
+    def _file_version(self) -> int | None:
+        try:
+            return self._path.stat().st_mtime_ns
+        except OSError:
+            return None
+
+    def _read_anew(self) -> None:
+        try:
+            self._atmosphere = _atmosphere(self._config)
+        except WfsError as error:
+            self._complaints.warning(f"keeping the interaction matrix that was read before: {error}")
+
+    def _estimate(self, measurements: Sequence[Measurement]) -> float | None:
+        return _r0_of(self._atmosphere, measurements) if measurements else None
+
+    def reset(self) -> None:
+        """Forget the frames so far."""
+        self._batches.clear()
+        self._pending, self.r0 = None, None
+
+    def add(self, measurements: Sequence[Measurement]) -> None:
+        if (version := self._file_version()) != self._version:
+            # Another matrix means another loop, or one that has just been calibrated with no turbulence.
+            self.reset()
+            self._version = version
+            self._worker.submit(self._read_anew)
+            return
+        self._batches.append(measurements)
+        self._added += 1
+        if self._pending and self._pending.done():
+            self.r0, self._pending = self._pending.result(), None
+        if self._pending is None and self._added % _BATCHES_BETWEEN == 0:
+            self._pending = self._worker.submit(self._estimate, [m for batch in self._batches for m in batch])
+
+
+class WholeRunR0:
+    """Over all that is added."""
+
+    def __init__(self, config: Config) -> None:
+        self._atmosphere = _atmosphere(config)
+        self._waiting: list[Measurement] = []
+        self._strength, self._frames = 0.0, 0
+
+    def _take_the_waiting(self) -> None:
+        if self._waiting and (r0 := _r0_of(self._atmosphere, self._waiting)):
+            self._strength += len(self._waiting) * r0 ** (-5 / 3)
+            self._frames += len(self._waiting)
+        self._waiting = []
+
+    def add(self, measurements: Sequence[Measurement]) -> None:
+        self._waiting += measurements
+        if self._waiting and len(self._waiting) >= max(_CHUNK_TILTS / self._waiting[0].tilts.size, _LEAST_CHUNK):
+            self._take_the_waiting()
+
+    @property
+    def r0(self) -> float | None:
+        self._take_the_waiting()
+        return (self._strength / self._frames) ** -0.6 if self._frames else None

@@ -1,0 +1,140 @@
+"""One row of figures for each second of tilts."""
+
+import itertools
+from collections import deque
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from wfs_server.seeing.estimate import Atmosphere, Seeing
+from wfs_server.seeing.layers import HEIGHTS
+
+WINDOW_S = 2
+"""Each row's figures are those of so many seconds, as at the Swedish 1-m Solar Telescope."""
+_LEAST_FRAMES, _LONGEST_S = 100, 120
+"""A slow camera's window reaches back for so many frames, but no further than this."""
+_WHOLE = 0.9
+"""A window with this part of the usual frames is whole. Those at the start are not."""
+_EVEN = 0.1
+"""Frames whose times follow their numbers to this part of the window are evenly spaced, and only stamped unevenly."""
+
+FIGURES = {
+    "ATMOS_R0_m": "r0",
+    "r0_ground_m": "r0_ground",
+    "theta0_arcsec": "theta0",
+    "tau0_s": "tau0",
+    "wind_speed_m_s": "wind_speed",
+    "wind_direction_deg": "wind_direction",
+    "loop_closed": "loop_closed",
+}
+"""The columns that are attributes of `Seeing`."""
+LAYERS = [f"cn2dh_{height:.0f}m_m^1/3" for height in HEIGHTS]
+COLUMNS = ["time_utc", "ATMOS_R0_m", "AO_LOCK", "valid_part", *list(FIGURES)[1:], "frames", "frames_used", *LAYERS]
+ROW = np.dtype([(name, "f8" if name == "time_utc" else "f4") for name in COLUMNS])
+"""The time is in Unix seconds, and what is not known is NaN."""
+
+
+class Frames(NamedTuple):
+    tilts: np.ndarray
+    """(t, 2, R·n) arcsec, NaN where flagged."""
+    times: np.ndarray
+    """(t,) Unix seconds."""
+    numbers: np.ndarray
+
+
+def joined(parts: Iterable[Frames]) -> Frames:
+    return Frames(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def by_second(parts: Iterable[Frames]) -> Iterator[tuple[float, Frames]]:
+    """Yield the start and the frames of each second that has any. The seconds count from the first frame."""
+    origin, current, gathered = None, 0.0, list[Frames]()
+    for part in parts:
+        origin = part.times[0] if origin is None else origin
+        seconds = np.floor(np.round(part.times - origin, 5))
+        edges = [0, *(np.flatnonzero(np.diff(seconds)) + 1), len(seconds)]
+        for first, last in itertools.pairwise(edges):
+            if gathered and seconds[first] != current:
+                yield origin + current, joined(gathered)
+                gathered = []
+            current = seconds[first]
+            gathered.append(Frames(*(array[first:last] for array in part)))
+    if gathered and origin is not None:
+        yield origin + current, joined(gathered)
+
+
+def _exposure_times(frames: Frames) -> np.ndarray:
+    """Return the times without the jitter of their stamps, where the frame numbers allow that."""
+    numbers, times = frames.numbers - frames.numbers[0], frames.times - frames.times[0]
+    if not (len(numbers) > 1 and np.all(np.diff(numbers) > 0)):
+        return times
+    even = numbers * (times[-1] / numbers[-1])
+    return np.asarray(even if np.abs(even - times).max() < _EVEN * min(times[-1], WINDOW_S) else times)
+
+
+class Rows:
+    """Keeps the latest seconds of frames, and turns each new one into a row."""
+
+    def __init__(self, atmosphere: Atmosphere) -> None:
+        self._atmosphere = atmosphere
+        self._window: deque[tuple[float, Frames]] = deque()
+
+    def _keep(self, start: float, frames: Frames) -> Frames:
+        self._window.append((start, frames))
+        while len(self._window) > 1:
+            age, later = start - self._window[0][0], sum(len(kept.times) for _, kept in list(self._window)[1:])
+            if 0 <= age < WINDOW_S - 0.5 or (0 <= age < _LONGEST_S and later < _LEAST_FRAMES):
+                break
+            self._window.popleft()
+        return joined(kept for _, kept in self._window)
+
+    def add(self, start: float, frames: Frames | None) -> tuple[np.ndarray, Seeing]:
+        """Return the `ROW` of the second from `start`, in which `frames` came, and the estimate behind it."""
+        row = np.full((), np.nan, ROW)
+        row[["time_utc", "AO_LOCK", "valid_part", "frames", "frames_used"]] = start, 0, 0, 0, 0
+        if frames is None:
+            return row, Seeing(notes=["No tilts came."])
+        valid = np.isfinite(frames.tilts[:, 0])
+        row[["AO_LOCK", "valid_part", "frames"]] = valid.any(axis=1).mean(), valid.mean(), len(valid)
+        if not valid.any():
+            return row, Seeing(notes=["No tilt is valid."])
+        window = self._keep(start, frames)
+        seeing = self._atmosphere.estimate(window.tilts, _exposure_times(window))
+        row["frames_used"] = len(window.times)
+        for column, name in FIGURES.items():
+            row[column] = np.nan if (value := getattr(seeing, name)) is None else value
+        if seeing.strengths is not None:
+            row[LAYERS[-len(seeing.strengths) :]] = tuple(seeing.strengths)
+        return row, seeing
+
+
+def profiles(rows: np.ndarray) -> np.ndarray:
+    """Return (rows, heights): ∫Cn² dh of each layer."""
+    return np.transpose([rows[name] for name in LAYERS])
+
+
+def _known(values: np.ndarray) -> np.ndarray:
+    return np.asarray(values[np.isfinite(values)], float)
+
+
+def typical(rows: np.ndarray) -> dict[str, object]:
+    """Return the medians of the rows that have a whole window, under the names of `Seeing`, and the mean lock."""
+    figures: dict[str, object] = dict.fromkeys([*FIGURES.values(), "heights", "strengths", "lock", "valid"])
+    figures["seconds"] = len(rows)
+    if len(rows):
+        figures |= {"lock": float(rows["AO_LOCK"].mean()), "valid": float(rows["valid_part"].mean())}
+    rows = rows[np.isfinite(rows["loop_closed"])]
+    if not len(rows):
+        return figures
+    rows = rows[rows["frames_used"] >= _WHOLE * np.percentile(rows["frames_used"], 90, method="higher")]
+    for column, name in FIGURES.items():
+        if len(values := _known(rows[column])):
+            figures[name] = float(np.median(values))
+    if len(degrees := _known(rows["wind_direction_deg"])):
+        figures["wind_direction"] = float(np.angle(np.exp(1j * np.radians(degrees)).sum(), deg=True) % 360)
+    figures["loop_closed"] = bool(rows["loop_closed"].mean() > 0.5)
+    layers = zip(HEIGHTS.tolist(), map(_known, profiles(rows).T), strict=True)
+    if means := {height: float(values.mean()) for height, values in layers if len(values)}:
+        figures |= {"heights": list(means), "strengths": list(means.values())}
+    return figures

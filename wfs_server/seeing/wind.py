@@ -1,0 +1,90 @@
+"""How fast the tilts change, and where their pattern moves to, if the air is frozen and blown past."""
+
+import numpy as np
+from scipy import optimize
+
+from wfs_server.seeing.layers import LayerFit
+from wfs_server.seeing.model import Pairs, TiltCovariance
+from wfs_server.seeing.series import Series
+
+TAU0_LAG_S = 0.001
+"""The changes over this time and over twice it are compared. Over longer ones, fast layers count too little."""
+MAX_WIND_LAG_S = 0.3
+_MOVES = np.geomspace(0.002, 0.6, 40)
+"""Subapertures by which the air may move in one such time. The change grows with the move up to here."""
+_DIRECTIONS = np.exp(1j * np.pi * np.arange(6) / 6)
+_TRIAL_MOVES = np.outer([0.1, 0.2, 0.35, 0.5, 0.75, 1, 1.5, 2, 3, 4], np.exp(2j * np.pi * np.arange(18) / 18))
+"""Subapertures, as x + iy: where the fit of the wind may start, by distance and direction."""
+_FADED = 0.6
+"""The wind is fitted from the lag at which a pattern's likeness to itself has fallen to this."""
+_OFFSET, _STEP = 10.0, 1e-3
+"""The fit takes differences over 0.01 subapertures, which is far above the rounding of float32."""
+_LEAST_SHARE = 0.25
+"""Of the turbulence, that one wind must carry to be named."""
+
+
+class WindFit:
+    """For the `fit` of one layer to one region, whose subapertures are `width` metres across."""
+
+    def __init__(self, model: TiltCovariance, pairs: Pairs, fit: LayerFit, width: float) -> None:
+        self._model, self._pairs, self._fit, self._width = model, pairs, fit, width
+        weights = pairs.sums(fit.shapes @ fit.shapes.T) / fit.count
+        moves = np.outer([0, 1, 2], _MOVES)[..., None] * _DIRECTIONS * width
+        likeness = np.array([self._weighted(weights, each.ravel()).reshape(each.shape) for each in moves[1:]])
+        self._growths = np.maximum.accumulate(2 * (likeness[0] - likeness[1]).mean(axis=1))
+
+    def _weighted(self, weights: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        return np.asarray(np.einsum("cs,cms->m", weights, self._model.at(self._pairs.separations - moves[:, None])))
+
+    def speed_of_change(self, series: Series, strength: float) -> float | None:
+        """Return the m/s at which one layer would change the tilts as fast. Noise cancels between the two lags."""
+        lag = max(round(TAU0_LAG_S / series.period), 1)
+        if not (series.has(lag) and series.has(2 * lag)):
+            return None
+        growth = self._fit.variance(series.changes(2 * lag) - series.changes(lag)) / strength
+        if not self._growths[0] < growth < self._growths[-1]:
+            return None
+        move = np.exp(np.interp(np.log(growth), np.log(self._growths), np.log(_MOVES)))
+        return float(move * self._width / (lag * series.period))
+
+    def _one_way(self, move: complex) -> np.ndarray:
+        """Return the part of a moving layer's covariance that changes sign with time."""
+        moved = self._pairs.matrix(self._model.at(self._pairs.separations - move))
+        return self._fit.whitened(moved - moved.T)
+
+    def _first_lag(self, series: Series, covariance: np.ndarray) -> int | None:
+        lag, whole = 1, np.trace(self._fit.whitened(covariance))
+        while lag * series.period <= MAX_WIND_LAG_S and series.has(2 * lag):
+            if np.trace(self._fit.whitened(series.covariance(lag))) < _FADED * whole:
+                return lag
+            lag *= 2
+        return None
+
+    def _likely_moves(self, one_way: np.ndarray) -> np.ndarray:
+        """Return, for each distance of `_TRIAL_MOVES`, the direction that agrees best with what was measured."""
+        weights = self._pairs.sums(self._fit.whitening @ one_way @ self._fit.whitening.T)
+        scores = self._weighted(weights, _TRIAL_MOVES.ravel() * self._width).reshape(_TRIAL_MOVES.shape)
+        return np.asarray(_TRIAL_MOVES[np.arange(len(scores)), scores.argmax(axis=1)])
+
+    def velocity(self, series: Series, covariance: np.ndarray, strength: float) -> complex | None:
+        """Return the strongest wind as x + iy in m/s. It fits only one, so it cannot invent a second."""
+        if (lag := self._first_lag(series, covariance)) is None:
+            return None
+        # What stands still, and noise, are the same forward and backward in time.
+        lagged = [series.covariance(steps * lag) for steps in (1, 2)]
+        measured = np.array([self._fit.whitened(each - each.T) for each in lagged], float) / strength
+
+        def pattern(move: complex) -> np.ndarray:
+            return np.ravel([self._one_way(steps * move * self._width) for steps in (1, 2)])
+
+        def misfit(values: np.ndarray) -> np.ndarray:
+            return np.asarray(values[2] * pattern(complex(*values[:2])) - measured.ravel())
+
+        start = min(
+            self._likely_moves(measured[0]), key=lambda move: np.sum(misfit(np.array([move.real, move.imag, 1])) ** 2)
+        )
+        # The offset keeps the solver's relative steps from vanishing at a move of zero.
+        first = np.array([start.real, start.imag, 1]) + _OFFSET
+        found = optimize.least_squares(lambda values: misfit(values - _OFFSET), first, diff_step=_STEP, ftol=1e-3)
+        x, y, share = found.x - _OFFSET
+        return complex(x, y) * self._width / (lag * series.period) if share > _LEAST_SHARE else None

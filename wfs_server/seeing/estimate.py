@@ -27,7 +27,8 @@ _MOST_SUBAPERTURES = 120
 """In open loop, so many in the middle of a large pupil tell enough."""
 _MOST_TILTS, _MOST_TILTS_IN_A_LOOP = 1600, 2600
 """They bound the time and the memory. A loop's patterns span the whole pupil, so they need more."""
-_LARGE_PATTERNS = 6
+_MOST_TILTS_FOR_THE_WIND = 600
+"""Its fit takes many steps, each of which costs as the square of this."""
 _OPEN_SHARE = 0.25
 """In open air the largest patterns have all the variance that the small ones predict. A loop leaves under this part."""
 _MOST_NOISE = 0.9
@@ -199,7 +200,7 @@ class Atmosphere:
     def _fit_the_low_layers(
         self, found: Seeing, fits: _Fits, series: Series, covariance: np.ndarray, noise: float | None
     ) -> None:
-        whole, large = fits.whole, slice(-_LARGE_PATTERNS, None)
+        whole, large = fits.whole, slice(-layers.LARGE_PATTERNS, None)
         fit = fits.low or whole
         noise = _noise(fit, series, covariance) if noise is None else noise / self._regions
         (strength,) = fit.strengths(covariance, noise)
@@ -235,7 +236,9 @@ def _fit_the_wind(found: Seeing, fit: WindFit, series: Series, covariance: np.nd
         found.tau0 = _TAU0 * found.r0 / speed
     else:
         found.notes.append("The tilts change too little or too much from frame to frame to give tau0.")
-    if series.period > 0 and (velocity := fit.velocity(series, covariance, strength)):
+    if len(covariance) > _MOST_TILTS_FOR_THE_WIND:
+        found.notes.append("With a matrix, the wind of so large a sensor would take too long to fit.")
+    elif series.period > 0 and (velocity := fit.velocity(series, covariance, strength)):
         found.wind_speed, found.wind_direction = abs(velocity), float(np.angle(velocity, deg=True) % 360)
     else:
         found.notes.append("No wind shows in the tilts: the frame rate is too slow for it, or no one layer is strong.")

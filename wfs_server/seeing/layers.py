@@ -17,6 +17,10 @@ _FLOOR = 0.2
 """Arcsec of noise in those weights. It keeps the finest patterns, where the model is least exact, from ruling."""
 _NO_PATTERN = 1e-4
 """A combination of the loop's modes that makes under this part of the strongest one's tilts makes none."""
+LARGE_PATTERNS = 6
+"""So many of the strongest patterns in open air are ones that every loop corrects."""
+_MOST_SHAPES = 256
+"""So many patterns fix one layer well enough, and bound the time that a large sensor takes."""
 _WAVENUMBER = 2 * np.pi / WAVELENGTH
 
 
@@ -48,9 +52,15 @@ class LayerFit:
     """Fits `models`, the covariance of each layer at unit strength, to a measured one within `patterns`."""
 
     def __init__(self, models: list[np.ndarray], patterns: np.ndarray) -> None:
-        self.count = patterns.shape[1]
         generic = _USUAL_STRENGTH / 2 * (models[0] + sum(models) / len(models))
         variances, shapes = linalg.eigh(patterns.T @ generic @ patterns)
+        if len(models) == 1:
+            # The strongest are all kept, because they show whether a loop is closed.
+            kept = np.union1d(
+                np.arange(len(shapes))[:: len(shapes) // _MOST_SHAPES + 1], np.arange(len(shapes))[-LARGE_PATTERNS:]
+            )
+            variances, shapes = variances[kept], shapes[:, kept]
+        self.count = len(variances)
         self.shapes = patterns @ shapes
         """The same patterns, from the weakest in open air to the strongest."""
         self.whitening = self.shapes / np.sqrt(np.maximum(variances, 0) + _FLOOR**2)

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import fft
 
-_MOST_PRODUCTS = 2e9
+_MOST_PRODUCTS = 1e9
 """Of the multiplications for one covariance. A large sensor has so many tilts that fewer frames serve it."""
-_MOST_FRAMES = 1500
+_MOST_FRAMES = 1000
 """Frames that follow each other are much alike, so more than this are thinned out."""
 _MOST_PATTERNS = 16
 """So many are enough to tell how fast all of them change."""

@@ -13,7 +13,7 @@ MAX_WIND_LAG_S = 0.3
 _MOVES = np.geomspace(0.002, 0.6, 40)
 """Subapertures by which the air may move in one such time. The change grows with the move up to here."""
 _DIRECTIONS = np.exp(1j * np.pi * np.arange(6) / 6)
-_TRIAL_MOVES = np.outer([0.1, 0.2, 0.35, 0.5, 0.75, 1, 1.5, 2, 3, 4], np.exp(2j * np.pi * np.arange(18) / 18))
+_TRIAL_MOVES = np.outer([0.1, 0.2, 0.4, 0.7, 1.1, 1.6, 2.2, 3], np.exp(2j * np.pi * np.arange(12) / 12))
 """Subapertures, as x + iy: where the fit of the wind may start, by distance and direction."""
 _FADED = 0.6
 """The wind is fitted from the lag at which a pattern's likeness to itself has fallen to this."""

@@ -58,7 +58,7 @@ class Summary:
     """What the files hold that was left out."""
     start_ns: int = 0
     end_ns: int = 0
-    """The Unix times of the first and the last frame. Frames with no date start at 0."""
+    """The Unix times of the earliest and the latest frame. Frames with no date start at 0."""
     regions: list[RegionSummary] = field(default_factory=list)
     """Empty if there is only one."""
 

@@ -44,7 +44,11 @@ class Tally:
     def look(self, measured: Measured) -> None:
         frame, measurement, message = measured
         self._range.add(frame)
-        self._start_ns, self._end_ns = self._start_ns if message.seq else message.t_camera_ns, message.t_camera_ns
+        if message.seq == 0:
+            self._start_ns = self._end_ns = message.t_camera_ns
+        # A camera's clock may step back, so the first frame need not be the earliest.
+        self._start_ns = min(self._start_ns, message.t_camera_ns)
+        self._end_ns = max(self._end_ns, message.t_camera_ns)
         if self.best is None or _merit(measurement) > _merit(self.best.measurement):
             self.best = measured
         # Once every region has had a valid tilt with this setup, none can jump.

@@ -6,6 +6,7 @@ count, and the frames are written into the room that this leaves.
 
 import io
 import json
+import math
 import os
 import struct
 import warnings
@@ -171,6 +172,8 @@ class AotWriter:
         """Where each growing part starts, and its bytes per frame."""
         self._primary = template.primary.copy()
         self._date(0, 0)
+        self._earliest, self._latest = math.inf, -math.inf
+        """Unix seconds. A camera's clock may step back, so they need not be those of the first and the last frame."""
         self._template = template
 
     def _date(self, first: float, last: float) -> None:
@@ -201,7 +204,10 @@ class AotWriter:
         for name, (start, size) in self.sections.items():
             self._file.seek(start + size * self._done)
             self._file.write(parts[name])
-        self._done += len(parts["times"]) // 8
+        times = np.frombuffer(parts["times"], ">f8")
+        self._earliest = float(times.min(initial=self._earliest))
+        self._latest = float(times.max(initial=self._latest))
+        self._done += len(times)
 
     def __enter__(self) -> "AotWriter":
         self._file = self._path.open("w+b")
@@ -211,11 +217,7 @@ class AotWriter:
         with self._file as file:
             if failure is None:
                 assert self._done == self.count
-                ends: list[float] = []
-                for row in (0, self.count - 1):
-                    file.seek(self.sections["times"][0] + 8 * row)
-                    ends += struct.unpack(">d", file.read(8))
-                self._date(*ends)
+                self._date(self._earliest, self._latest)
                 file.seek(0)
                 file.write(self._primary.tostring().encode())
 

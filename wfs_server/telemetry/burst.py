@@ -37,8 +37,9 @@ def save_burst(control: ControlClient, count: int, folder: Path) -> tuple[Path, 
     numbers, times = np.array(reply["frames"]), np.array(reply["t_ns"])
     cube = fits.PrimaryHDU(np.frombuffer(reply["pixels"], reply["dtype"]).reshape(reply["shape"]))
     cube.header["WFSRAW"] = FORMAT_VERSION
-    cube.header["DATE-OBS"] = datetime.fromtimestamp(times[0] / 1e9, UTC).strftime("%Y-%m-%dT%H:%M:%S.%f")
-    if times[-1] > times[0]:
+    cube.header["DATE-OBS"] = datetime.fromtimestamp(times.min() / 1e9, UTC).strftime("%Y-%m-%dT%H:%M:%S.%f")
+    # Across a step back of the camera's clock, the span of the times says nothing of the cadence.
+    if times[-1] > times[0] and np.all(np.diff(times) >= 0):
         cube.header["CADENCE"] = (times[-1] - times[0]) / 1e9 / (count - 1), "mean seconds between frames"
     stamps = table_hdu("WFS_FRAMES", Table({"FRAME": numbers, "T_CAMERA_NS": times}))
     path = folder / f"burst-{time_name(reply['t_ns'][0])}.fits"

@@ -13,9 +13,10 @@ import numpy as np
 
 from wfs_server.errors import InputError
 from wfs_server.files.contents import Contents, Wanted, listed, natural, open_bytes, reading
+from wfs_server.files.own_outputs import is_own_output
 from wfs_server.files.timing import Timing, by_file, stack_start, time_frames
 
-__all__ = ["FrameFiles", "Timing", "container", "expand"]
+__all__ = ["FrameFiles", "Timing", "container", "expand", "without_own_outputs"]
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _HDF5_PLACES = (0, 512, 1024, 2048, 4096)
@@ -70,6 +71,7 @@ def _folder(folder: Path, notes: list[str]) -> list[Path]:
     """Its files of one kind. Others are previews or copies, which would count the frames twice."""
     with reading(folder):
         kinds = {path: _kind_in_folder(path) for path in sorted(folder.iterdir()) if not path.name.startswith(".")}
+    kinds = {path: kind for path, kind in kinds.items() if kind and not is_own_output(path)}
     found = list(kinds.values())
     if not any(found):
         raise InputError(f"{folder}: the folder holds no {_KINDS} files.")
@@ -80,13 +82,36 @@ def _folder(folder: Path, notes: list[str]) -> list[Path]:
     return [path for path, kind in kinds.items() if kind == main]
 
 
+def _matches(pattern: Path) -> list[Path]:
+    """Return what `pattern` matches, less our own outputs. The folders that it starts with are taken literally."""
+    folder = next((parent for parent in pattern.parents if parent.is_dir()), Path(pattern.anchor))
+    escaped = Path(glob.escape(str(folder))) / pattern.relative_to(folder)
+    matches = [Path(match) for match in glob.glob(str(escaped))]  # noqa: PTH207
+    frames = [path for path in matches if not is_own_output(path)]
+    if matches and not frames:
+        raise InputError(f"{pattern}: it matches only outputs of wfs-server.", "Give files of frames.")
+    return frames
+
+
+def without_own_outputs(names: Sequence[Path | str], notes: list[str]) -> list[Path]:
+    """Return `names` less our own outputs, which a shell's pattern brings in, unless there is nothing else."""
+    paths = [Path(name) for name in names]
+    own = {path for path in paths if is_own_output(path)}
+    if not own or own == set(paths):
+        return paths
+    notes.append(f"Left out {listed(sorted(map(str, own)))}, which wfs-server wrote.")
+    return [path for path in paths if path not in own]
+
+
 def _expand(names: Sequence[Path | str], notes: list[str]) -> list[Path]:
     paths: list[Path] = []
-    for name in map(Path, names):
+    for name in without_own_outputs(names, notes):
         if name.is_dir():
             found = _folder(name, notes)
+        elif name.exists():
+            found = [name]
         else:
-            found = [name] if name.exists() else [Path(match) for match in glob.glob(str(name))]  # noqa: PTH207
+            found = _matches(name)
         if not found:
             raise InputError(f"{name}: no such file.")
         paths += sorted(found, key=natural)

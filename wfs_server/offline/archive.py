@@ -12,7 +12,7 @@ from pathlib import Path
 
 from wfs_server.errors import InputError, WfsError
 from wfs_server.files.atomic import make_folder, publish
-from wfs_server.files.frames import expand
+from wfs_server.files.frames import expand, without_own_outputs
 from wfs_server.offline.archive_folder import TABLE, Outcome, check_table, drafts_in, output_names, write_table
 from wfs_server.offline.cluster import check_workers, running
 from wfs_server.offline.job import Job, process_files
@@ -67,6 +67,10 @@ def _measured(path: Path, output: Path, summary: Summary, skipped: bool = False)
 def _inputs(names: Sequence[Path], say: Callable[[str], None]) -> dict[Path, Outcome | None]:
     """Each file once, in the order given. A name that gives no file has failed already."""
     inputs: dict[Path, Outcome | None] = {}
+    notes: list[str] = []
+    names = without_own_outputs(names, notes)
+    for note in notes:
+        say(note)
     for name in map(_absolute, names):
         try:
             found = dict.fromkeys(map(_absolute, expand([name])))

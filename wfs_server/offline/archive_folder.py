@@ -4,6 +4,7 @@ import contextlib
 import csv
 import fcntl
 import hashlib
+import io
 import os
 import shutil
 import uuid
@@ -24,6 +25,8 @@ _DRAFTS = ".wfs-drafts-"
 _STEM_BYTES = 180
 """A name may have 255 bytes, and that of its draft is longer."""
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_FORMULA_STARTS = ("=", "+", "-", "@")
+"""A spreadsheet computes a cell that starts with one of these."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,9 +118,27 @@ def check_table(path: Path, overwrite: bool) -> None:
                 )
 
 
+def _inert(column: str, value: object) -> object:
+    """Return a cell's value in a form that no spreadsheet takes for a formula, and in which a name still opens."""
+    if not isinstance(value, str | Path):
+        return value
+    text = str(value)
+    # A spreadsheet may strip white space before it looks.
+    if text.startswith(_FORMULA_STARTS) or text[:1].isspace():
+        return f"./{text}" if column in ("input", "output") else f"'{text}"
+    return text
+
+
+def _line(cells: Iterable[object]) -> str:
+    """Return one row of the table, ended by a line feed."""
+    # The writer quotes only the line breaks that its own terminator holds, so it is given both.
+    csv.writer(line := io.StringIO(), lineterminator="\r\n").writerow(cells)
+    return line.getvalue().removesuffix("\r\n") + "\n"
+
+
 def write_table(path: Path, outcomes: Sequence[Outcome], drafts: Path) -> None:
     with (drafts / path.name).open("w", newline="", encoding="utf-8", errors="backslashreplace") as file:
-        writer = csv.DictWriter(file, _COLUMNS, lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(outcome.row() for outcome in outcomes)
+        file.write(_line(_COLUMNS))
+        for row in map(Outcome.row, outcomes):
+            file.write(_line(_inert(column, row.get(column)) for column in _COLUMNS))
     publish(drafts / path.name, path, overwrite=True)

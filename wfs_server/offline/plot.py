@@ -9,6 +9,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from wfs_server.files.own_outputs import PLOT_MARK
 from wfs_server.flags import Flag
 from wfs_server.offline.measuring import Measured
 from wfs_server.offline.plot_wavefront import draw_wavefront
@@ -140,6 +141,20 @@ def _draw_spectrum(axes: Axes, spectrum: Spectrum, count: int) -> None:
         _say(axes, "Too few valid frames, or no motion")
 
 
+def _printable(name: str) -> str:
+    """Return a file's name with escapes for the bytes that are not UTF-8 and the characters that no font has."""
+    text = name.encode(errors="surrogateescape").decode(errors="backslashreplace")
+    return "".join(letter if letter.isprintable() else letter.encode("unicode_escape").decode() for letter in text)
+
+
+def _save(figure: Figure, path: Path, kind: str) -> None:
+    """Save the picture with the mark by which a later run tells it from frames."""
+    if kind in ("jpg", "jpeg"):
+        figure.savefig(path, format=kind, pil_kwargs={"comment": PLOT_MARK})
+    else:
+        figure.savefig(path, format=kind, metadata={"Software" if kind == "png" else "Creator": PLOT_MARK})
+
+
 def draw(path: Path, kind: str, name: str, summary: Summary, tally: Tally, series: Series, geometry: Geometry) -> None:
     """`kind` is the picture's format, and `name` that of the data."""
     assert tally.best
@@ -160,5 +175,6 @@ def draw(path: Path, kind: str, name: str, summary: Summary, tally: Tally, serie
             _say(axes, "No tilt is valid")
     seeing = f", r0 = {100 * summary.r0:.1f} cm" if summary.r0 else ""
     tilt_count = summary.frames * geometry.count
-    figure.suptitle(f"{name}: {percent(summary.valid)} of {tilt_count:,} tilts valid{seeing}", parse_math=False)
-    figure.savefig(path, format=kind)
+    title = f"{_printable(name)}: {percent(summary.valid)} of {tilt_count:,} tilts valid{seeing}"
+    figure.suptitle(title, parse_math=False)
+    _save(figure, path, kind)

@@ -5,6 +5,7 @@ import pytest
 
 from wfs_server.cli.common import read_config
 from wfs_server.config import Config, dump_config, load_config, parse_config
+from wfs_server.config.reader import load_as_written
 from wfs_server.errors import ConfigError
 from wfs_server.resources import shipped
 
@@ -27,8 +28,9 @@ def test_the_default_file_holds_the_defaults_and_is_found_from_anywhere(tmp_path
 
 
 @pytest.mark.parametrize("path", sorted(shipped("config").glob("*.toml")), ids=lambda path: path.name)
-def test_every_example_reads_and_survives_being_written(path, read):
-    assert read(dump_config(load_config(path))) == load_config(path)
+def test_every_example_reads_and_survives_being_written(tmp_path, path, read):
+    read(dump_config(load_config(path)))
+    assert load_as_written(tmp_path / "lab.toml") == load_config(path)
 
 
 def test_the_85_hexagons_are_the_documented_lattice_points_in_row_order():

@@ -37,5 +37,7 @@ def main() -> None:
         app(prog_name="wfs-server")
     except WfsError as error:
         sys.exit(f"error: {error}")
+    except MemoryError:
+        sys.exit("error: there is not enough memory. Check camera.shape and the input's size, or allow more memory.")
     except KeyboardInterrupt:
         sys.exit(130)

@@ -39,11 +39,11 @@ def _say_once(text: str) -> None:
 
 def read_as_written(path: Path | None) -> "Config":
     """It says so when a name stands for a shipped example, which someone in the wrong folder would not expect."""
-    from wfs_server.config.reader import load_config, shipped_example
+    from wfs_server.config.reader import load_as_written, shipped_example
 
     if path and (example := shipped_example(path)):
         _say_once(f"note: there is no {path} in {Path.cwd()}, so this is the shipped example {example}.")
-    return load_config(path)
+    return load_as_written(path)
 
 
 def read_config(path: Path | None) -> "Config":

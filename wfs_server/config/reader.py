@@ -5,7 +5,9 @@ import difflib
 import json
 import os
 import re
+import sys
 import tomllib
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
@@ -18,6 +20,9 @@ from wfs_server.errors import ConfigError
 from wfs_server.resources import shipped
 
 Model = TypeVar("Model", bound=BaseModel)
+
+MAX_CONFIG_BYTES = 64 << 20
+"""A thousand times the list of centres of the largest sensor that we know."""
 
 _PATHS = [
     ("calibration", "folder"),
@@ -50,34 +55,83 @@ _MARKS = [
 def load_config(path: str | os.PathLike[str] | None = None) -> Config:
     """Read and check a TOML config. Raises ConfigError, which names the key at fault.
 
+    Its relative paths start at the file's folder. What lies only in the working folder is used, with a warning.
+
     Args:
         path: The file, or the bare name of one that ships with the package, such as "themis". None is sst85.toml.
     """
+    written = load_as_written(path)
+    if _own_folder(path) is None:
+        return written
+    config = anchor_paths(written, path)
+    for table, key in _PATHS:
+        here, there = (getattr(getattr(each, table), key) for each in (anchor_paths(written, None), config))
+        if here and _is_filled(table, Path(here)) and not _is_filled(table, Path(there)):
+            warnings.warn(f"{path}: {table}.{key} is taken from {here}. Move it to {there}.", stacklevel=2)
+            config = with_changes(config, {table: {key: here}})
+    return config
+
+
+def load_as_written(path: str | os.PathLike[str] | None) -> Config:
+    """Read and check a TOML config, and leave its relative paths relative."""
     file = shipped("config") / "sst85.toml" if path is None else _locate(Path(path))
+    return parse_config(_parse_toml(file, _read_text(file)), str(file))
+
+
+def _read_text(file: Path) -> str:
     try:
         with file.open("rb") as stream:
-            _refuse_frames(file, start := stream.read(16))
-            data = tomllib.loads(decode_text(start + stream.read()))
+            raw = stream.read(MAX_CONFIG_BYTES + 1)
     except IsADirectoryError:
         raise ConfigError(f"{file} is a folder, where a TOML config is expected.", _CONFIG_FIRST) from None
     except OSError as error:
         raise ConfigError(f"{file}: cannot read the config: {error.strerror}.", "Check the path.") from None
+    _refuse_frames(file, raw)
+    if len(raw) > MAX_CONFIG_BYTES:
+        raise ConfigError(f"{file} is over {MAX_CONFIG_BYTES >> 20} MiB, the limit for a config.", _CONFIG_FIRST)
+    try:
+        return decode_text(raw)
     except UnicodeDecodeError as error:
         line = error.object[: error.start].count(b"\n") + 1
         raise ConfigError(f"{file}: line {line} is not valid {error.encoding}.", "Save the file as UTF-8.") from None
+
+
+def _parse_toml(file: Path, text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise ConfigError(f"{file}: not valid TOML: {error}.", "Correct that line.") from None
-    return parse_config(data, str(file))
+    except ValueError:
+        raise ConfigError(
+            f"{file}: a number has over {sys.get_int_max_str_digits():,} digits.", "Correct it."
+        ) from None
+    except RecursionError:
+        raise ConfigError(
+            f"{file}: its brackets are nested too deeply.", "No key needs more than two levels."
+        ) from None
+
+
+def _own_folder(path: str | os.PathLike[str] | None) -> Path | None:
+    """The folder of a user's config, or None for a shipped one."""
+    folder = None if path is None else _locate(Path(path)).resolve().parent
+    return None if folder == shipped("config").resolve() else folder
+
+
+def _is_filled(table: str, path: Path) -> bool:
+    """Tell whether `path` holds what that table's key is for."""
+    if not os.path.exists(path):  # noqa: PTH110 (Path.exists raises on a name that is too long)
+        return False
+    return table != "calibration" or any(path.glob("calibration-*.fits"))
 
 
 def anchor_paths(config: Config, path: str | os.PathLike[str] | None) -> Config:
     """`config` with its relative paths taken from its file's folder; for a shipped one, the working folder."""
-    folder = Path.cwd() if path is None else _locate(Path(path)).resolve().parent
-    folder = Path.cwd() if folder == shipped("config").resolve() else folder
+    folder = _own_folder(path) or Path.cwd()
     changes: dict[str, dict[str, str]] = {}
     for table, key in _PATHS:
         if value := getattr(getattr(config, table), key):
-            changes.setdefault(table, {})[key] = str(folder / Path(value).expanduser())
+            expanded = os.path.expanduser(value)  # noqa: PTH111 (Path.expanduser raises on an unknown user)
+            changes.setdefault(table, {})[key] = str(folder / expanded)
     return with_changes(config, changes)
 
 
@@ -151,10 +205,17 @@ def _unknown_key(location: tuple[Any, ...]) -> ConfigError:
     return ConfigError(f"{key} is an unknown key.", f"Remove it, or use one of: {', '.join(_keys_of(model))}.")
 
 
+def _shown(value: object) -> str:
+    try:
+        return json.dumps(value, default=str, ensure_ascii=False)[:80]
+    except (ValueError, RecursionError):
+        return "(too long to show)"
+
+
 def _explain(problem: Mapping[str, Any]) -> ConfigError:
     location, value = problem["loc"], problem["input"]
     key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in location).lstrip(".")
-    shown = json.dumps(value, default=str, ensure_ascii=False)[:80]
+    shown = _shown(value)
     match problem["type"]:
         case "extra_forbidden":
             return _unknown_key(location)

@@ -1,9 +1,13 @@
 """Calibrations as numbered FITS files. A change is a new file, so no earlier one is ever touched."""
 
+import contextlib
+import fcntl
 import io
 import json
+import os
 import re
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -133,9 +137,26 @@ class CalibrationFolder:
         files = self._numbered()
         return read_calibration(files[max(files)], self._config) if files else Calibration()
 
-    def is_latest(self, name: str) -> bool:
+    def latest_name(self) -> str:
+        """The name of the file in force, or "" if there is none."""
         files = self._numbered()
-        return bool(files) and files[max(files)].name == name
+        return files[max(files)].name if files else ""
+
+    def is_latest(self, name: str) -> bool:
+        return bool(name) and self.latest_name() == name
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other writers out, so that what is read as the latest still is when its successor is saved."""
+        make_folder(self.path)
+        descriptor = os.open(self.path, os.O_RDONLY)
+        try:
+            # Some network file systems lock no folder. There, a name that is taken is still never replaced.
+            with contextlib.suppress(OSError):
+                fcntl.flock(descriptor, fcntl.LOCK_EX)
+            yield
+        finally:
+            os.close(descriptor)
 
     def load(self, name: str) -> Calibration:
         """The file of that bare name. A path, or a link that leads out of the folder, is refused."""

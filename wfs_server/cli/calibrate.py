@@ -74,7 +74,7 @@ def _from_file(
     show(reply := amend(change, settings))
     status = _daemon_status(config)
     if status and status["settings"]["calibration"]["folder"] == settings.calibration.folder:
-        ask(config, "load_calibration", file=reply["file"])
+        ask(config, "load_calibration", file=reply["file"], or_later=True)
         print("The running daemon now uses it.")
     else:
         print("The running daemon has another calibration.folder, and is unchanged." if status else _NO_DAEMON)

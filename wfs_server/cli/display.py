@@ -45,6 +45,8 @@ def daemon_figures(status: Status, slopes: Slopes | None) -> dict[str, str]:
     if reference.held:
         age += ", held"
     figures["reference"] = f"{age} ({reference.note})" if reference.note else age
+    if status.work:
+        figures["work"] = ", then ".join(f"{work.command} (asked {work.age_s:.0f} s ago)" for work in status.work)
     figures["backend"] = status.backend_detail
     return figures | ({"warning": " ".join(status.warnings)} if status.warnings else {})
 

@@ -11,9 +11,11 @@ from wfs_server.backends.measurement import Measurement
 from wfs_server.calibration import changes
 from wfs_server.calibration.detector import mean_of, with_dark, with_flat
 from wfs_server.calibration.offsets import offsets_of
+from wfs_server.calibration.stored import latest_that_fits
 from wfs_server.daemon.frame_loop import FrameLoop, Ring
 from wfs_server.daemon.mean_tilts import mean_tilts
 from wfs_server.daemon.supervision import Supervision
+from wfs_server.daemon.work import Work
 from wfs_server.errors import InputError
 from wfs_server.files.calibrations import CalibrationFolder
 from wfs_server.protocol import control
@@ -44,6 +46,20 @@ class Commands:
         self._supervision = supervision
         self._folder = folder
         self._source = source
+        self._work: Work | None = None
+        self._known = folder.latest_name()
+        """The newest file when the daemon last chose its calibration."""
+
+    def carry_out(self, work: Work) -> Reply:
+        """Raises AbandonedError, with nothing changed, if the client leaves first."""
+        self._work = work
+        self._require_client()
+        reply: Reply = getattr(self, work.command)(work.request)
+        return reply
+
+    def _require_client(self) -> None:
+        if self._work:
+            self._work.require_client()
 
     def _frame(self) -> np.ndarray:
         with self._loop.ring(1) as ring:
@@ -64,10 +80,12 @@ class Commands:
         patience = self._sensor.config.camera.timeout_s + 1
         taken, since = 0, time.monotonic()
         while not ring.wait(_CAMERA_CHECK_S):
+            self._require_client()
             if len(ring.native) > taken:
                 taken, since = len(ring.native), time.monotonic()
             if self._loop.stopping or time.monotonic() - since > patience:
                 raise InputError(f"no frame came from the camera in {patience:g} s.")
+        self._require_client()
 
     def _counts(self) -> Reply:
         return dict(zip(("reference", "zero_point"), self._sensor.setup.counts, strict=True))
@@ -133,34 +151,49 @@ class Commands:
     def _adopt(self, calibration: Calibration, saved: bool = False) -> Reply:
         """Check it, then save it, and only then use it: what is in use is always on disk."""
         changed = self._sensor.setup.with_calibration(calibration)
+        self._require_client()
         read_back = self._source.read_back if self._source else None
         changed = changed if saved else replace(changed, calibration=self._folder.save(calibration, read_back))
         self._sensor.install(changed)
+        self._known = changed.calibration.name
         return changes.report(changed.calibration, changed.bad_count, changed.masked)
+
+    def _amend(self, kind: str, calibration: Calibration) -> Reply:
+        """Adopt the part `kind` of `calibration`, and keep the other parts of any file that has appeared meanwhile."""
+        calibration.check(self._sensor.config)
+        with self._folder.locked():
+            if self._folder.latest_name() not in (self._known, ""):
+                calibration = replace(latest_that_fits(self._folder, calibration), **{kind: getattr(calibration, kind)})
+            return self._adopt(calibration)
 
     def calibrate(self, request: control.Calibrate) -> Reply:
         setup, frames = self._sensor.setup, self._frames(request.frames)
         if request.kind == "dark":
-            return self._adopt(with_dark(setup.calibration, frames, setup.config))
+            return self._amend("dark", with_dark(setup.calibration, frames, setup.config))
         if request.kind == "flat":
             if self._loop.state == TRACKING:
                 self._supervision.scenes.add(self._loop.take(setup.config.camera.timeout_s))
             earlier = list(self._supervision.scenes.frames)
-            return self._adopt(with_flat(setup.calibration, frames, setup.config, earlier=earlier, force=request.force))
+            with_it = with_flat(setup.calibration, frames, setup.config, earlier=earlier, force=request.force)
+            return self._amend("flat", with_it)
         offsets = offsets_of(setup, frames, request.frames, request.force)
-        reply = self._adopt(replace(setup.calibration, offsets=offsets.tilts))
+        reply = self._amend("offsets", replace(setup.calibration, offsets=offsets.tilts))
         uncertainty = None if offsets.uncertainty is None else round(offsets.uncertainty, 4)
         return reply | {"unmeasured": np.flatnonzero(~offsets.measured).tolist(), "uncertainty_arcsec": uncertainty}
 
     def set_offsets(self, request: control.SetOffsets) -> Reply:
-        return self._adopt(changes.with_offsets(self._sensor.setup.calibration, request.offsets))
+        return self._amend("offsets", changes.with_offsets(self._sensor.setup.calibration, request.offsets))
 
     def set_bad_pixels(self, request: control.SetBadPixels) -> Reply:
         setup = self._sensor.setup
-        return self._adopt(changes.with_bad_pixels(setup.calibration, request.pixels, setup.config))
+        return self._amend("bad_pixels", changes.with_bad_pixels(setup.calibration, request.pixels, setup.config))
 
     def clear_calibration(self, request: control.ClearCalibration) -> Reply:
-        return self._adopt(changes.without(self._sensor.setup.calibration, request.kind))
+        return self._amend(request.kind, changes.without(self._sensor.setup.calibration, request.kind))
 
     def load_calibration(self, request: control.LoadCalibration) -> Reply:
-        return self._adopt(self._folder.load(request.file), saved=self._folder.is_latest(request.file))
+        calibration = self._folder.load(request.file)
+        if request.or_later or self._folder.is_latest(request.file):
+            return self._adopt(self._folder.latest(), saved=True)
+        with self._folder.locked():
+            return self._adopt(calibration)

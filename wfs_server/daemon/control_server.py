@@ -3,7 +3,7 @@
 import logging
 import queue
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from typing import Any
 
 import msgpack
@@ -11,12 +11,13 @@ import zmq
 
 from wfs_server.config import Config
 from wfs_server.daemon.commands import Commands
+from wfs_server.daemon.work import AbandonedError, Departures, Work
 from wfs_server.errors import ProtocolError, WfsError
 from wfs_server.logs import RateLimitedLog
 from wfs_server.protocol import sockets
 from wfs_server.protocol.control import COMMANDS
-from wfs_server.protocol.requests import MAX_REQUEST_BYTES, Request, decode_request, split_envelope
-from wfs_server.protocol.status import Status
+from wfs_server.protocol.requests import MAX_REQUEST_BYTES, decode_request, split_envelope
+from wfs_server.protocol.status import Status, WorkStatus
 
 log = logging.getLogger(__name__)
 
@@ -27,9 +28,9 @@ class ControlServer:
     """One thread calls `serve`, and another calls `work`."""
 
     def __init__(self, config: Config) -> None:
-        self._waiting: queue.Queue[tuple[list[bytes], str, Request]] = queue.Queue(_MAX_WAITING)
-        self._done: queue.SimpleQueue[tuple[list[bytes], dict[str, Any]]] = queue.SimpleQueue()
-        self._unanswered = 0
+        self._waiting: queue.Queue[Work] = queue.Queue(_MAX_WAITING)
+        self._done: queue.SimpleQueue[tuple[Work, dict[str, Any]]] = queue.SimpleQueue()
+        self._unanswered: list[Work] = []
         self._complaints = RateLimitedLog(log)
         with ExitStack() as stack:
             # A context of its own, so that its traffic and its encryption stay out of the frames' I/O thread.
@@ -38,8 +39,9 @@ class ControlServer:
             if config.control.keys:
                 options |= self._require_keys(config.control.keys, context, stack)
             self._socket = stack.enter_context(
-                sockets.bind(zmq.ROUTER, config.endpoints.control, "endpoints.control", context, **options)
+                sockets.bind_router(config.endpoints.control, "endpoints.control", context, **options)
             )
+            self._departures = stack.enter_context(closing(Departures(self._socket)))
             self.close = stack.pop_all().close
 
     @staticmethod
@@ -59,21 +61,29 @@ class ControlServer:
         pixels = [reply.pop("pixels").data] if "pixels" in reply else []
         self._socket.send_multipart([*envelope, msgpack.packb(reply), *pixels], copy=False)
 
+    def in_hand(self) -> list[WorkStatus]:
+        """The requests that have no reply yet, oldest first. Any thread may ask."""
+        return [work.status() for work in tuple(self._unanswered)]
+
     def serve(self, status: Callable[[], Status]) -> None:
         """Send the replies that are ready, and take one request if one comes soon."""
         while not self._done.empty():
-            self._reply(*self._done.get())
-            self._unanswered -= 1
+            work, reply = self._done.get()
+            self._unanswered.remove(work)
+            self._reply(work.envelope, reply)
+        self._departures.update()
         if not self._socket.poll(5 if self._unanswered else 100):
             return
-        envelope, body = split_envelope(self._socket.recv_multipart())
+        parts = self._socket.recv_multipart(copy=False)
+        envelope, body = split_envelope([part.bytes for part in parts])
         try:
             command, request = decode_request(body, COMMANDS)
             if command == "status":
                 self._reply(envelope, {"ok": True, **status().model_dump()})
             else:
-                self._waiting.put_nowait((envelope, command, request))
-                self._unanswered += 1
+                work = Work(envelope, command, request, self._departures.of_sender(parts[-1]))
+                self._waiting.put_nowait(work)
+                self._unanswered.append(work)
         except queue.Full:
             self._reply(envelope, {"ok": False, "error": f"{_MAX_WAITING} requests are already waiting. Try again."})
         except ProtocolError as error:
@@ -84,10 +94,14 @@ class ControlServer:
         """Carry out one request. Returns whether one was waiting."""
         if self._waiting.empty():
             return False
-        envelope, command, request = self._waiting.get()
+        work = self._waiting.get()
+        command = work.command
         try:
-            reply = {"ok": True, **getattr(commands, command)(request)}
-            log.info("control: %s %.200s", command, request)
+            reply = {"ok": True, **commands.carry_out(work)}
+            log.info("control: %s %.200s", command, work.request)
+        except AbandonedError as error:
+            reply = {"ok": False, "error": str(error)}
+            log.info("control: %s dropped: %s", command, error)
         except WfsError as error:
             reply = {"ok": False, "error": str(error)}
             self._complaints.warning(f"control: {command} refused: {error}")
@@ -95,5 +109,5 @@ class ControlServer:
             # The setup in use is untouched, and a closed loop needs its tilts more than this request.
             log.exception("control: %s failed", command)
             reply = {"ok": False, "error": f"{command} failed inside the daemon. See its log."}
-        self._done.put((envelope, reply))
+        self._done.put((work, reply))
         return True

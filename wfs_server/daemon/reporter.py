@@ -3,6 +3,7 @@
 import logging
 import time
 from collections import deque
+from collections.abc import Callable
 
 import msgpack
 import numpy as np
@@ -21,6 +22,7 @@ from wfs_server.protocol.status import (
     GeometryStatus,
     Latency,
     Status,
+    WorkStatus,
 )
 from wfs_server.seeing.dimm import SeeingEstimator
 from wfs_server.seeing.running import RecentR0
@@ -59,7 +61,9 @@ class Reporter:
         recent: Ring,
         socket: zmq.Socket,
         preview: str,
+        work: Callable[[], list[WorkStatus]],
     ) -> None:
+        self._work = work
         self._run, self._loop, self._source, self._supervision = run, loop, source, supervision
         self._recent, self._socket, self._preview = recent, socket, preview
         self._complaints = RateLimitedLog(log)
@@ -128,6 +132,7 @@ class Reporter:
             correlation=correlation,
             warnings=texts_of(findings),
             findings=[FindingStatus(**finding.as_map()) for finding in findings],
+            work=self._work(),
         )
 
     def _update_seeing(self) -> None:

@@ -83,7 +83,14 @@ class Daemon:
             self._previewer = stack.enter_context(closing(previewer.Previewer(loop, endpoints)))
             recent = stack.enter_context(loop.ring(_RECENT, interval_s=_RECENT_S, pixel_bytes=0))
             self._reporter = reporter.Reporter(
-                run, loop, self._source, self._supervision, recent, status, self._previewer.endpoint
+                run,
+                loop,
+                self._source,
+                self._supervision,
+                recent,
+                status,
+                self._previewer.endpoint,
+                self._control.in_hand,
             )
             self._resources = stack.pop_all()
 

@@ -87,6 +87,7 @@ class ClearCalibration(Request):
 
 class LoadCalibration(Request):
     file: Annotated[str, Field(strict=True)]
+    or_later: Switch = False
 
 
 COMMANDS: dict[str, type[Request]] = {

@@ -56,6 +56,14 @@ def bind(kind: int, endpoint: str, key: str, context: zmq.Context | None = None,
     return socket
 
 
+def bind_router(endpoint: str, key: str, context: zmq.Context | None = None, **options: Any) -> zmq.Socket:
+    """Bind a socket for requests, which drops any peer that does not speak ZMTP 3.
+
+    Unless it has a ZAP domain, libzmq takes any bytes for ZMTP 1, and so also a web page's HTTP request.
+    """
+    return bind(zmq.ROUTER, endpoint, key, context, **{"zap_domain": b"requests"} | options)
+
+
 def connect(kind: int, endpoint: str, context: zmq.Context | None = None, **options: Any) -> zmq.Socket:
     """Connect a new socket, which keeps trying until its peer is there. A SUB socket subscribes to everything."""
     socket = _socket(kind, options | ({"ipv6": True} if "[" in endpoint else {}), context)

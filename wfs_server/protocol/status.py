@@ -85,6 +85,13 @@ class FindingStatus(BaseModel):
     figures: dict[str, float] = {}
 
 
+class WorkStatus(BaseModel):
+    """A control request that has no reply yet."""
+
+    command: str
+    age_s: float
+
+
 class Status(BaseModel):
     v: int = VERSION
     run: str
@@ -122,6 +129,8 @@ class Status(BaseModel):
     warnings: list[str] = []
     """The texts of `findings`."""
     findings: list[FindingStatus] = []
+    work: list[WorkStatus] = []
+    """The first is being carried out, and the others wait for it."""
 
 
 def decode_status(data: bytes) -> Status:

@@ -20,7 +20,7 @@ _EVENTS, _READABLE = int(zmq.EVENTS), int(zmq.POLLIN)
 
 class MirrorServer:
     def __init__(self, endpoint: str) -> None:
-        self._socket = sockets.bind(zmq.ROUTER, endpoint, "mirror.endpoint", maxmsgsize=1 << 24, sndhwm=16)
+        self._socket = sockets.bind_router(endpoint, "mirror.endpoint", maxmsgsize=1 << 24, sndhwm=16)
         self._wakers = [self._socket.fileno()]
         self._complaints = RateLimitedLog(log)
         self.close = self._socket.close

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wfs_server.errors import InputError
+from wfs_server.files.conversions import by_ffmpeg
 
 MAX_PIXELS = 1 << 27
 """In one frame. It is beyond any sensor's camera, and bounds what a damaged header can have allocated."""
@@ -110,10 +111,13 @@ def read_array(file: Any, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray
     return np.frombuffer(content, dtype).reshape(shape)
 
 
-def grey(path: Path, pixels: np.ndarray) -> np.ndarray:
-    """The one plane of a grey picture whose last axis is grey and alpha, RGB or RGBA."""
+def grey(path: Path, pixels: np.ndarray, remedy: Callable[[Path], str] | None = None) -> np.ndarray:
+    """The one plane of a grey picture whose last axis is grey and alpha, RGB or RGBA.
+
+    `remedy` says how to convert a colour file that ffmpeg cannot.
+    """
     if pixels.shape[-1] >= 3 and not all(np.array_equal(pixels[..., 0], pixels[..., c], True) for c in (1, 2)):
-        raise InputError(f"{path}: it is in colour.", "Save the camera's own grey pixels, or one channel.")
+        raise InputError(f"{path}: it is in colour.", remedy(path) if remedy else by_ffmpeg(path, pixels.itemsize > 1))
     return pixels[..., 0]
 
 

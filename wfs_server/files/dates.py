@@ -22,12 +22,15 @@ _CLOCK_KEYS = ("TIME-BEG", "TIME-OBS", "TIME_OBS", "TIMEOBS", "OBS-TIME", *_UTC_
 _UNIX_DAY = {"MJD-BEG": 40587, "MJD-OBS": 40587, "MJD_OBS": 40587, "MJD": 40587, "JD-OBS": 2440587.5, "JD": 2440587.5}
 DATE_KEYS = frozenset((*_CALENDAR_KEYS, *_UNIX_DAY))
 _RATE_KEYS = ("FRAMERAT", "FPS")
-_KEYS = DATE_KEYS | {*_CLOCK_KEYS, *_RATE_KEYS, "TIMESYS", "CADENCE", "CADUNIT", "CTYPE3", "CDELT3", "CUNIT3"}
+_AXIS_KEYS = ("CTYPE3", "CDELT3", "PC3_3", "CD3_3", "CUNIT3", "TIMEUNIT")
+_KEYS = DATE_KEYS | {*_CLOCK_KEYS, *_RATE_KEYS, *_AXIS_KEYS, "TIMESYS", "CADENCE", "CADUNIT"}
 _UTC_NAMES = ("UTC", "UT", "GMT", "Z")
 _SCALES = {"TAI": "tai", "IAT": "tai", "GPS": "tai", "TT": "tt", "TDT": "tt", "ET": "tt"}
 _SCALES |= {"TDB": "tdb", "TCG": "tcg", "TCB": "tcb"}
 _GPS_BEHIND_TAI = 19 * SECOND
 _UNITS = {"": 1.0, "s": 1.0, "sec": 1.0, "second": 1.0, "ms": 1e-3, "msec": 1e-3, "us": 1e-6, "min": 60.0, "h": 3600.0}
+_UNITS |= {"ns": 1e-9, "minute": 60.0, "hour": 3600.0, "d": 86400.0, "day": 86400.0}
+_UNITS |= dict.fromkeys(("a", "yr"), 365.25 * 86400)
 _MONTHS = "JANUARY FEBRUARY MARCH APRIL MAY JUNE JULY AUGUST SEPTEMBER OCTOBER NOVEMBER DECEMBER"
 _CLOCK = re.compile(
     r"(?<![\d:])(?P<h>\d\d?):(?P<m>\d\d)(?::(?P<s>\d\d?(?:[.,]\d*)?))?(?![\d:.])\s*(?P<half>[AP]M)?"
@@ -155,10 +158,23 @@ def _seconds(value: Any, unit: Any) -> float:
     return _number(number) * _UNITS.get(unit, _UNITS.get(unit.removesuffix("s"), math.nan))
 
 
+def _axis_step(cards: Mapping[str, Any]) -> tuple[float, str]:
+    """Seconds along the third axis by the FITS WCS rules, and their source: CDELT3 times PC3_3, or else CD3_3."""
+    unit = cards.get("CUNIT3", cards.get("TIMEUNIT", ""))
+    if "PC3_3" not in cards and _number(cards.get("CD3_3", 0)) != 0:
+        return _seconds(cards["CD3_3"], unit), "CD3_3"
+    factor = _number(cards.get("PC3_3", 1))
+    if factor == 1:
+        # A unit matrix with no CDELT3 is only a writer's default, and states no cadence.
+        return _seconds(cards.get("CDELT3"), unit), "CDELT3"
+    return factor * _seconds(cards.get("CDELT3", 1), unit), "PC3_3"
+
+
 def cadence_of(cards: Mapping[str, Any]) -> tuple[float, str] | None:
     """Seconds between frames, and the card that says so."""
     steps = {"CADENCE": _seconds(cards.get("CADENCE"), cards.get("CADUNIT", ""))}
     if str(cards.get("CTYPE3")).strip().upper() in ("TIME", *_UTC_NAMES[:2], *_SCALES):
-        steps["CDELT3"] = _seconds(cards.get("CDELT3"), cards.get("CUNIT3", ""))
+        step, source = _axis_step(cards)
+        steps[source] = step
     steps |= {key: 1 / (_number(cards.get(key)) or math.nan) for key in _RATE_KEYS}
     return next(((step, key) for key, step in steps.items() if 0 < step <= _DAY / SECOND), None)

@@ -13,6 +13,7 @@ import numpy as np
 
 from wfs_server.errors import InputError
 from wfs_server.files.contents import Contents, Wanted, listed, natural, open_bytes, reading
+from wfs_server.files.conversions import by_ffmpeg, is_video_or_picture
 from wfs_server.files.own_outputs import is_own_output
 from wfs_server.files.timing import Timing, by_file, stack_start, time_frames
 
@@ -28,6 +29,7 @@ _SIGNATURES = {
     "NPY": (b"\x93NUMPY",),
     "HDF5": (_HDF5,),
     "PNG": (b"\x89PNG\r\n\x1a\n",),
+    "PGM": tuple(magic + space for magic in (b"P5", b"P2") for space in (b"\n", b"\r", b" ", b"\t")),
 }
 """The reader of each is `<name>_frames.scan`, which is imported when it is needed."""
 _SUFFIXES = {
@@ -37,8 +39,9 @@ _SUFFIXES = {
     "NPY": r"\.npy$",
     "HDF5": r"\.(h5|hdf5?)$",
     "PNG": r"\.png$",
+    "PGM": r"\.pgm$",
 }
-_KINDS = "FITS, TIFF, PNG, SER, .npy or HDF5"
+_KINDS = "FITS, TIFF, PNG, PGM, SER, .npy or HDF5"
 
 
 def container(path: Path) -> str | None:
@@ -125,7 +128,8 @@ def expand(names: Sequence[Path | str]) -> list[Path]:
 
 def _scan(path: Path, wanted: Wanted) -> Contents:
     if (kind := container(path)) is None:
-        raise InputError(f"{path}: it is not a {_KINDS} file.", "Save the frames as one of these.")
+        remedy = by_ffmpeg(path) if is_video_or_picture(path) else "Save the frames as one of these."
+        raise InputError(f"{path}: it is not a {_KINDS} file.", remedy)
     reader = importlib.import_module(f"wfs_server.files.{kind.lower()}_frames")
     with reading(path):
         contents: Contents = reader.scan(path, wanted)

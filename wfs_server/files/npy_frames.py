@@ -23,6 +23,7 @@ from wfs_server.files.contents import (
     open_bytes,
     read_array,
 )
+from wfs_server.files.conversions import by_numpy
 
 _HEADER_BYTES = 1 << 14
 """More than NumPy accepts. Given the file itself, it would allocate whatever length a damaged header states."""
@@ -57,7 +58,7 @@ def _frames(
     path: Path, fortran: bool, start: int, shape: tuple[int, ...], axes: int, dtype: np.dtype
 ) -> Iterator[np.ndarray]:
     for frame in (_in_f_order if fortran else _in_c_order)(path, start, shape, axes, dtype):
-        yield grey(path, frame) if axes == 3 else frame
+        yield grey(path, frame, by_numpy) if axes == 3 else frame
 
 
 def scan(path: Path, wanted: Wanted) -> Contents:

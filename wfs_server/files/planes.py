@@ -37,6 +37,18 @@ def _is(kind: re.Pattern[str], plane: Plane) -> bool:
     return any(kind.fullmatch(word) for word in _family(plane).split())
 
 
+def is_scene(plane: Plane) -> bool:
+    """Whether its name allows it to be frames, and not an error, a mask or a calibration."""
+    return not _is(_DERIVED, plane) and not _is(_CALIBRATION, plane)
+
+
+def is_rival(plane: Plane, chosen: Plane) -> bool:
+    """Whether, by its name alone, `plane` would be taken before `chosen` or along with it."""
+    if _family(plane) == _family(chosen):
+        return True
+    return is_scene(plane) and (not _family(plane) or not is_scene(chosen))
+
+
 def _labels(planes: list[Plane]) -> str:
     return listed([f"{plane.label} {list(plane.shape)}" for plane in planes])
 

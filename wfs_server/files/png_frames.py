@@ -10,6 +10,7 @@ import numpy as np
 
 from wfs_server.errors import InputError
 from wfs_server.files.contents import Contents, Stack, Wanted, check_frames, grey, open_bytes
+from wfs_server.files.conversions import by_ffmpeg
 
 _SIGNATURE_BYTES, _CHECKSUM_BYTES = 8, 4
 _CHUNK = struct.Struct(">I4s")
@@ -34,7 +35,7 @@ def scan(path: Path, wanted: Wanted) -> Contents:
             if kind == b"IHDR" and not shape:
                 shape = _TWO_NUMBERS.unpack_from(head, _CHUNK.size)[::-1]
             if kind == b"acTL" and _TWO_NUMBERS.unpack_from(head, _CHUNK.size)[0] > 1:
-                raise InputError(f"{path}: it is an animation.", "Save a PNG for each frame, or a TIFF stack.")
+                raise InputError(f"{path}: it is an animation.", by_ffmpeg(path))
             if not kind.isalpha():
                 raise ValueError
             place += _CHUNK.size + length + _CHECKSUM_BYTES

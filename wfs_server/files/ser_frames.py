@@ -24,6 +24,7 @@ _TICK_MASK = (1 << 62) - 1
 """.NET keeps the kind of time zone in the two top bits."""
 _ZONE_TICKS = 15 * 60 * 10**7
 """Time zones differ by multiples of a quarter of an hour."""
+_STAMP_BYTES = 8
 _STAMPS_AT_ONCE = 4096
 _CLEARLY_ROUGHER = 1.5
 """Swapped bytes make a picture ten times as rough or more. Pure noise is equally rough either way."""
@@ -84,6 +85,15 @@ def _frames(path: Path, count: int, shape: tuple[int, ...], dtype: np.dtype) -> 
             yield grey(path, read_array(file, shape, dtype))
 
 
+def _count_by_size(file: Any, frame_bytes: int) -> int:
+    """The whole frames in a file whose recorder ended before it wrote their number."""
+    body = int(file.seek(0, 2)) - _HEADER.size
+    stamped, rest = divmod(body, frame_bytes + _STAMP_BYTES)
+    if not rest and all(ticks in _PLAUSIBLE for ticks in _ticks(file, _HEADER.size + stamped * frame_bytes, stamped)):
+        return stamped
+    return body // frame_bytes
+
+
 def scan(path: Path, wanted: Wanted) -> Contents:
     with open_bytes(path) as file:
         if len(header := file.read(_HEADER.size)) < _HEADER.size:
@@ -93,13 +103,19 @@ def scan(path: Path, wanted: Wanted) -> Contents:
             raise InputError(
                 f"{path}: it is no sound SER file: it states {bits} bits and colour {colour}.", "Copy it again."
             )
-        check_frames(path, (count, rows, columns))
+        check_frames(path, (count or 1, rows, columns))
         shape, dtype = (rows, columns, 3 if colour in _RGB else 1), np.dtype("u1" if bits <= 8 else "<u2")
         size = math.prod(shape) * dtype.itemsize
-        end, notes = _HEADER.size + count * size, list[str]()
+        notes: list[str] = []
+        uncounted = count == 0
+        if uncounted:
+            count = _count_by_size(file, size)
+            check_frames(path, (count, rows, columns))
+            notes.append(f"its header states no frames, so the {count:,} that its size shows are read.")
+        end = _HEADER.size + count * size
         if (extra := file.seek(0, 2) - end) < 0:
             raise EOFError
-        if extra >= size and not 0 <= extra - 8 * count < size:
+        if extra >= size and not 0 <= extra - _STAMP_BYTES * count < size:
             raise InputError(
                 f"{path}: it is {extra:,} bytes longer than the {count:,} frames of {[rows, columns]} at {bits} bits "
                 "that its header states.",
@@ -110,11 +126,14 @@ def scan(path: Path, wanted: Wanted) -> Contents:
             for index in sorted({0, count // 2, count - 1}):
                 file.seek(_HEADER.size + index * size)
                 samples.append(read_array(file, shape, dtype))
-            order, notes = _byte_order(samples, bits, order_field)
+            order, doubts = _byte_order(samples, bits, order_field)
+            notes += doubts
             dtype = np.dtype(f"{order}u2")
         local, utc = local & _TICK_MASK, utc & _TICK_MASK
-        stamps = _own_stamps(path, file, end, count, local, utc) if extra >= 8 * count else None
-    if extra and not stamps:
+        stamps = _own_stamps(path, file, end, count, local, utc) if extra >= _STAMP_BYTES * count else None
+    if extra and not stamps and uncounted:
+        notes.append(f"left out its last {extra:,} bytes, which are not a whole frame.")
+    elif extra and not stamps:
         notes.append("left out its time stamps, which are incomplete or are not times.")
     if colour in _BAYER:
         notes.append("it is marked as from a colour camera. Its mosaic is read as grey pixels.")

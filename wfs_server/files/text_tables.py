@@ -3,6 +3,7 @@
 import csv
 import re
 import unicodedata
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from wfs_server.config.reader import decode_text
@@ -11,6 +12,13 @@ _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _MISSING = re.compile(r"n/?a|nan|none|null|[-+]?inf|[?]|#.*", re.IGNORECASE)
 _SPACED = re.compile(r"""("[^"]*"|'[^']*'|\S+)(\s+[(\[][^)\]]*[)\]])?""")
 """A cell between spaces, with any unit in brackets after it."""
+_MARKS = "\t;|,"
+"""In order of preference. The comma is last, as it may be a decimal mark."""
+_SPACE = " "
+_LONGEST_LINE = 100_000
+"""In characters. The csv module refuses a cell that is much longer."""
+_LINES_TRIED = 200
+"""Enough to show a table's delimiter, without splitting a long table once for each candidate."""
 
 
 class Line(NamedTuple):
@@ -31,11 +39,18 @@ def _decoded(content: bytes) -> str:
     return unicodedata.normalize("NFKC", text).translate({0x2212: "-", 0x2013: "-", 0x200B: "", 0xFEFF: "", 0x1A: ""})
 
 
-def _split(line: str) -> list[str]:
+def _own_delimiter(line: str) -> str:
+    """The delimiter that a line suggests when it is taken alone."""
     unquoted = re.sub(r'"[^"]*"', "", line).strip(" ")
-    delimiter = next((mark for mark in "\t;|," if mark in unquoted), None)
+    delimiter = next((mark for mark in _MARKS if mark in unquoted), None)
     words = unquoted.split()
     if delimiter is None or (delimiter == "," and len(words) > 1 and all(is_number(w) and w[-1] != "," for w in words)):
+        return _SPACE
+    return delimiter
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    if delimiter == _SPACE:
         cells = [match[0] for match in _SPACED.finditer(line)]
     else:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
@@ -47,15 +62,45 @@ def _split(line: str) -> list[str]:
     return cells
 
 
-def split_table(content: bytes) -> tuple[list[list[str]], list[Line]]:
-    """The lines above the numbers, comments too, as cells; and the lines from the first row of numbers on."""
-    above: list[list[str]] = []
-    rows: list[Line] = []
+def _count_numbers(cells: list[str]) -> int:
+    return sum(map(is_number, cells))
+
+
+def _table_delimiter(lines: list[str]) -> str:
+    """The delimiter that gives the most numeric cells."""
+    return max(_MARKS + _SPACE, key=lambda mark: sum(_count_numbers(_cells(line, mark)) for line in lines))
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    """Splits at the table's `delimiter`, unless the line's own does as well, as in a header of another style."""
+    own_delimiter = _own_delimiter(line)
+    own = _cells(line, own_delimiter)
+    if own_delimiter == delimiter or (delimiter != _SPACE and delimiter not in line):
+        return own
+    common = _cells(line, delimiter)
+    # Every title has spaces, and may have a date between them.
+    if delimiter == _SPACE and not (common and is_number(common[0])):
+        return own
+    return max(own, common, key=lambda cells: (_count_numbers(cells), len(cells)))
+
+
+def _lines(content: bytes) -> Iterator[tuple[int, str, bool]]:
+    """Each line's number, its text, and whether it is a comment."""
     for number, text in enumerate(_decoded(content).replace("\0", " ").splitlines(), start=1):
         # A mark at the start makes a comment. One that is a cell by itself heads a column of row numbers.
         comment = re.match(r"\s*#(?![,;\t])", text)
         text = text[comment.end() :] if comment else re.sub(r"(?<=[^\s,;])\s*#(?![A-Z/]+[!?0]).*", "", text)
-        cells = _split(text[:100_000])
+        yield number, text[:_LONGEST_LINE], bool(comment)
+
+
+def split_table(content: bytes) -> tuple[list[list[str]], list[Line]]:
+    """The lines above the numbers, comments too, as cells; and the lines from the first row of numbers on."""
+    above: list[list[str]] = []
+    rows: list[Line] = []
+    lines = list(_lines(content))
+    delimiter = _table_delimiter([text for _, text, comment in lines if not comment][:_LINES_TRIED])
+    for number, text, comment in lines:
+        cells = _split(text, delimiter)
         if not cells or all(re.fullmatch(r"[-=:]{3,}|`{3}\w*|", cell) for cell in cells):
             continue
         if not comment and (rows or _is_a_row(cells)):

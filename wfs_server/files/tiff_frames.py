@@ -7,7 +7,7 @@ import itertools
 import logging
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,9 +16,13 @@ import tifffile
 
 from wfs_server.errors import InputError
 from wfs_server.files.contents import Contents, Stack, Wanted, check_frames, grey, open_bytes, read_array
+from wfs_server.files.conversions import by_imagemagick
 
 # What tifffile logs of a damaged file is said here in one refusal.
 logging.getLogger("tifffile").setLevel(logging.CRITICAL)
+
+_DATE = re.compile(r"(\d{4})[-:/]?(\d\d)[-:/]?(\d\d)[ T](\d\d:\d\d:\d\d)(\.\d+)?")
+"""TIFF writes a date as 2024:05:01 09:00:00. Some programs change the marks, or add a fraction."""
 
 
 class _Kind(NamedTuple):
@@ -90,6 +94,10 @@ def _run(tiff: tifffile.TiffFile) -> tuple[int, int] | None:
     if count <= 1:
         return None
     if not first.is_final or first.dataoffsets[0] + count * first.nbytes > tiff.filehandle.size:
+        end = first.dataoffsets[-1] + first.databytecounts[-1]
+        if tiff.is_imagej and (end == tiff.filehandle.size or end <= first.offset):
+            # No second image was begun, so this is one frame of a split run.
+            return None
         raise EOFError
     return first.dataoffsets[0], count
 
@@ -126,6 +134,36 @@ def _channels(path: Path, axes: dict[str, int], images: int, wanted: Wanted, not
     return _Channels(total, stride, choices.index(wanted.hdu))
 
 
+def _colour_remedy(tiff: tifffile.TiffFile) -> Callable[[Path], str] | None:
+    return by_imagemagick if len(tiff.pages) > 1 else None
+
+
+def _has_palette(tiff: tifffile.TiffFile, page: Any) -> bool:
+    """ImageJ's palette is only how it shows the values. Another may list its greys in any order."""
+    return bool(page.photometric == tifffile.PHOTOMETRIC.PALETTE and not tiff.is_imagej)
+
+
+def _is_blank(palette: np.ndarray | None) -> bool:
+    """Whether a palette is missing, or shows every index alike, as one that was never filled in does."""
+    return palette is None or bool((palette == palette[:, :1]).all())
+
+
+def _date_cards(page: Any) -> dict[str, Any]:
+    """The page's date as FITS cards. Exif's time of exposure comes before the time at which the file was made."""
+    exif = page.tags.valueof("ExifTag")
+    exif = exif if isinstance(exif, dict) else {}
+    for text, digits, zone in (
+        (exif.get("DateTimeOriginal"), exif.get("SubsecTimeOriginal"), exif.get("OffsetTimeOriginal")),
+        (page.tags.valueof("DateTime"), exif.get("SubsecTime"), exif.get("OffsetTime")),
+    ):
+        if found := _DATE.match(str(text).strip()):
+            year, month, day, clock, fraction = found.groups("")
+            if not fraction and str(digits).strip().isdecimal():
+                fraction = f".{str(digits).strip()}"
+            return {"DATE-OBS": f"{year}-{month}-{day}T{clock}{fraction}{zone or ''}", "TIMESYS": "LOCAL"}
+    return {}
+
+
 def _images(path: Path, tiff: tifffile.TiffFile, layout: _Layout) -> Iterator[np.ndarray]:
     if layout.run:
         tiff.filehandle.seek(layout.run[0])
@@ -135,19 +173,20 @@ def _images(path: Path, tiff: tifffile.TiffFile, layout: _Layout) -> Iterator[np
     for page in _pages(tiff):
         if _kind(page) == layout.kind:
             pixels = page.asarray(squeeze=False, maxworkers=1)
-            # ImageJ's palette is only how it shows the values. Another may list its greys in any order.
-            if page.photometric == tifffile.PHOTOMETRIC.PALETTE and not tiff.is_imagej:
+            if _has_palette(tiff, page) and not _is_blank(page.colormap):
                 palette = page.colormap >> 8 if page.colormap.max() > 255 else page.colormap
-                pixels = grey(path, palette.T[pixels])
+                pixels = grey(path, palette.T[pixels], _colour_remedy(tiff))
             yield pixels
 
 
 def _frames(path: Path, layout: _Layout, channels: _Channels) -> Iterator[np.ndarray]:
     with _open(path) as tiff:
+        # Counting the pages moves the file's position, so it comes before the reading.
+        remedy = _colour_remedy(tiff)
         for index, image in enumerate(_images(path, tiff, layout)):
             if index // channels.stride % channels.total == channels.chosen:
                 samples_last = image if layout.samples_are_frames or len(image) == 1 else image.swapaxes(0, -1)
-                yield from grey(path, samples_last).reshape(-1, *layout.kind.shaped[2:4])
+                yield from grey(path, samples_last, remedy).reshape(-1, *layout.kind.shaped[2:4])
 
 
 def scan(path: Path, wanted: Wanted) -> Contents:
@@ -168,9 +207,17 @@ def scan(path: Path, wanted: Wanted) -> Contents:
             notes.append("it is marked to show 0 as white. Its values are read as they are stored.")
         images, imagej = layout.run[1] if layout.run else kinds[kind], tiff.imagej_metadata or {}
         if not tiff.is_ome and images < int(imagej.get("images", 0)):
-            raise EOFError
+            # The chain of pages ends as it should, so the file is whole.
+            notes.append(
+                f"its ImageJ text counts {int(imagej['images']):,} images, which is more than it holds. "
+                "It is read as one part of a split run."
+            )
+        if _has_palette(tiff, tiff.pages.first) and _is_blank(tiff.pages.first.colormap):
+            notes.append("its palette is blank, so its indices are read as the pixels.")
+        cards = _date_cards(next(page for page in _pages(tiff) if _kind(page) == kind))
         channels = _channels(path, _axes(path, tiff), images, wanted, notes)
-    cards = {"CADENCE": imagej["finterval"], "CADUNIT": imagej.get("tunit", "s")} if "finterval" in imagej else {}
+    if "finterval" in imagej:
+        cards |= {"CADENCE": imagej["finterval"], "CADUNIT": imagej.get("tunit", "s")}
     length = images // channels.total * depth * (separate if layout.samples_are_frames else 1)
     return Contents(
         path=path,

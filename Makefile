@@ -54,7 +54,7 @@ $(VENV)/bin/pip:
 
 # Another nanobind may lay the stub out differently.
 $(VENV)/.build-tools: | $(VENV)/bin/pip
-	$(VENV)/bin/pip install 'scikit-build-core>=0.10' 'nanobind==3.1.*' cmake ninja
+	$(VENV)/bin/pip install 'scikit-build-core>=0.11' 'nanobind==3.1.*' cmake ninja
 	@touch $@
 
 # pip is not quiet, so that a slow download or compiler shows signs of life.

@@ -110,12 +110,13 @@ def test_frames_that_were_never_written_are_left_out(path, chunks):
     assert "the last 7 frames" in read(path)
 
 
-def test_an_unwritten_frame_among_written_ones_is_refused(path):
+def test_an_unwritten_frame_among_written_ones_keeps_its_place_and_is_named(path):
     with h5py.File(path, "w") as file:
         data = file.create_dataset("data", CUBE.shape, "u2", chunks=(1, 10, 14))
         data[:2], data[3:] = CUBE[:2], CUBE[3:]
-    with pytest.raises(InputError, match="from frame 2"):
-        FrameFiles([path])
+    expected = CUBE.copy()
+    expected[2] = 0
+    assert "from frame 2" in read(path, expected)
 
 
 @pytest.mark.parametrize(
@@ -238,3 +239,10 @@ def test_the_command_for_a_colour_file_converts_it(path, program, write, ending,
 def test_a_mark_in_a_note_loses_no_row(path, text):
     path.write_text(text)
     np.testing.assert_array_equal(read_pairs(path), [[20.5, 21.5], [60.5, 21.5]])
+
+
+def test_pgms_beside_a_fits_cube_are_previews(tmp_path):
+    fits.writeto(tmp_path / "cube.fits", CUBE)
+    for number in range(2):
+        Image.fromarray(CUBE[number].astype("u1")).save(tmp_path / f"{number}.pgm")
+    read(tmp_path)

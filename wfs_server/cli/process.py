@@ -30,7 +30,7 @@ def _report_archive(outcomes: "list[Outcome]", folder: Path, as_json: bool) -> N
 
 def process(
     config: Annotated[Path, typer.Argument(help="A TOML config.")],
-    frames: Annotated[list[Path], typer.Argument(help="FITS, TIFF, PNG, SER, .npy or HDF5 files, or a folder.")],
+    frames: Annotated[list[Path], typer.Argument(help="FITS, TIFF, PNG, PGM, SER, .npy or HDF5 files, or a folder.")],
     output: Annotated[
         Path | None,
         typer.Option(

@@ -41,6 +41,8 @@ _SUFFIXES = {
     "PNG": r"\.png$",
     "PGM": r"\.pgm$",
 }
+_PREVIEWS = ("PNG", "PGM")
+"""Beside FITS files, these are pictures of them."""
 _KINDS = "FITS, TIFF, PNG, PGM, SER, .npy or HDF5"
 
 
@@ -79,7 +81,7 @@ def _folder(folder: Path, notes: list[str]) -> list[Path]:
     if not any(found):
         raise InputError(f"{folder}: the folder holds no {_KINDS} files.")
     # Pictures beside FITS files are previews, however many there are.
-    main = max(_SIGNATURES, key=lambda kind: 0 if kind == "PNG" and "FITS" in found else found.count(kind))
+    main = max(_SIGNATURES, key=lambda kind: 0 if kind in _PREVIEWS and "FITS" in found else found.count(kind))
     if others := [path.name for path, kind in kinds.items() if kind and kind != main]:
         notes.append(f"{folder}: took the {main} files and left out {listed(others)}. A pattern chooses others.")
     return [path for path, kind in kinds.items() if kind == main]

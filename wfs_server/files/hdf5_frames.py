@@ -162,7 +162,7 @@ def _lengths(path: Path, file: h5py.File, planes: list[Plane], wanted: Wanted, n
         check_frames(path, plane.shape)
         _check_filters(path, dataset)
         check_sources(path, dataset)
-        length, stated = written_frames(path, dataset, _axes(dataset, wanted), notes), math.prod(plane.shape[:-2])
+        length, stated = written_frames(dataset, _axes(dataset, wanted), notes), math.prod(plane.shape[:-2])
         if length:
             lengths[plane.name] = length
         if 0 < length < stated:

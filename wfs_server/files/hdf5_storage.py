@@ -115,8 +115,8 @@ def _is_fill(dataset: h5py.Dataset, axes: int, index: int) -> bool:
     return np.array_equal(frame, np.full_like(frame, dataset.fillvalue), equal_nan=True)
 
 
-def written_frames(path: Path, dataset: h5py.Dataset, axes: int, notes: list[str]) -> int:
-    """How many frames come before those that were never written. Raises InputError if there is a gap among them."""
+def written_frames(dataset: h5py.Dataset, axes: int, notes: list[str]) -> int:
+    """How many frames come before those that were never written. A gap among them gets a note."""
     total = math.prod(dataset.shape[:-axes])
     if dataset.is_virtual:
         # It has no storage of its own to ask.
@@ -134,11 +134,6 @@ def written_frames(path: Path, dataset: h5py.Dataset, axes: int, notes: list[str
     stored = int(np.flatnonzero(written)[-1]) + 1
     if (gaps := np.flatnonzero(~written[:stored])).size:
         gap = f"{gaps.size:,} of the frames in {dataset.name}, from frame {gaps[0]:,} (counted from 0),"
-        if not dataset.is_virtual:
-            raise InputError(
-                f"{path}: {gap} were never written, though later ones were.",
-                "Save each unbroken run of frames as a dataset of its own.",
-            )
         notes.append(f"{gap} hold only the fill value, and may never have been written.")
     # Storage is allotted for a whole chunk or dataset at once, so its last frames may be unwritten too.
     if dataset.chunks and math.prod(dataset.chunks[:-axes]) == 1:

@@ -129,7 +129,9 @@ public:
         collect();
         const int64_t posts = seen_ + fresh_;
         owed_ = posts == 0 ? 1 : 0;
-        expecting_ = uint64_t(posts) > frames;
+        own_post_due_ = owed_ && !surplus_;
+        surplus_ = uint64_t(posts) > frames;
+        expecting_ = surplus_;
         if (owed_) early_ = false;
         seen_ = 0;
         fresh_ = 0;
@@ -142,6 +144,12 @@ public:
         if (!early_ || sem_getvalue(semaphore_, &posts) != 0 || posts <= 0) return false;
         early_ = false;
         return true;
+    }
+
+    // Whether a post is waiting that is not the last frame's own. Without a semaphore, that cannot be ruled out.
+    bool may_be_pending() const {
+        int posts = 0;
+        return !semaphore_ || sem_getvalue(semaphore_, &posts) != 0 || posts > int(own_post_due_);
     }
 
 private:
@@ -158,6 +166,8 @@ private:
     int64_t fresh_ = 0, seen_ = 0;  // posts since the last look, and before that since the last frame
     int64_t owed_ = 0;              // 1 if the last frame was taken ahead of its post
     bool expecting_ = false, early_ = false;
+    bool surplus_ = false;       // the last frame came with more posts than frames, so perhaps with the next one's
+    bool own_post_due_ = false;  // the last frame's post is owed, and did not come with the frame before
 };
 
 // Tells the frames that come late, whether the writer or the reader was held up. The next one is then near.
@@ -283,7 +293,10 @@ private:
         fence();
         if (writing + (*stream_.cnt0 - count_) >= stream_.slices) return false;
         // Unless its writer clears `write` first, as milk's Python wrapper does. By then that has posted, and stamped.
-        return stream_.slices > 1 || (nanoseconds(stream_.accessed) == accessed_ && !posts_.overtaken());
+        if (stream_.slices > 1) return true;
+        // Readers stamp too, but they do not post.
+        if (nanoseconds(stream_.accessed) != accessed_ && posts_.may_be_pending()) return false;
+        return !posts_.overtaken();
     }
 
     static __int128 nanoseconds(const volatile timespec* time) {

@@ -101,14 +101,18 @@ def test_a_write_that_has_cleared_its_flag_and_not_yet_counted_is_noticed(make_w
 
     def overwrite():
         writer.slices[0] = frame + 1
-        if trace == "post":
-            post(writer)
-        else:
+        if trace == "stamp":
             writer.header.accessed.seconds += 1
+        post(writer)
 
     with running_loop(CONFIG) as loop, loop.ring(1) as ring:
         done = meddle(loop, frame, overwrite)
-        fill_and_post(writer, frame)
+        if trace == "post":
+            fill_and_post(writer, frame)
+        else:
+            # No post is seen in the midst of a write, so only the stamp tells the next one from a second post.
+            writer.slices[0] = frame
+            post(writer)
         after_turns(loop, 3)
         finish(writer)
         assert done.wait(PATIENCE_S)
@@ -117,6 +121,26 @@ def test_a_write_that_has_cleared_its_flag_and_not_yet_counted_is_noticed(make_w
         post(writer)
         assert ring.wait(PATIENCE_S)
         assert ring.samples()[0].number == 2
+
+
+@pytest.mark.parametrize("posted", ["before", "meanwhile"])
+def test_a_readers_stamp_while_a_frame_is_measured_does_not_drop_it(make_writer, posted):
+    writer, frame = make_writer(), random_sky().frame(CONFIG)
+
+    def look_up():
+        writer.header.accessed.seconds += 1
+        if posted == "meanwhile":
+            post(writer)
+
+    with running_loop(CONFIG) as loop:
+        done = meddle(loop, frame, look_up)
+        writer.slices[0] = frame
+        if posted == "before":
+            post(writer)
+        (sample,) = answers(loop, lambda: finish(writer))
+        assert done.is_set()
+        assert sample.number == 1
+        np.testing.assert_array_equal(sample.pixels, frame)
 
 
 def test_a_late_frame_is_copied_so_that_the_next_write_does_not_spoil_it(make_writer):

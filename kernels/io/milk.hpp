@@ -1,6 +1,10 @@
 // Reading and writing milk's shared-memory streams. wfs_server/devices/milk.py knows their layout, and maps them.
 #pragma once
 
+#include <linux/futex.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
 #include <cstring>
 #include <optional>
 #include <vector>
@@ -13,6 +17,9 @@ namespace wfs {
 // milk's codes for the type of a stream's values. 11 and 12 are complex.
 enum MilkType : int { kU8 = 1, kI8, kU16, kI16, kU32, kI32, kU64, kI64, kF32, kF64, kF16 = 13 };
 
+// The words of a header that are set when its stream is made: its shape, its type and the time of its making.
+using MilkDescriptor = std::array<uint64_t, 7>;
+
 // Where a mapped stream keeps what changes with each frame.
 struct MilkStream {
     volatile uint8_t* write;
@@ -22,6 +29,15 @@ struct MilkStream {
     size_t slices, slice_bytes;
     std::vector<sem_t*> semaphores;
     int64_t tai_offset_ns;
+    const volatile uint64_t* descriptor;
+    MilkDescriptor attached;  // what `descriptor` held when the addresses above were worked out
+
+    // False once it has been made anew in place, or MappingGuard has put zeros there. No address is then what it was.
+    bool is_as_attached() const {
+        uint64_t difference = 0;
+        for (size_t word = 0; word < attached.size(); ++word) difference |= descriptor[word] ^ attached[word];
+        return !difference;
+    }
 };
 
 // The other end is another process, which orders its plain loads and stores by these flags alone.
@@ -33,6 +49,7 @@ inline void write_stream(const MilkStream& stream, const void* values, int64_t n
         field->tv_sec = unix_ns / kSecond + stream.tai_offset_ns / kSecond;
         field->tv_nsec = unix_ns % kSecond;
     };
+    if (!stream.is_as_attached()) return;
     *stream.write = 1;
     fence();
     memcpy(stream.data, values, stream.slice_bytes);
@@ -42,8 +59,32 @@ inline void write_stream(const MilkStream& stream, const void* values, int64_t n
     *stream.cnt0 = *stream.cnt0 + 1;
     fence();
     *stream.write = 0;
+    // The C library aborts on a post to what is no longer a semaphore.
+    if (!stream.is_as_attached()) return;
     for (sem_t* semaphore : stream.semaphores)
         if (int posts; sem_getvalue(semaphore, &posts) == 0 && posts < kMaxPosts) sem_post(semaphore);
+}
+
+// Takes a post from one of the stream's semaphores, if there is one or one comes within `ns`.
+inline bool take_post(const MilkStream& stream, sem_t* semaphore, int64_t ns) {
+#if defined(__GLIBC__) && defined(__LP64__) && __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__
+    // sem_timedwait aborts if the file is truncated as it enters the kernel, and on waking it writes to whatever lies
+    // there by then. So these are its steps on the word that all processes share: posts below, and waiters above.
+    constexpr uint64_t kWaiter = uint64_t(1) << 32;
+    if (sem_trywait(semaphore) == 0) return true;
+    std::atomic_ref<uint64_t> word(*reinterpret_cast<uint64_t*>(semaphore));
+    const timespec timeout = to_timespec(ns);
+    word.fetch_add(kWaiter);
+    syscall(SYS_futex, semaphore, FUTEX_WAIT, 0, &timeout, nullptr, 0);
+    if (!stream.is_as_attached()) return false;
+    // A semaphore that has been set up again meanwhile counts no waiter.
+    uint64_t seen = word.load();
+    while (seen >= kWaiter && !word.compare_exchange_weak(seen, seen - kWaiter)) continue;
+    return sem_trywait(semaphore) == 0;
+#else
+    const timespec deadline = to_timespec(now_ns() + ns);
+    return sem_timedwait(semaphore, &deadline) == 0;
+#endif
 }
 
 class MilkOutlet : public Outlet {
@@ -53,23 +94,28 @@ public:
         std::optional<MilkStream> modes;
     };
 
-    MilkOutlet(Streams streams, int64_t run) : streams_(std::move(streams)), run_(run) {}
+    MilkOutlet(Streams streams, int64_t run) : run_(run) { give(std::move(streams)); }
+
+    // For the outside. The streams before these must stay mapped until `settled`.
+    void give(Streams streams) { streams_.give(std::move(streams)); }
+    bool settled() { return streams_.settled(); }
 
     void publish(const Result& r) override {
+        const Streams& streams = streams_.take();
         const auto write = [&](const MilkStream& stream, const void* values) {
             write_stream(stream, values, r.number, r.t_camera_ns);
         };
         const int64_t state[] = {r.state, run_, r.zero_point, r.number};
         // The flags first and the tilts last, so that all is there when the tilts wake a reader.
-        write(streams_.flags, r.output.flags);
-        write(streams_.state, state);
-        write(streams_.sigma, r.output.rows + kSigmaX * r.sizes.count);
-        if (streams_.modes) write(*streams_.modes, r.output.modes);
-        write(streams_.tilts, r.output.rows + kTiltX * r.sizes.count);
+        write(streams.flags, r.output.flags);
+        write(streams.state, state);
+        write(streams.sigma, r.output.rows + kSigmaX * r.sizes.count);
+        if (streams.modes) write(*streams.modes, r.output.modes);
+        write(streams.tilts, r.output.rows + kTiltX * r.sizes.count);
     }
 
 private:
-    Streams streams_;
+    Handed<Streams> streams_;
     int64_t run_;
 };
 
@@ -104,12 +150,11 @@ public:
     explicit MilkPosts(sem_t* semaphore) : semaphore_(semaphore) { drain(); }
 
     // It sleeps and never spins, because the writer may need this core to finish.
-    void wait(int64_t ns, bool writing) {
+    void wait(const MilkStream& stream, int64_t ns) {
         const timespec pause = to_timespec(kPollNs);
-        const timespec deadline = to_timespec(now_ns() + (expecting_ || writing ? kPollNs : ns));
         if (!semaphore_)
             nanosleep(&pause, nullptr);
-        else if (sem_timedwait(semaphore_, &deadline) == 0)
+        else if (take_post(stream, semaphore_, expecting_ || *stream.write ? kPollNs : ns))
             ++fresh_;
     }
 
@@ -222,7 +267,16 @@ public:
     }
 
     bool receive(int64_t wait_ns, Arrival& frame, PassedOver&) override {
-        if (wait_ns && !ready()) posts_.wait(wait_ns, *stream_.write);
+        if (!stream_.is_as_attached()) {
+            // Until the source, which sees the same, takes this feed away.
+            const timespec pause = to_timespec(wait_ns);
+            nanosleep(&pause, nullptr);
+            return false;
+        }
+        if (wait_ns && !ready()) {
+            posts_.wait(stream_, wait_ns);
+            if (!stream_.is_as_attached()) return false;
+        }
         posts_.collect();
         const uint64_t count = *stream_.cnt0;
         fence();
@@ -292,6 +346,7 @@ private:
         const uint64_t writing = *stream_.write != 0;
         fence();
         if (writing + (*stream_.cnt0 - count_) >= stream_.slices) return false;
+        if (!stream_.is_as_attached()) return false;
         // Unless its writer clears `write` first, as milk's Python wrapper does. By then that has posted, and stamped.
         if (stream_.slices > 1) return true;
         // Readers stamp too, but they do not post.

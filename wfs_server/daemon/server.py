@@ -11,7 +11,6 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
 from typing import Self
 
-import numpy as np
 import zmq
 
 from wfs_server import _native
@@ -20,9 +19,9 @@ from wfs_server.daemon import previewer, realtime, reporter
 from wfs_server.daemon.commands import Commands
 from wfs_server.daemon.control_server import ControlServer
 from wfs_server.daemon.frame_loop import FrameLoop, LiveSensor, counters_in
+from wfs_server.daemon.milk_streams import TiltStreams
 from wfs_server.daemon.notify import Watchdog, notify
 from wfs_server.daemon.supervision import Supervision
-from wfs_server.devices.milk import StreamWriter, stream_path
 from wfs_server.files.calibrations import CalibrationFolder
 from wfs_server.protocol import sockets
 from wfs_server.readiness import announce_ready
@@ -40,22 +39,9 @@ _RECENT = 32
 """Room for those of two status intervals."""
 
 
-def milk_outlet(name: str, run: str, setup: Setup, stack: ExitStack) -> _native.Outlet:
+def milk_outlet(name: str, run: str, setup: Setup, stack: ExitStack) -> TiltStreams:
     """Make the streams of docs/milk.md, which `stack` closes."""
-
-    def stream(suffix: str, rows: int, columns: int, dtype: str) -> _native.MilkStream:
-        writer = StreamWriter(stream_path(name + suffix), (rows, columns), np.dtype(dtype))
-        return stack.enter_context(closing(writer)).native
-
-    count = setup.geometry.count
-    return _native.MilkOutlet(
-        tilts=stream("", 2, count, "f4"),
-        flags=stream("_flags", 1, count, "u2"),
-        sigma=stream("_sigma", 2, count, "f4"),
-        state=stream("_state", 1, 4, "i8"),
-        modes=stream("_modes", 1, setup.mode_count, "f4") if setup.modes else None,
-        run=int(run, 16),
-    )
+    return stack.enter_context(closing(TiltStreams(name, run, setup)))
 
 
 class Daemon:
@@ -74,7 +60,8 @@ class Daemon:
             folder = CalibrationFolder(config)
             sensor = LiveSensor(config, folder.latest() if calibrated else None)
             # Shared memory first, as its readers are the ones that count microseconds.
-            outlets = [milk_outlet(name, run, sensor.setup, stack) for name in [config.milk.tilts] if name]
+            self._milk = milk_outlet(config.milk.tilts, run, sensor.setup, stack) if config.milk.tilts else None
+            outlets: list[_native.Outlet] = [self._milk] if self._milk else []
             outlets.append(_native.ZmqOutlet(sockets.library_path(), slopes.underlying, run))
             self.loop = loop = FrameLoop(sensor, context, outlets)
             self._source = stack.enter_context(closing(open_source(config.camera, loop)))
@@ -151,6 +138,8 @@ class Daemon:
         self._beside("preview", self._previewer.tick, previewer.INTERVAL_S)
         self._beside("watchdog", Watchdog(self.loop).tick, _WATCHDOG_S)
         self._beside("status", self._reporter.tick, reporter.INTERVAL_S)
+        if self._milk:
+            self._beside("milk", self._milk.tend, WAIT_S)
         # The threads of a camera's driver inherit from this one, and a lowered priority cannot be raised again.
         camera = self._beside("camera", self._source.tend, WAIT_S / 2)
         with self._stopping_on_signals():

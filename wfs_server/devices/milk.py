@@ -1,5 +1,6 @@
 """milk's ImageStreamIO shared memory, struct version 2.00, on 64-bit Linux."""
 
+import contextlib
 import ctypes
 import errno
 import fcntl
@@ -60,6 +61,23 @@ class _Header(ctypes.Structure):
     )
 
 
+_DESCRIPTOR = slice(_Header.axes.offset, _Header.accessed.offset)
+"""The part of the header that is set when a stream is made, and that no frame changes. `MilkDescriptor` in C++."""
+
+
+class _Mapping(mmap.mmap):
+    """A file's memory, which turns into zeros where a plain mapping would end the process with a bus error."""
+
+    guard: _native.MappingGuard
+    """An attribute is released before the memory is unmapped, as the guard requires."""
+
+
+def _map(descriptor: int) -> _Mapping:
+    memory = _Mapping(descriptor, 0)
+    memory.guard = _native.MappingGuard(ctypes.addressof(ctypes.c_char.from_buffer(memory)), len(memory))
+    return memory
+
+
 def stream_path(name: str) -> Path:
     """In the first of $MILK_SHM_DIR, /milk/shm and /tmp that exists, as milk itself looks."""
     folders = (os.environ.get("MILK_SHM_DIR"), "/milk/shm", "/tmp")
@@ -118,16 +136,22 @@ class Stream:
             with path.open("r+b") as file:
                 self._inode = os.fstat(file.fileno()).st_ino
                 self._check_version(file.read(32))
-                memory = mmap.mmap(file.fileno(), 0)
+                self._memory = memory = _map(file.fileno())
         except FileNotFoundError:
             raise NotReadyError(f"there is no milk stream {path}") from None
+        except ValueError:
+            # It was emptied between the reading and the mapping.
+            raise NotReadyError(f"the milk stream {path} is still being made") from None
         except OSError as error:
             raise InputError(
                 f"{path}: cannot open the milk stream for reading and writing: {error.strerror}.", _remedy(error)
             ) from None
         if len(memory) < ctypes.sizeof(_Header):
             raise InputError(f"{path}: the milk stream is cut short.")
-        self.header = header = _Header.from_buffer(memory)
+        self.header = _Header.from_buffer(memory)
+        # A copy, so that the layout and the descriptor agree even if the stream is made anew meanwhile.
+        header = _Header.from_buffer_copy(memory)
+        start, self._type = ctypes.addressof(self.header), header.type
         if header.location != _IN_HOST_MEMORY or header.type not in _TYPES or not 1 <= header.axes <= 3:
             raise InputError(f"{path}: the milk stream is on a GPU, or is not an image of real numbers.")
         layout, dtype = _layout(header), np.dtype(_TYPES[header.type])
@@ -140,16 +164,18 @@ class Stream:
         self.readers, self.writers = (
             np.ndarray(header.semaphores, "i4", memory, layout[part]) for part in ("readers", "writers")
         )
-        first = ctypes.addressof(header) + layout["semaphores"]
+        first = start + layout["semaphores"]
         self.semaphores = [ctypes.c_void_p(first + _SEMAPHORE_BYTES * k) for k in range(header.semaphores + 1)]
         changing = ("write", "cnt0", "cnt1", "cnt2", "accessed", "acquired", "written")
         self.native = _native.MilkStream(
-            **{name: ctypes.addressof(header) + getattr(_Header, name).offset for name in changing},
+            **{name: start + getattr(_Header, name).offset for name in changing},
             data=self.slices.ctypes.data,
             slices=len(self.slices),
             slice_bytes=self.slices[0].nbytes,
             semaphores=[semaphore.value or 0 for semaphore in self.semaphores],
             tai_offset_ns=_tai_offset_ns(),
+            descriptor=start + _DESCRIPTOR.start,
+            attached=np.frombuffer(bytes(header)[_DESCRIPTOR], np.uint64).tolist(),
         )
         """Addresses in this stream's memory, which last as long as this object."""
 
@@ -164,11 +190,13 @@ class Stream:
 
     @property
     def replaced(self) -> bool:
-        """Whether its writer has removed it, or made another of its name."""
+        """Whether it has been removed, truncated, or made anew, as another file or in place."""
         try:
-            return self.path.stat().st_ino != self._inode
+            file = self.path.stat()
         except OSError:
             return True
+        same_file = file.st_ino == self._inode and file.st_size == len(self._memory)
+        return not same_file or self._memory.guard.lost or not self.native.is_as_attached()
 
 
 class StreamReader(Stream):
@@ -180,11 +208,13 @@ class StreamReader(Stream):
         self._slot = next((k for k in reversed(range(len(self.readers))) if not _is_alive(self.readers[k])), None)
         if self._slot is not None:
             self.readers[self._slot] = os.getpid()
+            # A stream that was made anew in place may have left it zeroed, or with a wrong count of waiters.
+            _libc.sem_init(self.semaphores[self._slot], 1, 0)
 
     def feed(self) -> _native.Feed:
         """For the frame loop: the frames that are written from now on."""
         semaphore = 0 if self._slot is None else self.semaphores[self._slot].value or 0
-        return _native.MilkFeed(self.native, self.header.type, semaphore, (self.slices.shape[1], self.slices.shape[2]))
+        return _native.MilkFeed(self.native, self._type, semaphore, (self.slices.shape[1], self.slices.shape[2]))
 
     def wait(self, seconds: float) -> None:
         """Return once a frame may have been written, or after `seconds`."""
@@ -246,8 +276,37 @@ class StreamWriter(Stream):
             ) from None
         except OSError as error:
             raise InputError(f"{path}: cannot make the milk stream: {error.strerror}.", _remedy(error)) from None
-        super().__init__(path)
+        try:
+            super().__init__(path)
+            if (self.slices.shape, self.slices.dtype) != ((1, *shape), dtype):
+                raise InputError(f"{path}: another process has just made this milk stream anew.", "Use another name.")
+        except InputError:
+            self.close()
+            raise
         self.writers[:] = os.getpid()
+
+    def successor(self) -> "StreamWriter":
+        """Close this writer, whose stream is `replaced`, and return one of the same name, shape and type."""
+        self.close()
+        if self._is_cut_short():
+            # Its header may still name this process as a writer, and nothing can use what is left.
+            with contextlib.suppress(OSError):
+                self.path.unlink()
+        return StreamWriter(self.path, (self.slices.shape[1], self.slices.shape[2]), self.slices.dtype)
+
+    def _is_cut_short(self) -> bool:
+        """Whether its own file has shrunk, and has not become a whole stream of a smaller shape."""
+        try:
+            file = self.path.stat()
+        except OSError:
+            return False
+        if file.st_ino != self._inode or file.st_size >= len(self._memory):
+            return False
+        try:
+            Stream(self.path)
+        except InputError:
+            return True
+        return False
 
     @staticmethod
     def _reusable(path: Path, shape: tuple[int, int], dtype: np.dtype) -> bool:

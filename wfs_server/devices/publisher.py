@@ -85,7 +85,10 @@ class FramePublisher:
         number = self.next_frame if frame is None else _count(frame, "frame")
         t_ns, counts = time.time_ns() if t_ns is None else _count(t_ns, "t_ns"), self._as_counts(pixels)
         if isinstance(self._end, StreamWriter):
-            if frame is not None:
+            replaced = self._end.replaced
+            if replaced:
+                self._end = self._end.successor()
+            if replaced or frame is not None:
                 # A milk frame's number is the stream's count, which the write raises by one. No reader may take the
                 # old pixels for a new frame meanwhile.
                 self._end.header.write = 1

@@ -1,14 +1,18 @@
 """Where the simulated camera sends its frames."""
 
+import logging
 from typing import Protocol
 
 import numpy as np
 import zmq
 
 from wfs_server.config import Config
-from wfs_server.errors import ConfigError
+from wfs_server.errors import ConfigError, InputError
+from wfs_server.logs import RateLimitedLog
 from wfs_server.protocol import sockets
 from wfs_server.protocol.frames import Frame
+
+log = logging.getLogger(__name__)
 
 
 class CameraOutput(Protocol):
@@ -52,9 +56,25 @@ class MilkOutput:
             stream_path(camera.stream), camera.shape, np.dtype("u1" if camera.bits == 8 else "u2")
         )
         self.first_number = self._stream.header.cnt0 + 1
+        self._count = self.first_number - 1
+        self._complaints = RateLimitedLog(log)
+
+    def _make_again(self) -> None:
+        try:
+            self._stream = self._stream.successor()
+        except InputError as error:
+            self._complaints.warning(str(error))
+        else:
+            # So that the daemon's frame numbers go on matching those of the true tilts. The next write clears the flag.
+            self._stream.header.write = 1
+            self._stream.header.cnt0 = self._count
 
     def send(self, frame: Frame, header: bytes) -> bool:
         self._stream.write(frame.pixels, frame.number, frame.t_ns)
+        self._count += 1
+        # After the write, so that asking the file system adds nothing to a frame's latency.
+        if self._stream.replaced:
+            self._make_again()
         return True
 
     def close(self) -> None:

@@ -15,6 +15,7 @@ struct Aravis : Library {
     void* (*try_pop)(void*) = find<void*(void*)>("arv_stream_try_pop_buffer");
     void (*push)(void*, void*) = find<void(void*, void*)>("arv_stream_push_buffer");
     int (*status)(void*) = find<int(void*)>("arv_buffer_get_status");
+    int (*payload_type)(void*) = find<int(void*)>("arv_buffer_get_payload_type");
     uint64_t (*block)(void*) = find<uint64_t(void*)>("arv_buffer_get_frame_id");
     uint64_t (*arrived_ns)(void*) = find<uint64_t(void*)>("arv_buffer_get_system_timestamp");
     const uint8_t* (*data)(void*, size_t*) = find<const uint8_t*(void*, size_t*)>("arv_buffer_get_data");
@@ -45,6 +46,21 @@ enum BufferStatus : int {
     kPayloadNotSupported = 8,
 };
 
+// ArvBufferPayloadType: those that have an image part, and the one whose pixels only the camera's own chunks describe.
+enum PayloadType : int {
+    kImage = 1,
+    kChunkData = 4,
+    kExtendedChunkData = 5,
+    kMultipart = 10,
+    kImageWithChunks = 0x4001,  // later releases of Aravis report it as kImage
+};
+
+inline bool has_image(int payload) {
+    return payload == kImage || payload == kExtendedChunkData || payload == kMultipart || payload == kImageWithChunks;
+}
+
+constexpr const char* kTurnChunksOff = "Set ChunkModeActive = false under [camera.features]";
+
 // Counts a buffer that Aravis could not fill, under its own cause.
 inline void reject_unfilled(int status, PassedOver& passed) {
     switch (status) {
@@ -55,11 +71,12 @@ inline void reject_unfilled(int status, PassedOver& passed) {
         case kWrongPacketId:
             return passed.reject(reason("its packets are misnumbered. %s", "Check camera.packet_size"));
         case kSizeMismatch:
-            return passed.reject(reason("it is larger than the camera announced. %s", "Turn chunk data off"));
+            return passed.reject(reason("it is larger than the camera announced. %s", kTurnChunksOff));
         case kAborted:
             return passed.reject(reason("the stream was stopped %s", "before its end"));
         case kPayloadNotSupported:
-            return passed.reject(reason("its payload is not an image. %s", "Make the camera send plain images"));
+            return passed.reject(
+                reason("its payload is not an image. %s, or make the camera send plain images", kTurnChunksOff));
         default:
             return passed.reject(reason("Aravis gives its buffer the status %d", status));
     }
@@ -149,6 +166,12 @@ private:
             reject_unfilled(status, passed);
             return false;
         }
+        // Aravis logs an error for each question about an image that is not there.
+        const int payload = aravis_.payload_type(buffer);
+        if (payload == kChunkData)
+            return reject("the camera sends chunk data in place of an image. %s", kTurnChunksOff);
+        if (!has_image(payload))
+            return reject("its payload, of type %d, is not an image. Make the camera send plain images", payload);
         if (const int rows = aravis_.height(buffer), columns = aravis_.width(buffer);
             rows != shape_.rows || columns != shape_.columns)
             return reject("the camera sends the shape [%d, %d], not [%d, %d]. Set camera.shape to what it sends", rows,
@@ -162,8 +185,8 @@ private:
         if (size < expected)
             return reject("it is incomplete: %zu bytes of %zu. Try another camera.shape", size, expected);
         if (!aravis_.padding && size >= expected + shape_.rows)
-            return reject("its %zu spare bytes may be line padding. Turn chunk data off, or upgrade Aravis",
-                          size - expected);
+            return reject("its %zu spare bytes may be line padding. %s, or upgrade Aravis", size - expected,
+                          kTurnChunksOff);
         if (kWireBits[packing_] == 16 && looks_swapped(data, stride, shape_, packing_ == kWords16))
             return reject("its pixels look byte-swapped. Set camera.swap_bytes = %s",
                           packing_ == kWords16 ? "true" : "false");

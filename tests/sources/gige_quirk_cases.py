@@ -7,7 +7,7 @@ import pytest
 
 from tests.isolation import only_loopback
 from tests.loops import running_loop
-from tests.sources.gige_bench import assert_measures, simulated_camera, small, tend_until, warning_of
+from tests.sources.gige_bench import CAMERA, GEOMETRY, assert_measures, simulated_camera, small, tend_until, warning_of
 from wfs_server.devices.gige_camera import Connection
 from wfs_server.devices.pixel_formats import FORMATS
 from wfs_server.errors import CameraError
@@ -54,6 +54,26 @@ def test_frames_of_another_size_than_was_set_are_not_measured():
             assert "[140, 160], not [140, 156]" in warning_of(loop, "Set camera.shape")
             assert loop.snapshot().published == 0
         assert_measures(small())
+
+
+def test_an_image_that_is_followed_by_chunks_is_measured(capfd):
+    with simulated_camera(small("trailing_chunks")) as camera:
+        assert_measures(small())
+        assert camera.read(Register.CHUNK_MODE)
+    assert "CRITICAL" not in capfd.readouterr().err
+
+
+def test_a_daemon_names_the_feature_that_turns_chunk_data_off_and_that_remedy_works(rig):
+    rig.configure(geometry=GEOMETRY, camera=CAMERA)
+    with simulated_camera(small("chunk_data")):
+        daemon = rig.start("serve")
+        status = rig.wait_for_status(lambda status: any("rejected" in warning for warning in status.warnings))
+        assert any("Set ChunkModeActive = false under [camera.features]" in warning for warning in status.warnings)
+        assert rig.ask("status")["counters"]["published"] == 0
+        assert daemon.stop() == 0
+        assert "CRITICAL" not in daemon.log
+        assert "Set camera.shape" not in daemon.log
+        assert_measures(small(features={"ChunkModeActive": False}))
 
 
 def test_a_trigger_is_kept_or_set_or_turned_off_with_a_word(caplog):

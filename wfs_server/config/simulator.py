@@ -22,6 +22,8 @@ GigeQuirk = Literal[
     "wider_frames",
     "big_endian",
     "small_mtu",
+    "chunk_data",
+    "trailing_chunks",
 ]
 
 

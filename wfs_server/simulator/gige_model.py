@@ -11,6 +11,9 @@ from wfs_server.devices.pixel_formats import FORMATS
 
 LINE0 = 0
 WIDTH_STEP, LINE_PADDING, SLOW_PERIOD_US = 16, 6, 50_000
+CHUNK_QUIRKS = frozenset({"chunk_data", "trailing_chunks"})
+CHUNK_BYTES = 24
+"""What chunks add to a frame: the image's tag, and a time stamp with its tag, of 8 bytes each."""
 _SENSOR_SIDE = 2048
 _FIRST_PERIOD_US, _FIRST_EXPOSURE_US = 10_000, 8_000
 _OFF, _CONTINUOUS = 1, 2
@@ -23,6 +26,7 @@ class Register(IntEnum):
     # Ours. The fake camera knows only software triggers, so it runs free at PERIOD and never sees the client's timing.
     TRIGGER_MODE, TRIGGER_SOURCE, SET_PERIOD = 0x380, 0x304, 0x3C0
     EXPOSURE_AUTO, REVERSE_X, REVERSE_Y, GAMMA = 0x3C4, 0x3C8, 0x3CC, 0x3D0
+    CHUNK_MODE = 0x3D4
 
 
 def _entry(name: str, value: int) -> str:
@@ -98,6 +102,12 @@ def description(aravis: Aravis, quirks: Set[str]) -> str:
         )
     if "line_padding" in quirks:
         edits.append(("PayloadSize", "</Formula>", f" + HEIGHT * {LINE_PADDING}</Formula>"))
+    if quirks & CHUNK_QUIRKS:
+        added.append(_feature("Boolean", "ChunkModeActive", Register.CHUNK_MODE))
+        edits += [
+            ("PayloadSize", "<Formula>", '<pVariable Name="CHUNKS">ChunkModeActiveRegister</pVariable><Formula>'),
+            ("PayloadSize", "</Formula>", f" + CHUNKS * {CHUNK_BYTES}</Formula>"),
+        ]
     for edit in edits:
         text = _replace(text, *edit)
     return text.replace("</RegisterDescription>", "".join(added) + "</RegisterDescription>")
@@ -118,4 +128,5 @@ def first_values(config: Config) -> dict[Register, int]:
         Register.GAIN_AUTO: auto,
         Register.EXPOSURE_AUTO: auto,
         Register.GAMMA: 1,
+        Register.CHUNK_MODE: int(not CHUNK_QUIRKS.isdisjoint(quirks)),
     }

@@ -1,5 +1,6 @@
 """What an output of `process --each` was made from. It is kept in the output itself, so the two cannot part."""
 
+import functools
 import hashlib
 import json
 import warnings
@@ -18,8 +19,7 @@ from wfs_server.offline.job import Job
 from wfs_server.offline.summary import Summary
 
 _EXTENSION = "WFS_RECEIPT"
-_LATER_KEYS = {("seeing", "interaction"): None, ("camera", "full_scale"): None, ("flags", "repeats"): 0}
-"""At these defaults they are left out of the mark, so that a receipt from a release without them still matches."""
+_PACKAGE = Path(__file__).parents[1]
 _SAMPLED_BYTES = 1 << 16
 """So much of each end of a file is compared. Reading all of it would take as long as measuring it."""
 
@@ -49,16 +49,20 @@ def mark_of_file(path: Path) -> str:
     return digest.hexdigest()
 
 
+@functools.cache
+def mark_of_code(package: Path = _PACKAGE) -> str:
+    """It changes with any Python source, also between two versions. The compiled kernels differ from host to host."""
+    digest = hashlib.sha256()
+    for source in sorted(package.rglob("*.py")):
+        digest.update(source.read_bytes())
+    return digest.hexdigest()
+
+
 def mark_of_settings(job: Job) -> str:
     """It changes with all that shapes an output, apart from the frames."""
     calibration = CalibrationFolder(job.config).latest()
     detector = [[mark_of_file(path) for path in expand([name])] if name else None for name in (job.dark, job.flat)]
-    tables = job.config.daemon_tables()
-    del tables["camera"]["hdu"]  # It is the live source's, and a receipt from a release without it must still match.
-    for (table, key), default in _LATER_KEYS.items():
-        if tables[table][key] == default:
-            del tables[table][key]
-    settings = [__version__, tables, job.hdu, detector, calibration.name]
+    settings = [__version__, mark_of_code(), job.config.daemon_tables(), job.hdu, detector, calibration.name]
     digest = hashlib.sha256(json.dumps(settings, sort_keys=True, default=str).encode())
     for kind in calibration.kinds:
         digest.update(kind.encode() + np.asarray(getattr(calibration, kind)).tobytes())

@@ -14,7 +14,7 @@ INSTALL := $(VENV)/bin/pip install --no-build-isolation --config-settings=build-
 PYTEST := $(VENV)/bin/pytest --numprocesses 2 --dist loadfile
 STUB := $(VENV)/bin/python -m nanobind.stubgen --quiet --module wfs_server._native --output-file
 
-.PHONY: demo quick test gpu lint format clean
+.PHONY: demo quick test gpu docs lint format clean
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/wfs-server demo $(ARGS)
@@ -31,6 +31,11 @@ quick: $(DEV)
 gpu: $(DEV)
 	$(VENV)/bin/pytest --quiet -m gpu
 	OPENBLAS_NUM_THREADS=1 $(VENV)/bin/python -m tests.backends.cuda.report
+
+# Any warning, such as a broken link or a docstring that does not parse, is an error.
+docs: $(DEV)
+	$(VENV)/bin/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . build/manual
+	@echo "Open build/manual/docs/index.html."
 
 lint: $(DEV)
 	$(VENV)/bin/ruff check .

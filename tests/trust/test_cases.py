@@ -1,4 +1,4 @@
-"""The inputs of ../shared/cases/trust, through `process`."""
+"""The sample inputs in cases/trust under WFS_TEST_SHARED, through `process`."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,7 @@
-"""What a controller sees, from the camera's write to the subscriber, in turns with a relay that measures nothing."""
+"""What a controller sees, from the camera's write to the subscriber, in turns with a relay that measures nothing.
+
+python -m benchmarks.latency [PLOT.png]
+"""
 
 import gc
 import os
@@ -13,6 +16,7 @@ import msgpack
 import numpy as np
 
 from benchmarks.common import memory_mb, own_core, print_table, scene_keys
+from benchmarks.plots import draw_latency
 from wfs_server.protocol.client import Subscriber
 from wfs_server.rig import Rig
 
@@ -42,7 +46,7 @@ def daemon_turn(rig: Rig, name: str, figures: dict[str, list]) -> np.ndarray:
     return heard
 
 
-def take_turns(rig: Rig, link: str, figures: dict[str, list]) -> list[list[str]]:
+def take_turns(rig: Rig, link: str, figures: dict[str, list], heard: dict[str, np.ndarray]) -> list[list[str]]:
     runs: dict[str, list[np.ndarray]] = defaultdict(list)
     camera = rig.config.camera.stream if link == "milk" else rig.config.camera.endpoint
     rig.start("simulate")
@@ -59,21 +63,24 @@ def take_turns(rig: Rig, link: str, figures: dict[str, list]) -> list[list[str]]
     rows = []
     for name, parts in runs.items():
         rate = np.mean([1e6 * len(part) / np.ptp(part[:, 0]) for part in parts])
-        latencies = np.percentile(np.vstack(parts)[:, 1], [50, 99, 99.9])
+        heard[f"{link}, {name}"] = np.vstack(parts)[:, 1]
+        latencies = np.percentile(heard[f"{link}, {name}"], [50, 99, 99.9])
         rows.append([f"{link}, {name}", *(f"{value:,.0f}" for value in (*latencies, rate))])
     return rows
 
 
-def main() -> None:
+def main(plot: Path | None = None) -> None:
     # One full collection stops this subscriber for 0.1 s, which would count as the daemon's latency.
     gc.disable()
-    rows, figures = [], defaultdict(list)
+    rows, figures, heard = [], defaultdict(list), {}
     for link in ("milk", "TCP"):
         with (
             tempfile.TemporaryDirectory() as folder,
             Rig(Path(folder), simulator=scene_keys() | {"truth_endpoint": None}) as rig,
         ):
-            rows += take_turns(rig.with_shared_memory() if link == "milk" else rig, link, figures)
+            rows += take_turns(rig.with_shared_memory() if link == "milk" else rig, link, figures, heard)
+    if plot:
+        draw_latency(heard, plot)
     print_table(["Camera to subscriber", "p50 µs", "p99 µs", "p99.9 µs", "Frames/s of 2,000"], rows)
     for name in (f"{link}, {daemon}" for link in ("milk", "TCP") for daemon in DAEMONS):
         inside, added = np.median(figures[name], axis=0)
@@ -83,4 +90,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(*map(Path, sys.argv[1:]))

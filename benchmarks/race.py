@@ -1,4 +1,7 @@
-"""Races the sensor against the GEMM baseline, OpenCV and pyRTC, from frame in to shifts out, on one thread."""
+"""Races the sensor against the GEMM baseline, OpenCV and pyRTC, from frame in to shifts out, on one thread.
+
+python -m benchmarks.race [PLOT.png]
+"""
 
 import subprocess
 import sys
@@ -11,11 +14,13 @@ import numpy as np
 
 from benchmarks.common import Entry, Footage, print_table, race, scene_keys
 from benchmarks.contestants import Gemm, OpenCv, PyRtc
+from benchmarks.plots import draw_race
 from benchmarks.releases import CASES
 from wfs_server import Sensor
 from wfs_server.backends.cpu import CpuBackend, instruction_sets
 from wfs_server.resources import shipped
 
+_NO_TILTS = "all flagged"
 ROUNDS = 100
 MAX_ERROR = 0.15
 """px rms against the Z-tilts. A contestant that is further off has not done the work."""
@@ -80,7 +85,7 @@ class Race:
         if any(sensor.process(frame).valid_count for frame in noise):
             sys.exit(f"{name} marks noise as valid")
         self.entries[name] = Entry(sensor.process, list(noise))
-        self.errors[name], self.baselines[name] = "all flagged", "GEMM baseline"
+        self.errors[name], self.baselines[name] = _NO_TILTS, "GEMM baseline"
 
 
 def race_patterns(footage: Footage, mismatch: str) -> None:
@@ -132,7 +137,7 @@ def enter_all() -> Race:
     return field
 
 
-def main() -> None:
+def main(plot: Path | None = None) -> None:
     field = enter_all()
     times = race(field.entries, ROUNDS)
     median = {name: float(np.median(values)) for name, values in times.items()}
@@ -148,6 +153,10 @@ def main() -> None:
         if not name.startswith("GEMM, ")
     ]
     print_table(["Contestant", "Median µs", "p99 µs", "Times the baseline's speed", "Rms error, px"], rows)
+    if plot:
+        default = {name: time for name, time in median.items() if field.baselines[name] == "GEMM baseline"}
+        default = {name: time for name, time in default.items() if field.errors[name] != _NO_TILTS}
+        draw_race(default, {name for name in default if name.startswith(("SDF", "ADF"))}, plot)
     footage = Footage(16)
     for mismatch in ("sdf", "adf2"):
         race_patterns(footage, mismatch)
@@ -167,4 +176,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(*map(Path, sys.argv[1:]))

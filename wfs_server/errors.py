@@ -4,23 +4,25 @@ from typing import Self
 
 
 class WfsError(Exception):
-    """The base of every error that a user can act on. Its message is its problem and then its remedy.
+    """This is the base of every error that a user can act on. Its message is its problem and then its remedy.
 
     Args:
-        problem: What is wrong, and where.
-        remedy: What to do about it, as a sentence. It is empty where the problem leaves nothing to add.
+        problem: A sentence that says what is wrong, and where.
+        remedy: A sentence that says what to do about it. It is empty where the problem leaves nothing to add.
     """
 
     def __init__(self, problem: str = "", remedy: str = "") -> None:
         super().__init__(f"{problem} {remedy}" if remedy else problem)
         self.problem = problem
+        """The problem says what is wrong, and where."""
         self.remedy = remedy
+        """The remedy says what to do about the problem. It may be empty."""
 
     def at(self, place: object) -> Self:
         """Return the same error with a place in front of its problem.
 
         Args:
-            place: Where it happened, such as a file's name.
+            place: The place where the error happened, such as a file's name.
         """
         return type(self)(f"{place}: {self.problem}", self.remedy)
 

@@ -4,7 +4,10 @@ from enum import IntFlag
 
 
 class Flag(IntFlag):
-    """The bits of `flags`. A tilt with none is valid. docs/troubleshooting.md gives the causes and cures."""
+    """Each flag is one bit of a tilt's `flags`, and gives a reason not to use that tilt.
+
+    A tilt with no flag is valid. The manual's troubleshooting page gives the causes and cures.
+    """
 
     NO_REFERENCE = 1
     """There is no reference to compare with yet."""
@@ -23,9 +26,9 @@ class Flag(IntFlag):
     AMBIGUOUS = 128
     """The reference repeats within the search range."""
     NO_LOCK = 256
-    """It seems to match, but too few of the other subapertures do."""
+    """The window seems to match, but too few of the other subapertures do."""
     MASKED = 512
-    """The operator has masked it, or it has too many bad pixels."""
+    """The operator has masked the subaperture, or it has too many bad pixels."""
     FIELD_STOP = 1024
     """At this shift the window covers the edge of the field stop."""
     BAD_FRAME = 2048

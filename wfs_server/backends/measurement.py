@@ -10,16 +10,18 @@ NO_MODES = np.empty(0, np.float32)
 
 
 class Measurement:
-    """The result for `n` subapertures. It owns its arrays. Shifts, tilts and sigma are 0 where `flags` is not.
+    """A measurement holds the shifts, tilts and flags of the n subapertures of one frame.
 
-    `Sensor.process` and `measure_shifts` make it. With R regions, each n is R·n, region by region.
+    `Sensor.process` and `measure_shifts` return one. It owns its arrays, so the caller may keep it. The shift, tilt and
+    sigma of a flagged subaperture are 0. With R regions, each n below becomes R·n, ordered region by region.
 
     Args:
-        rows: (8, n) float32: x and y of `shifts`, `tilts` and `sigma`, then `intensity` and `correlation`.
-        flags: (n,) uint16 of `Flag` bits.
-        summary: `valid_count`, `lit_count`, x and y of `tip_tilt`, and `mean_correlation`.
-        modes: (modes,) float32: Zernikes in µm, or the product with `modes.matrix`.
-        modes_sigma: (modes,) float32: the predicted 1σ error of each.
+        rows: A float32 array of shape (8, n). Its rows are x and y of `shifts`, `tilts` and `sigma`, and then
+            `intensity` and `correlation`.
+        flags: The `Flag` bits of each subaperture, as uint16 of shape (n,).
+        summary: The values of `valid_count`, `lit_count`, x and y of `tip_tilt`, and `mean_correlation`.
+        modes: The Zernike coefficients in µm, or the product with `modes.matrix`, as float32 of shape (modes,).
+        modes_sigma: The predicted 1σ error of each mode, as float32 of shape (modes,).
     """
 
     __slots__ = ("_rows", "_summary", "flags", "modes", "modes_sigma")
@@ -35,72 +37,78 @@ class Measurement:
         self._rows = rows
         self._summary = summary
         self.flags = flags
-        """(n,) uint16 of `Flag` bits; 0 is valid."""
+        """This uint16 array of shape (n,) holds the `Flag` bits of each subaperture. A value of 0 means valid."""
         self.modes = modes
-        """(modes,) float32: what `[modes]` asks for; all 0 if no tilt is valid."""
+        """This float32 array of shape (modes,) holds the modes that the config's `[modes]` table asks for.
+
+        They are Zernike coefficients in µm, or the product with `modes.matrix`. All are 0 if no tilt is valid.
+        """
         self.modes_sigma = modes_sigma
-        """(modes,) float32: the predicted 1σ error of each mode, which grows when flags hide a part of the pupil."""
+        """This float32 array of shape (modes,) holds the predicted 1σ error of each mode, in the unit of `modes`.
+
+        The error grows when flags hide a part of the pupil.
+        """
 
     @property
     def shifts(self) -> np.ndarray:
-        """(2, n) float32, px: all x, then all y."""
+        """The shifts of the images are in px, as float32 of shape (2, n). Row 0 is x, and row 1 is y."""
         return self._rows[0:2]
 
     @property
     def tilts(self) -> np.ndarray:
-        """(2, n) float32, arcsec; px from `measure_shifts`."""
+        """The tilts are float32 of shape (2, n). They are in arcsec, or in px from `measure_shifts`."""
         return self._rows[2:4]
 
     @property
     def sigma(self) -> np.ndarray:
-        """(2, n) float32: the predicted 1σ error of each tilt, in the unit of `tilts`."""
+        """This float32 array of shape (2, n) holds the predicted 1σ error of each tilt, in the unit of `tilts`."""
         return self._rows[4:6]
 
     @property
     def intensity(self) -> np.ndarray:
-        """(n,) float32: mean counts in each window."""
+        """This float32 array of shape (n,) holds the mean counts in each window."""
         return self._rows[6]
 
     @property
     def correlation(self) -> np.ndarray:
-        """(n,) float32: the correlation coefficient of each window with the reference at its minimum."""
+        """This float32 array of shape (n,) holds each window's correlation with the reference, at the best match."""
         return self._rows[7]
 
     @property
     def valid(self) -> np.ndarray:
-        """(n,) bool: which tilts have no flag."""
+        """This bool array of shape (n,) is true where a tilt has no flag."""
         return np.asarray(self.flags == 0)
 
     @property
     def valid_count(self) -> int:
-        """How many tilts are valid."""
+        """This is the number of valid tilts."""
         return self._summary[0]
 
     @property
     def lit_count(self) -> int:
-        """How many subapertures are neither dark nor masked."""
+        """This is the number of subapertures that are not flagged `DARK`, `MASKED` or `NOT_FINITE`."""
         return self._summary[1]
 
     @property
     def tip_tilt(self) -> tuple[float, float]:
-        """The mean valid tilt, x and y, in the unit of `tilts`; zero if none is valid."""
+        """The tip-tilt is the mean (x, y) of the valid tilts, in the unit of `tilts`. It is zero if none is valid."""
         return self._summary[2:4]
 
     @property
     def mean_correlation(self) -> float:
-        """The mean `correlation` of the valid subapertures."""
+        """This is the mean `correlation` of the valid subapertures."""
         return self._summary[4]
 
     @property
     def parts(self) -> tuple[np.ndarray, np.ndarray, tuple[int, int, float, float, float]]:
-        """The arguments that it was made from."""
+        """These are the arguments `rows`, `flags` and `summary` that the measurement was made from."""
         return self._rows, self.flags, self._summary
 
     def by_region(self, regions: int) -> "list[Measurement]":
-        """A view of each region's part, with no modes.
+        """Return one measurement for each region, as a view of this one. The parts of several regions have no modes.
 
         Args:
-            regions: R, the length of `sensor.regions`.
+            regions: The number of regions, R, which is the length of `sensor.regions`.
         """
         if regions == 1:
             return [self]

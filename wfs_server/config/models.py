@@ -235,44 +235,47 @@ class EndpointsConfig(Section):
 
 
 class Config(Section):
-    """A whole sensor, with one field for each TOML table. docs/configuration.md gives every key and its unit."""
+    """A config describes a whole sensor, with one field for each TOML table.
+
+    The manual's configuration page gives every key and its unit.
+    """
 
     version: Literal[1] = 1
-    """Of the config's format."""
+    """This is the version of the config's format."""
     sensor: SensorConfig = SensorConfig()
-    """The window, the search, the algorithms and the plate scale."""
+    """This table sets the window, the search, the algorithms and the plate scale."""
     geometry: GeometryConfig = GeometryConfig()
-    """Where the subapertures lie on the detector."""
+    """This table says where the subapertures lie on the detector."""
     camera: CameraConfig = CameraConfig()
-    """Where frames come from, and their shape and bit depth."""
+    """This table says where frames come from, and gives their shape and bit depth."""
     flags: FlagsConfig = FlagsConfig()
-    """The limits beyond which a tilt is invalid."""
+    """This table sets the limits beyond which a tilt is invalid."""
     reference: ReferenceConfig = ReferenceConfig()
-    """When the daemon renews the reference."""
+    """This table says when the daemon renews the reference."""
     calibration: CalibrationConfig = CalibrationConfig()
-    """Where calibrations are kept."""
+    """This table says where calibrations are kept."""
     seeing: SeeingConfig = SeeingConfig()
-    """What the estimate of r0 needs."""
+    """This table gives what the estimate of r0 needs."""
     modes: ModesConfig = ModesConfig()
-    """The Zernikes or the matrix to apply to the tilts."""
+    """This table chooses the Zernikes or the matrix to apply to the tilts."""
     control: ControlConfig = ControlConfig()
-    """The keys for control from another host."""
+    """This table names the keys for control from another host."""
     milk: MilkConfig = MilkConfig()
-    """The shared-memory stream for tilts."""
+    """This table names the shared-memory stream for tilts."""
     realtime: RealtimeConfig = RealtimeConfig()
-    """The frame loop's cores and priority."""
+    """This table sets the frame loop's cores and priority."""
     endpoints: EndpointsConfig = EndpointsConfig()
-    """The sockets that the daemon binds."""
+    """This table names the sockets that the daemon binds."""
     simulator: SimulatorConfig = SimulatorConfig()
-    """The simulated Sun, atmosphere and detector."""
+    """This table describes the simulated Sun, atmosphere and detector."""
     mirror: MirrorConfig = MirrorConfig()
-    """The simulated mirrors."""
+    """This table describes the simulated mirrors."""
 
     def window_centres(self, region: int | None = None) -> list[tuple[float, float]]:
-        """The (x, y) middle in px of one region's windows, or of all, region by region.
+        """Return the (x, y) centre in px of each window of one region, or of all regions, one after another.
 
         Args:
-            region: An index in `sensor.regions`, from 0. None is all of them.
+            region: An index in `sensor.regions`, from 0. None gives all of them.
         """
         offsets, points = (
             self.sensor.regions if region is None else [self.sensor.regions[region]],
@@ -281,7 +284,7 @@ class Config(Section):
         return [(x + dx, y + dy) for dx, dy in offsets for x, y in points]
 
     def daemon_tables(self) -> dict[str, Any]:
-        """The settings as a status and a recording carry them: all but the simulator's."""
+        """Return the settings as a status and a recording carry them, which is without the simulator's tables."""
         return self.model_dump(mode="json", exclude={"simulator", "mirror"})
 
     @model_validator(mode="after")

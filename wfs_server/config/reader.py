@@ -53,12 +53,14 @@ _MARKS = [
 
 
 def load_config(path: str | os.PathLike[str] | None = None) -> Config:
-    """Read and check a TOML config. Raises ConfigError, which names the key at fault.
+    """Read and check a TOML config. A bad config raises `ConfigError`, which names the key at fault.
 
-    Its relative paths start at the file's folder. What lies only in the working folder is used, with a warning.
+    Relative paths in the config start at the file's folder. If what a path names lies only in the working folder, it
+    is taken from there, with a warning.
 
     Args:
-        path: The file, or the bare name of one that ships with the package, such as "themis". None is sst85.toml.
+        path: The file, or the bare name of one that ships with the package, such as "themis". None loads the
+            default sensor, sst85.toml.
     """
     written = load_as_written(path)
     if _own_folder(path) is None:

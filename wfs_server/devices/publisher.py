@@ -28,12 +28,13 @@ def _count(value: int, name: str) -> int:
 
 
 class FramePublisher:
-    """Sends frames from your own camera code to a daemon that runs with the same config.
+    """A publisher sends frames from your own camera code to a daemon that runs with the same config.
 
-    `config.camera.source` is "zmq" or "milk". Sending never waits for the daemon, which may start later or restart.
+    `camera.source` must be "zmq" or "milk". Sending never waits for the daemon, which may start later or restart.
 
     Args:
-        config: The daemon's, from `load_config`. Its `[camera]` says where frames go, and their shape and bits.
+        config: The daemon's config, from `load_config`. Its `[camera]` table says where frames go, and gives their
+            shape and bit depth.
     """
 
     def __init__(self, config: Config) -> None:
@@ -51,7 +52,7 @@ class FramePublisher:
                 f'camera.source = "{camera.source}" takes no frames from a publisher.', "Use zmq or milk."
             )
         self.next_frame: int = self._end.header.cnt0 + 1 if isinstance(self._end, StreamWriter) else 0
-        """The number that the next frame gets, unless it is given one."""
+        """The next frame gets this number, unless `send` is given another."""
 
     def _as_counts(self, pixels: ArrayLike) -> np.ndarray:
         array, camera = np.asarray(pixels), self._camera
@@ -76,9 +77,9 @@ class FramePublisher:
         """Send one frame, and return its number. The caller may reuse `pixels` at once.
 
         Args:
-            pixels: (rows, columns) integer counts, of `camera.shape`.
+            pixels: The frame in integer counts, of shape (rows, columns) as in `camera.shape`.
             frame: The camera's own frame number, so that the daemon counts gaps as lost. The default counts up.
-            t_ns: When it was exposed, in Unix nanoseconds. The default is now.
+            t_ns: The time of the exposure, in Unix nanoseconds. The default is now.
         """
         if self._end is None:
             raise InputError("the publisher is closed.")
@@ -100,7 +101,7 @@ class FramePublisher:
         return number
 
     def close(self) -> None:
-        """Let go of the socket or the stream. Leaving a `with` block does this."""
+        """Close the socket or the stream. Leaving a `with` block does this too."""
         if self._end is not None:
             self._end.close()
         self._end = None

@@ -12,7 +12,7 @@ T = TypeVar("T")
 
 
 class Subscriber(Generic[T]):
-    """Messages of one kind. With `newest`, a slow reader gets the latest; without, it gets each one in turn."""
+    """A subscriber receives one kind of message. With `newest`, a slow reader gets the latest, and else each one."""
 
     def __init__(self, endpoint: str, decode: Callable[[bytes], T], newest: bool = True, timeout: float | None = None):
         self.endpoint, self.timeout, self._decode = endpoint, timeout, decode
@@ -20,10 +20,10 @@ class Subscriber(Generic[T]):
         self.socket = sockets.connect(zmq.SUB, endpoint, **({"conflate": True} if newest else {"rcvhwm": 20_000}))
 
     def poll(self, timeout: float | None = 0) -> T | None:
-        """The next message, or None if none comes in time.
+        """Return the next message, or None if none comes in time.
 
         Args:
-            timeout: Seconds to wait. 0 does not wait, and None waits for ever.
+            timeout: The time to wait, in seconds. 0 does not wait, and None waits for ever.
         """
         try:
             # First without pyzmq's poll, which costs as much as the decoding.
@@ -35,10 +35,10 @@ class Subscriber(Generic[T]):
         return self._decode(data)
 
     def receive(self, timeout: float | None = None) -> T:
-        """The next message. Raises TimeoutError if none comes in time.
+        """Return the next message, or raise `TimeoutError` if none comes in time.
 
         Args:
-            timeout: Seconds to wait. None is the subscriber's own `timeout`.
+            timeout: The time to wait, in seconds. None uses the subscriber's own `timeout`.
         """
         timeout = self.timeout if timeout is None else timeout
         message = self.poll(timeout)
@@ -66,12 +66,14 @@ class Subscriber(Generic[T]):
 
 
 class TiltSubscriber(Subscriber[Slopes]):
-    """The daemon's slopes messages, each with `tilts` (2, n) in arcsec and `valid` (n,). Loop over it to get them.
+    """This subscriber receives the daemon's tilts. Loop over it to get the messages.
+
+    Each message is a `Slopes`, with `tilts` of shape (2, n) in arcsec and `valid` of shape (n,).
 
     Args:
-        endpoint: The daemon's `endpoints.slopes`: "tcp://HOST:PORT" or "ipc://PATH".
-        newest: A slow reader gets the latest message. With False it gets each in turn, from a queue of 20,000.
-        timeout: Seconds after which `receive` and the loop raise TimeoutError. None waits for ever.
+        endpoint: The daemon's `endpoints.slopes`, as "tcp://HOST:PORT" or "ipc://PATH".
+        newest: Whether a slow reader gets the latest message. With False it gets each in turn, from a queue of 20,000.
+        timeout: The seconds after which `receive` and the loop raise `TimeoutError`. None waits for ever.
     """
 
     def __init__(self, endpoint: str = "tcp://127.0.0.1:5556", *, newest: bool = True, timeout: float | None = None):

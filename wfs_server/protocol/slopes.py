@@ -23,39 +23,56 @@ _FLOATS, _FLAGS = np.dtype("<f4"), np.dtype("<u2")
 
 @dataclass(frozen=True, kw_only=True, slots=True, eq=False)
 class Slopes:
-    """The keys of the message as attributes; `message["tilts"]` works too. The arrays are read-only."""
+    """A slopes message holds the tilts of the n subapertures of one frame, as the daemon published them.
+
+    Each key of the message is an attribute, and `message["tilts"]` works too. The arrays are read-only.
+    """
 
     run: str
+    """This string changes with each start of the daemon."""
     seq: int
+    """This counts the messages of the run. A gap means that the client missed one."""
     frame: int
+    """This is the camera's frame number, unwrapped. A gap means that the daemon skipped a frame or never got it."""
     t_camera_ns: int
+    """This is the camera's time stamp of the frame, in nanoseconds."""
     t_received_ns: int
+    """The daemon received the frame at this time, in Unix nanoseconds."""
     t_published_ns: int
+    """The daemon took this time just before it sent the message, in Unix nanoseconds."""
     state: str
+    """The sensor's state is "acquiring", "tracking", "no_light" or "lost"."""
     reference: int
+    """This counts the reference images."""
     zero_point: int
-    """Counts the changes of what reads as zero."""
+    """This counts the changes of what reads as zero. When it changes, expect a step in the tilts."""
     setup: int = 0
-    """Counts the changes of anything that affects the tilts, from 1. It is 0 if the publisher does not say."""
+    """This counts the changes of anything that affects the tilts, from 1. It is 0 if the publisher does not say."""
     tilts: np.ndarray
-    """(2, n) float32, arcsec."""
+    """The tilts are in arcsec, as float32 of shape (2, n). Row 0 is x, and row 1 is y."""
     sigma: np.ndarray
-    """(2, n) float32, arcsec."""
+    """This float32 array of shape (2, n) holds the predicted 1σ error of each tilt, in arcsec."""
     flags: np.ndarray
-    """(n,) uint16; 0 is valid."""
+    """This uint16 array of shape (n,) holds the `Flag` bits of each subaperture. A value of 0 means valid."""
     intensity: np.ndarray
-    """(n,) float32, counts."""
+    """This float32 array of shape (n,) holds the mean counts in each window."""
     tip_tilt: tuple[float, float]
+    """The tip-tilt is the mean (x, y) of the valid tilts, in arcsec. It is zero if none is valid."""
     v: int = VERSION
+    """This is the version of the protocol."""
     regions: int = 1
-    """R. Each array then has R·n entries, region by region."""
+    """This is the number of regions, R. Each n in the shapes then becomes R·n, ordered region by region."""
     modes: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0, np.float32))
-    """(modes,) float32; empty without `[modes]`."""
+    """This float32 array of shape (modes,) holds Zernike coefficients in µm, or the product with `modes.matrix`.
+
+    It is empty if the config has no `[modes]` table.
+    """
     modes_sigma: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0, np.float32))
-    """(modes,) float32: the predicted 1σ error of each mode."""
+    """This float32 array of shape (modes,) holds the predicted 1σ error of each mode, in the unit of `modes`."""
 
     @property
     def valid(self) -> np.ndarray:
+        """This bool array of shape (n,) is true where a tilt has no flag."""
         return np.asarray(self.flags == 0)
 
     def __getitem__(self, key: str) -> Any:

@@ -42,28 +42,31 @@ _TAU0 = 0.314
 
 @dataclass(kw_only=True)
 class Seeing:
-    """The atmosphere at 500 nm along the line of sight. What the tilts cannot give is None, and `notes` says why."""
+    """This result describes the atmosphere at 500 nm, along the line of sight.
+
+    A figure that the tilts cannot give is None, and `notes` says why.
+    """
 
     r0: float | None = None
-    """Fried's parameter, in metres."""
+    """This is Fried's parameter, in metres."""
     r0_ground: float | None = None
-    """The same of the layers under 1 km."""
+    """This is Fried's parameter of the layers under 1 km, in metres."""
     heights: np.ndarray | None = None
-    """The heights of the fitted layers, in metres."""
+    """This array of shape (layers,) holds the heights of the fitted layers, in metres."""
     strengths: np.ndarray | None = None
-    """∫Cn² dh of each layer, in m^(1/3)."""
+    """This array of shape (layers,) holds ∫Cn² dh of each layer, in m^(1/3)."""
     theta0: float | None = None
-    """The isoplanatic angle, in arcsec."""
+    """This is the isoplanatic angle, in arcsec."""
     tau0: float | None = None
-    """The coherence time, in seconds."""
+    """This is the coherence time, in seconds."""
     wind_speed: float | None = None
-    """The speed of the strongest wind, in m/s."""
+    """This is the speed of the strongest wind, in m/s."""
     wind_direction: float | None = None
-    """Where the pattern moves to, in degrees from +x toward +y, from 0 to 360."""
+    """The turbulence moves toward this direction, in degrees from +x toward +y, from 0 to 360."""
     loop_closed: bool | None = None
-    """Whether a loop seems to have taken the largest patterns out."""
+    """This is true if a loop seems to have taken out the largest patterns of tilts."""
     notes: list[str] = field(default_factory=list)
-    """Sentences on what is missing, and on what a figure means."""
+    """The notes are sentences that say what is missing, and what a figure means."""
 
 
 class _Fits:
@@ -267,10 +270,11 @@ def estimate_seeing(config: Config, tilts: ArrayLike, times: ArrayLike, interact
     """Return r0, tau0, the wind and, with regions, the layers by height. Two seconds of frames are enough.
 
     Args:
-        config: The sensor. Its `seeing.subaperture` and `sensor.plate_scale` must be right.
-        tilts: (t, 2, R·n) arcsec, with NaN where flagged.
-        times: (t,) seconds, with any gaps.
-        interaction: (2·n, m): the tilts that each mode under a loop's control makes, for r0 in closed loop. None
-            takes the file that `seeing.interaction` names, if any.
+        config: The sensor's config. Its `seeing.subaperture` and `sensor.plate_scale` must be right.
+        tilts: The tilts in arcsec, of shape (t, 2, R·n) for t frames, R regions and n subapertures. A flagged tilt
+            must be NaN.
+        times: The times of the frames in seconds, of shape (t,). They may have gaps.
+        interaction: The tilts that each of a loop's m modes makes, of shape (2·n, m), in any unit. They are needed
+            for r0 in closed loop. None takes the file that `seeing.interaction` names, if any.
     """
     return Atmosphere(config, interaction).estimate(tilts, times)

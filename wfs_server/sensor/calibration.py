@@ -71,42 +71,48 @@ def _repairs(bad: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Calibration:
-    """What a `Sensor` corrects for: the detector's faults, dirt, and the tilts of a flat wavefront.
+    """A calibration lets a `Sensor` correct for the detector's faults, dirt, and the tilts of a flat wavefront.
 
     Each part is optional. The images are as the camera gave them, so they may be taken in any order.
     """
 
     dark: np.ndarray | None = None
-    """(rows, columns): the mean frame with no light, counts."""
+    """The dark is the mean frame with no light, of shape (rows, columns), in counts."""
     flat: np.ndarray | None = None
-    """(rows, columns): the mean frame of a featureless field: raw, less the dark, or normalised to 1."""
+    """The flat is the mean frame of a featureless field, of shape (rows, columns).
+
+    It may be in raw counts, in counts less the dark, or normalised to 1.
+    """
     bad_pixels: np.ndarray | None = None
-    """(rows, columns) bool: bad pixels besides those that the dark and the flat show."""
+    """This bool mask of shape (rows, columns) marks bad pixels besides those that the dark and the flat show."""
     offsets: np.ndarray | None = None
-    """(2, n) arcsec, or (2, R·n) with R regions: the tilts of a flat wavefront, which are subtracted."""
+    """The offsets are the tilts of a flat wavefront, in arcsec, and are subtracted from every measurement.
+
+    Their shape is (2, n) for n subapertures, or (2, R·n) with R regions.
+    """
     name: str = ""
-    """The file that holds it."""
+    """This names the file that holds the calibration, if there is one."""
     row_order: str | None = None
-    """The ROWORDER card of the files that its images came from, if they had one."""
+    """This is the ROWORDER card of the files that the images came from, if they had one."""
 
     @property
     def kinds(self) -> list[str]:
-        """The names of the parts that it has, such as ["dark", "flat"]."""
+        """This lists the parts that the calibration has, such as ["dark", "flat"]."""
         return [kind for kind in KINDS if getattr(self, kind) is not None]
 
     def has_images_of(self, other: "Calibration") -> bool:
-        """Tell whether it has the very dark and flat of another calibration.
+        """Tell whether this calibration shares its dark and flat with another: the same arrays, and not copies.
 
         Args:
-            other: That calibration.
+            other: The calibration to compare with.
         """
         return self.dark is other.dark and self.flat is other.flat
 
     def check(self, config: Config) -> None:
-        """Raise InputError if a part has the wrong shape or is not finite.
+        """Raise `InputError` if a part has the wrong shape or is not finite, or an offset exceeds the search range.
 
         Args:
-            config: The sensor that it must fit.
+            config: The config of the sensor that the calibration must fit.
         """
         for kind in self.kinds:
             values = getattr(self, kind)
@@ -125,21 +131,21 @@ class Calibration:
             )
 
     def of_region(self, number: int, subapertures: int) -> Self:
-        """With the offsets of one region only.
+        """Return this calibration with the offsets of one region only.
 
         Args:
             number: The region's index in `sensor.regions`, from 0.
-            subapertures: n, how many each region has.
+            subapertures: The number of subapertures in each region, n.
         """
         if self.offsets is None or np.shape(self.offsets)[1] == subapertures:
             return self
         return replace(self, offsets=np.asarray(self.offsets)[:, number * subapertures : (number + 1) * subapertures])
 
     def flat_light(self, geometry: Geometry) -> np.ndarray:
-        """(rows, columns) float32: the flat with no dark in it, in the flat's own unit.
+        """Return the flat with no dark in it, as float32 of shape (rows, columns), in the flat's own unit.
 
         Args:
-            geometry: Where the windows lie: `Sensor.geometry`.
+            geometry: The places of the windows, from `Sensor.geometry`.
         """
         assert self.flat is not None
         flat = np.asarray(self.flat, np.float32)
@@ -150,12 +156,12 @@ class Calibration:
         return flat - dark if _holds_dark(flat, dark) else flat
 
     def with_image(self, kind: str, image: np.ndarray, config: Config) -> Self:
-        """With a new dark or flat, or InputError if `image` is plainly not one.
+        """Return a copy with a new dark or flat, or raise `InputError` if `image` is plainly not one.
 
         Args:
-            kind: "dark" or "flat".
-            image: (rows, columns): the mean frame, counts. A flat may also be normalised to 1.
-            config: The sensor that took it.
+            kind: The part to replace, "dark" or "flat".
+            image: The mean frame, of shape (rows, columns), in counts. A flat may also be normalised to 1.
+            config: The config of the sensor that took the image.
         """
         changed = replace(self, **{kind: np.asarray(image, np.float32)})  # type: ignore[arg-type]
         changed.check(config)
@@ -174,11 +180,11 @@ class Calibration:
         return changed
 
     def corrections(self, geometry: Geometry, full_scale: float) -> Corrections:
-        """The dark, the gain and the repairs of each window, as the backends apply them.
+        """Return the dark, the gain and the bad-pixel repairs of each window, as the backends apply them.
 
         Args:
-            geometry: Where the windows lie: `Sensor.geometry`.
-            full_scale: The value of a saturated pixel, counts.
+            geometry: The places of the windows, from `Sensor.geometry`.
+            full_scale: The value of a saturated pixel, in counts.
         """
         if self.dark is None and self.flat is None and self.bad_pixels is None:
             return Corrections()

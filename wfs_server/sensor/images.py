@@ -94,26 +94,28 @@ def measure_shifts(
     simd: str = "auto",
     min_correlation: float = 0.6,
 ) -> Measurement:
-    """How far each image has moved from the middle of the reference. It needs no config.
+    """Measure how far each image has moved from the middle of the reference. This needs no config.
 
-    Any real dtype, strides and intensity scale will do. docs/concepts.md explains the methods.
+    Any real dtype, strides and intensity scale will do. The manual's concepts page explains the methods.
 
     Args:
-        images: (n, N, N), with N from 8 to 64 px. For one image, pass `image[None]`.
-        reference: (N + 2·search, N + 2·search). Its margin sets the search range, from 1 to 16 px each way.
-        mismatch: How two images are compared: "sdf", "adf2", "adf", "cfi" or "cff".
-        subpixel: How the best match is placed between pixels: "2qi", "2ls", "1qi" or "1ls".
-        normalize: Match each image's gain and bias to the reference's.
-        refine: Add a Gauss–Newton step, which lowers the error.
-        backend: "cpu", "cuda" or "numpy". "auto" is cpu, or numpy for CFI and CFF.
-        subtract_plane: Take a fitted plane of brightness out of both images.
+        images: The images, of shape (n, N, N), with N from 8 to 64 px. For one image, pass `image[None]`.
+        reference: The image to match them against, of shape (N + 2·search, N + 2·search). Its margin sets
+            the search range, from 1 to 16 px each way.
+        mismatch: The function that compares two images: "sdf", "adf2", "adf", "cfi" or "cff".
+        subpixel: The method that places the best match between pixels: "2qi", "2ls", "1qi" or "1ls".
+        normalize: Whether to match each image's gain and bias to the reference's.
+        refine: Whether to add a Gauss–Newton step, which lowers the error.
+        backend: The backend that measures: "cpu", "cuda" or "numpy". "auto" chooses cpu, or numpy for CFI and CFF.
+        subtract_plane: Whether to take a fitted plane of brightness out of both images.
         apodization: The window function of CFF: "hamming" or "flat-top".
         simd: The cpu backend's instructions: "auto", "avx512", "avx512bw", "avx2" or "portable".
         min_correlation: The correlation coefficient, 0 to 1, below which a match is flagged. 0 turns off
             `POOR_MATCH` and `AMBIGUOUS`.
 
     Returns:
-        A `Measurement` whose `shifts`, `tilts` and `sigma` are all (2, n) in px, positive toward a larger index.
+        A `Measurement` whose `shifts`, `tilts` and `sigma` all have the shape (2, n) and are in px.
+        A shift is positive toward a larger index.
     """
     options = {"normalize": bool(normalize), "refine": bool(refine), "subtract_plane": bool(subtract_plane)}
     names = {"mismatch": mismatch, "subpixel": subpixel, "backend": backend, "apodization": apodization, "simd": simd}

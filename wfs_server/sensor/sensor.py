@@ -18,12 +18,12 @@ from wfs_server.sensor.supervisor.supervisor import Supervisor, locks_in
 
 
 class Sensor:
-    """Measures the tilts of a config's subapertures.
+    """A sensor turns whole camera frames into the tilts of a config's subapertures, as the daemon does.
 
     With no reference set, the first usable frame that is processed gives one. That frame is flagged `NO_REFERENCE`.
 
     Args:
-        config: The sensor, from `load_config`. None is the default sensor.
+        config: The sensor's config, from `load_config`. None gives the default sensor.
         calibration: The dark, flat, bad pixels and offsets to apply. None applies none, whatever the config's
             `calibration.folder` holds.
     """
@@ -33,7 +33,7 @@ class Sensor:
             raise InputError(f"Sensor takes a Config, not {type(config).__name__}.", "Use Sensor(load_config(path)).")
         setup = Setup.from_config(config or Config()).with_calibration(calibration or Calibration())
         self.supervisor = Supervisor(setup)
-        """Makes the slow decisions."""
+        """The supervisor watches the frames for faults, and makes the slow decisions about the reference."""
         self.install(setup)
         self._shape = self.config.camera.shape
         self._period = 1 / (self.config.camera.frame_rate or CameraConfig().frame_rate)
@@ -43,7 +43,7 @@ class Sensor:
         """Measure with `setup` from the next frame on. Another thread may call this.
 
         Args:
-            setup: All that a frame is measured with: a changed copy of `Sensor.setup`.
+            setup: Everything that a frame is measured with, as a changed copy of `Sensor.setup`.
         """
         setup.meter  # noqa: B018 - built here, and not on a frame's time
         self.supervisor.follow(setup)
@@ -51,24 +51,25 @@ class Sensor:
 
     @property
     def config(self) -> Config:
-        """The config in force."""
+        """This is the config in force."""
         return self.setup.config
 
     @property
     def geometry(self) -> Geometry:
-        """Where the windows lie. Its `centres` are (R·n, 2), x and y in px."""
+        """The geometry says where the windows lie. Its `centres` have the shape (R·n, 2), and are x and y in px."""
         return self.setup.geometry
 
     @property
     def backend(self) -> str:
-        """The one in use: "cuda", "cpu" or "numpy"."""
+        """This names the backend in use: "cuda", "cpu" or "numpy"."""
         return self.setup.choice.backend.name
 
     @property
     def reference(self) -> np.ndarray | None:
-        """A copy of the reference image, (cell, cell) with cell = window + 2·search, or None if there is none yet.
+        """This is a copy of the reference image, or None if there is none yet.
 
-        With R regions it is (R, cell, cell), with NaN for a region that has none.
+        Its shape is (cell, cell), where cell = window + 2·search in px. With R regions the shape is (R, cell, cell),
+        with NaN for a region that has none.
         """
         if not self.setup.referenced:
             return None
@@ -80,8 +81,10 @@ class Sensor:
         """Measure one frame, and return its tilts in arcsec, with their flags.
 
         Args:
-            frame: (rows, columns) counts, of `camera.shape`. uint8, uint16 and float32 are read in place.
-            time: When it was taken, in seconds on any one clock. None is 1 / `camera.frame_rate` after the last frame.
+            frame: The frame in counts, of shape (rows, columns) as in `camera.shape`. Frames of
+                uint8, uint16 and float32 are read in place.
+            time: The time of the frame, in seconds on any one clock. None means
+                1 / `camera.frame_rate` after the last frame.
         """
         pixels = self.as_frame(frame)
         if time is not None and not math.isfinite(time):
@@ -113,47 +116,48 @@ class Sensor:
         A dozen frames in which the image moves are enough. What it finds appears in `findings`.
 
         Args:
-            frame: (rows, columns) counts, of `camera.shape`.
-            measurement: What `process` returned for that frame.
+            frame: The frame in counts, of shape (rows, columns) as in `camera.shape`.
+            measurement: The measurement that `process` returned for that frame.
         """
         self._look(self.as_frame(frame), measurement, inspect=True)
 
     @property
     def findings(self) -> list[Finding]:
-        """What is wrong with the sensor's set-up. Each finding has a stable `kind`, a `text` and its `figures`."""
+        """The findings say what is wrong with the set-up. Each has a stable `kind`, a `text` and its `figures`."""
         return self.supervisor.findings
 
     @property
     def warnings(self) -> list[str]:
-        """The texts of `findings`: sentences with their remedies."""
+        """The warnings are the texts of `findings`, each a sentence with its remedy."""
         return texts_of(self.supervisor.findings)
 
     def set_reference(self, frames: ArrayLike) -> None:
         """Take the reference from one frame or a stack, and make their mean shift the zero point.
 
-        Raises UnusableFrameError, and changes nothing, if they show nothing to lock on.
+        It raises `UnusableFrameError`, and changes nothing, if the frames show nothing to lock on.
 
         Args:
-            frames: One frame, (rows, columns) counts, of `camera.shape`, or a stack (k, rows, columns).
+            frames: One frame in counts, of shape `camera.shape`, or a stack of shape (k, rows, columns).
         """
         self.install(self.setup.with_new_reference(self._as_stack(frames)))
 
     def refresh_reference(self, frames: ArrayLike, *, force: bool = False) -> None:
         """Take a new reference image and keep the zero point.
 
-        Raises UnusableFrameError, and changes nothing, without lock or, unless forced, under cloud or in bad blur.
+        It raises `UnusableFrameError`, and changes nothing, if the sensor has no lock on the frames. Unless `force` is
+        set, it also refuses frames that are under cloud or badly blurred.
 
         Args:
-            frames: One frame, (rows, columns) counts, of `camera.shape`, or a stack (k, rows, columns).
-            force: Accept cloud and blur.
+            frames: One frame in counts, of shape `camera.shape`, or a stack of shape (k, rows, columns).
+            force: Whether to accept frames that are under cloud or blurred.
         """
         self.install(self.setup.with_refreshed_reference(self._as_stack(frames), force))
 
     def as_frame(self, frame: ArrayLike) -> np.ndarray:
-        """`frame` as the backends take it, copied only if it has to be.
+        """Return `frame` as an array that the backends can read. It is copied only if it has to be.
 
         Args:
-            frame: (rows, columns) counts, of `camera.shape`, of any real dtype.
+            frame: The frame in counts, of shape (rows, columns) as in `camera.shape`. Any real dtype will do.
         """
         pixels = frame if type(frame) is np.ndarray and frame.dtype in PIXEL_TYPES else real_array(frame, "a frame")
         if pixels.shape != self._shape:

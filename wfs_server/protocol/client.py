@@ -18,6 +18,7 @@ class Subscriber(Generic[T]):
         self.endpoint, self.timeout, self._decode = endpoint, timeout, decode
         # CONFLATE, because a small high-water mark would leave seconds of old messages in TCP's buffers.
         self.socket = sockets.connect(zmq.SUB, endpoint, **({"conflate": True} if newest else {"rcvhwm": 20_000}))
+        """This is the ZeroMQ SUB socket on which the messages arrive."""
 
     def poll(self, timeout: float | None = 0) -> T | None:
         """Return the next message, or None if none comes in time.

@@ -72,8 +72,12 @@ class _Mapping(mmap.mmap):
     """An attribute is released before the memory is unmapped, as the guard requires."""
 
 
-def _map(descriptor: int) -> _Mapping:
-    memory = _Mapping(descriptor, 0)
+def _map(descriptor: int, path: Path) -> _Mapping:
+    try:
+        memory = _Mapping(descriptor, 0)
+    except ValueError:
+        # It has been emptied since its version was read.
+        raise NotReadyError(f"the milk stream {path} is still being made") from None
     memory.guard = _native.MappingGuard(ctypes.addressof(ctypes.c_char.from_buffer(memory)), len(memory))
     return memory
 
@@ -136,12 +140,9 @@ class Stream:
             with path.open("r+b") as file:
                 self._inode = os.fstat(file.fileno()).st_ino
                 self._check_version(file.read(32))
-                self._memory = memory = _map(file.fileno())
+                self._memory = memory = _map(file.fileno(), path)
         except FileNotFoundError:
             raise NotReadyError(f"there is no milk stream {path}") from None
-        except ValueError:
-            # It was emptied between the reading and the mapping.
-            raise NotReadyError(f"the milk stream {path} is still being made") from None
         except OSError as error:
             raise InputError(
                 f"{path}: cannot open the milk stream for reading and writing: {error.strerror}.", _remedy(error)

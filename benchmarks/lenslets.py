@@ -7,7 +7,7 @@ from concurrent.futures import ProcessPoolExecutor
 from benchmarks.common import print_table
 from tests.finding import verdict_on
 
-SEEDS = range(1000, 1200)
+SEEDS = range(2000, 2200)
 
 
 def main() -> None:

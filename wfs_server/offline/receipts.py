@@ -62,7 +62,9 @@ def mark_of_settings(job: Job) -> str:
     """It changes with all that shapes an output, apart from the frames."""
     calibration = CalibrationFolder(job.config).latest()
     detector = [[mark_of_file(path) for path in expand([name])] if name else None for name in (job.dark, job.flat)]
-    settings = [__version__, mark_of_code(), job.config.daemon_tables(), job.hdu, detector, calibration.name]
+    tables = job.config.daemon_tables()
+    del tables["camera"]["hdu"]  # Only the live source reads it.
+    settings = [__version__, mark_of_code(), tables, job.hdu, detector, calibration.name]
     digest = hashlib.sha256(json.dumps(settings, sort_keys=True, default=str).encode())
     for kind in calibration.kinds:
         digest.update(kind.encode() + np.asarray(getattr(calibration, kind)).tobytes())

@@ -54,6 +54,8 @@ _OTHER_SKY = 1.5
 """The sums start afresh when haze has changed the contrast by this factor, as their errors go with it."""
 _PLAIN_SHARE = 0.25
 """A pattern that holds this part of the match can be told from the scene in one frame, and so must show in it."""
+_STILL_THERE = 0.6
+"""A frame shows nearly all of a plain pattern. Once it has gone, the scene that was learnt with it still shows."""
 _TRACE_SHARE = 0.02
 """Even a pattern that is most of the reference shows this much in the first fit. A smooth spot fools the second."""
 _COMMON_SHARE = 0.03
@@ -153,7 +155,7 @@ def _agreed(first: np.ndarray, second: np.ndarray, mean: np.ndarray) -> np.ndarr
 
 def _is_missing(pattern: np.ndarray, windows: np.ndarray) -> bool:
     """Tell whether `pattern` would be plain to see in `windows`, and is not there."""
-    return bool(typical_share(pattern, windows) > _PLAIN_SHARE and part_in(pattern, windows) < _GONE)
+    return bool(typical_share(pattern, windows) > _PLAIN_SHARE and part_in(pattern, windows) < _STILL_THERE)
 
 
 class PatternLearner:
@@ -231,6 +233,10 @@ class PatternLearner:
             self._smooth, self._calibration = np.zeros_like(windows), region.calibration
             self._restart()
         without_combs = windows - comb_part(windows)
+        if _is_missing(self._smooth[lit], without_combs[lit]):
+            # The sums still hold it, and would bring it back.
+            self._smooth = np.zeros_like(windows)
+            self._restart()
         if region.reference and self._add(region, frame, without_combs):
             self._smooth = self._estimate(self._smooth, without_combs)
         if _is_missing(self._smooth[lit], without_combs[lit]):

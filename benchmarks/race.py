@@ -80,6 +80,11 @@ class Race:
         offsets = sensor.setup.regions[0].plan.offsets
         self._enter(name, Entry(peer, frames), lambda frame: peer(frame) - offsets, footage, baseline or name)
 
+    def add_with_noise(self, name: str, footage: Footage, **settings: object) -> None:
+        """Each gets its own sensor, since one that sees noise and the Sun in turn keeps inspecting its frames."""
+        self.add_sensor(name, footage, "GEMM baseline", **settings)
+        self.add_noise(f"{name}, pure noise", footage.sensor(**settings))
+
     def add_noise(self, name: str, sensor: Sensor) -> None:
         noise = np.random.default_rng(0).integers(1000, 3000, (16, *sensor.config.camera.shape), np.uint16)
         if any(sensor.process(frame).valid_count for frame in noise):
@@ -114,11 +119,11 @@ def race_patterns(footage: Footage, mismatch: str) -> None:
 def enter_all() -> Race:
     field, usual = Race(), Footage()
     field.add_peer("GEMM baseline", Gemm, usual)
-    field.add_noise("SDF, pure noise", field.add_sensor("SDF", usual))
-    field.add_noise("ADF², pure noise", field.add_sensor("ADF²", usual, mismatch="adf2"))
+    field.add_with_noise("SDF", usual)
+    field.add_with_noise("ADF²", usual, mismatch="adf2")
     field.add_sensor("SDF, refined", usual, refine=True)
     for simd in instruction_sets()[1:]:
-        field.add_noise(f"SDF, {simd}, pure noise", field.add_sensor(f"SDF, {simd}", usual, simd=simd))
+        field.add_with_noise(f"SDF, {simd}", usual, simd=simd)
     field.add_peer("OpenCV", OpenCv, usual, "GEMM baseline")
     field.add_peer("pyRTC kernel", PyRtc, usual, "GEMM baseline")
     others = {

@@ -65,9 +65,9 @@ def load_config(path: str | os.PathLike[str] | None = None) -> Config:
     written = load_as_written(path)
     if _own_folder(path) is None:
         return written
-    config = anchor_paths(written, path)
+    config, in_working_folder = anchor_paths(written, path), anchor_paths(written, None)
     for table, key in _PATHS:
-        here, there = (getattr(getattr(each, table), key) for each in (anchor_paths(written, None), config))
+        here, there = (getattr(getattr(each, table), key) for each in (in_working_folder, config))
         if here and _is_filled(table, Path(here)) and not _is_filled(table, Path(there)):
             warnings.warn(f"{path}: {table}.{key} is taken from {here}. Move it to {there}.", stacklevel=2)
             config = with_changes(config, {table: {key: here}})

@@ -193,7 +193,9 @@ class Commands:
 
     def load_calibration(self, request: control.LoadCalibration) -> Reply:
         calibration = self._folder.load(request.file)
-        if request.or_later or self._folder.is_latest(request.file):
+        if self._folder.is_latest(request.file):
+            return self._adopt(calibration, saved=True)
+        if request.or_later:
             return self._adopt(self._folder.latest(), saved=True)
         with self._folder.locked():
             return self._adopt(calibration)

@@ -6,7 +6,8 @@
 #include <nanobind/stl/vector.h>
 
 #include "../io/mapping_guard.hpp"
-#include "../io/milk.hpp"
+#include "../io/milk_feed.hpp"
+#include "../io/milk_outlet.hpp"
 #include "buffers.hpp"
 
 namespace wfs {

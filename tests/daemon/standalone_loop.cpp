@@ -5,7 +5,8 @@
 
 #include "io/gige.hpp"
 #include "loop/loop.hpp"
-#include "io/milk.hpp"
+#include "io/milk_feed.hpp"
+#include "io/milk_outlet.hpp"
 #include "io/zmq.hpp"
 
 using namespace wfs;

@@ -1,123 +1,13 @@
-// Reading and writing milk's shared-memory streams. wfs_server/devices/milk.py knows their layout, and maps them.
+// Takes whole frames from a milk stream, whichever way its writer announces them.
 #pragma once
 
-#include <linux/futex.h>
-#include <sys/syscall.h>
-#include <unistd.h>
-
 #include <cstring>
-#include <optional>
 #include <vector>
 
 #include "../loop/feed.hpp"
-#include "../loop/outlet.hpp"
+#include "milk_stream.hpp"
 
 namespace wfs {
-
-// milk's codes for the type of a stream's values. 11 and 12 are complex.
-enum MilkType : int { kU8 = 1, kI8, kU16, kI16, kU32, kI32, kU64, kI64, kF32, kF64, kF16 = 13 };
-
-// The words of a header that are set when its stream is made: its shape, its type and the time of its making.
-using MilkDescriptor = std::array<uint64_t, 7>;
-
-// Where a mapped stream keeps what changes with each frame.
-struct MilkStream {
-    volatile uint8_t* write;
-    volatile uint64_t *cnt0, *cnt1, *cnt2;
-    volatile timespec *accessed, *acquired, *written;
-    char* data;
-    size_t slices, slice_bytes;
-    std::vector<sem_t*> semaphores;
-    int64_t tai_offset_ns;
-    const volatile uint64_t* descriptor;
-    MilkDescriptor attached;  // what `descriptor` held when the addresses above were worked out
-
-    // False once it has been made anew in place, or MappingGuard has put zeros there. No address is then what it was.
-    bool is_as_attached() const {
-        uint64_t difference = 0;
-        for (size_t word = 0; word < attached.size(); ++word) difference |= descriptor[word] ^ attached[word];
-        return !difference;
-    }
-};
-
-// The other end is another process, which orders its plain loads and stores by these flags alone.
-inline void fence() { std::atomic_thread_fence(std::memory_order_seq_cst); }
-
-inline void write_stream(const MilkStream& stream, const void* values, int64_t number, int64_t t_ns) {
-    constexpr int kMaxPosts = 10;  // as milk's own writers keep to
-    const auto stamp = [&](volatile timespec* field, int64_t unix_ns) {
-        field->tv_sec = unix_ns / kSecond + stream.tai_offset_ns / kSecond;
-        field->tv_nsec = unix_ns % kSecond;
-    };
-    if (!stream.is_as_attached()) return;
-    *stream.write = 1;
-    fence();
-    memcpy(stream.data, values, stream.slice_bytes);
-    stamp(stream.acquired, t_ns), stamp(stream.written, now_ns());
-    *stream.cnt2 = number;
-    fence();
-    *stream.cnt0 = *stream.cnt0 + 1;
-    fence();
-    *stream.write = 0;
-    // The C library aborts on a post to what is no longer a semaphore.
-    if (!stream.is_as_attached()) return;
-    for (sem_t* semaphore : stream.semaphores)
-        if (int posts; sem_getvalue(semaphore, &posts) == 0 && posts < kMaxPosts) sem_post(semaphore);
-}
-
-// Takes a post from one of the stream's semaphores, if there is one or one comes within `ns`.
-inline bool take_post(const MilkStream& stream, sem_t* semaphore, int64_t ns) {
-#if defined(__GLIBC__) && defined(__LP64__) && __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__
-    // sem_timedwait aborts if the file is truncated as it enters the kernel, and on waking it writes to whatever lies
-    // there by then. So these are its steps on the word that all processes share: posts below, and waiters above.
-    constexpr uint64_t kWaiter = uint64_t(1) << 32;
-    if (sem_trywait(semaphore) == 0) return true;
-    std::atomic_ref<uint64_t> word(*reinterpret_cast<uint64_t*>(semaphore));
-    const timespec timeout = to_timespec(ns);
-    word.fetch_add(kWaiter);
-    syscall(SYS_futex, semaphore, FUTEX_WAIT, 0, &timeout, nullptr, 0);
-    if (!stream.is_as_attached()) return false;
-    // A semaphore that has been set up again meanwhile counts no waiter.
-    uint64_t seen = word.load();
-    while (seen >= kWaiter && !word.compare_exchange_weak(seen, seen - kWaiter)) continue;
-    return sem_trywait(semaphore) == 0;
-#else
-    const timespec deadline = to_timespec(now_ns() + ns);
-    return sem_timedwait(semaphore, &deadline) == 0;
-#endif
-}
-
-class MilkOutlet : public Outlet {
-public:
-    struct Streams {
-        MilkStream tilts, flags, sigma, state;
-        std::optional<MilkStream> modes;
-    };
-
-    MilkOutlet(Streams streams, int64_t run) : run_(run) { give(std::move(streams)); }
-
-    // For the outside. The streams before these must stay mapped until `settled`.
-    void give(Streams streams) { streams_.give(std::move(streams)); }
-    bool settled() { return streams_.settled(); }
-
-    void publish(const Result& r) override {
-        const Streams& streams = streams_.take();
-        const auto write = [&](const MilkStream& stream, const void* values) {
-            write_stream(stream, values, r.number, r.t_camera_ns);
-        };
-        const int64_t state[] = {r.state, run_, r.zero_point, r.number};
-        // The flags first and the tilts last, so that all is there when the tilts wake a reader.
-        write(streams.flags, r.output.flags);
-        write(streams.state, state);
-        write(streams.sigma, r.output.rows + kSigmaX * r.sizes.count);
-        if (streams.modes) write(*streams.modes, r.output.modes);
-        write(streams.tilts, r.output.rows + kTiltX * r.sizes.count);
-    }
-
-private:
-    Handed<Streams> streams_;
-    int64_t run_;
-};
 
 template <class Stored>
 void to_floats(const char* from, float* to, size_t count) {

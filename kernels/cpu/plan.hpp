@@ -55,6 +55,7 @@ struct Settings {
     float full_scale = 0;  // counts; 0 turns the dark and saturated flags off
     float dark_level = 0, saturated_fraction = 1, min_correlation = 0, min_lock = 0;
     float contrast = 1;  // of the reference: the rms of its middle window over its mean
+    float own_pull = 0;  // backends.tables.own_pull of what stands still
     float quartic = 0;   // how far the bowl departs from a parabola
     float noise = 0;     // the part of the variance of the reference's middle window that is white
 };

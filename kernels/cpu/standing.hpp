@@ -20,6 +20,9 @@ constexpr float kLeastPull = 0.1f;   // px. With less, a large error is the nois
 // px for each unit of the pattern's part of the rms. Its chance likeness to the scene's slope moves all tilts alike, so
 // that part of it cannot be learnt. The zero point holds it, until haze lets it grow. Empirical.
 constexpr float kUnlearntPull = 0.7f;
+// A pattern that differs from window to window, as fringes do, gives each a fixed error, which neither the motion shows
+// nor the zero point holds. So many times its pull at a typical shift is allowed for. Empirical.
+constexpr float kOwnPulls = 1.5f;
 
 // For a window that has been read, and whose minimum `interpolate` has found valid.
 __attribute__((noinline)) inline bool is_held(const Task& task, const Window& w, const Estimate& e) {
@@ -45,7 +48,7 @@ __attribute__((noinline)) inline bool is_held(const Task& task, const Window& w,
     const float pull = __builtin_sqrtf((x - scene_x) * (x - scene_x) + (y - scene_y) * (y - scene_y));
     const float sigma = __builtin_sqrtf(larger(e.variance_x, e.variance_y));
     const float grown = larger(rms - plan.standing_rms[w.number] / plan.contrast, 0.0f);
-    const float error = kPullMargin * pull + kUnlearntPull * grown;
+    const float error = kPullMargin * pull + kUnlearntPull * grown + kOwnPulls * scale * plan.own_pull;
     return error > kLeastPull && error + kSigmas * sigma > kWrong;
 }
 

@@ -76,6 +76,7 @@ NB_MODULE(_native, m) {
         .FIELD(min_lock)
         .FIELD(referenced)
         .FIELD(contrast)
+        .FIELD(own_pull)
         .FIELD(quartic)
         .FIELD(noise)
         .FIELD(allows_for_seeing);

@@ -73,6 +73,27 @@ def test_tilts_that_dirt_pulls_by_half_a_pixel_are_flagged_and_small_ones_are_ke
     assert watched.wrong(truth)[10:].sum() < unchecked.wrong(truth)[10:].sum() / 5
 
 
+def under_fringes(depth, seed):
+    """Fringes lie across the detector, so that each window has them in another phase."""
+    bench = Bench(across=5, seed=seed)
+    frames, truth = bench.cube(30, 0.7)
+    y, x = np.indices(frames[0].shape)
+    fringes = 1 + depth * np.sin(2 * np.pi * (0.8 * x + 0.6 * y) / 7)
+    return watch(bench.config(20, 5), [frame * fringes for frame in frames]), truth
+
+
+@pytest.mark.parametrize("depth", [0.025, 0.03])
+def test_a_pattern_that_differs_between_windows_leaves_few_wrong_tilts_once_it_is_learnt(depth):
+    runs = [under_fringes(depth, seed) for seed in range(10, 14)]
+    assert np.mean([watched.wrong(truth)[10:] for watched, truth in runs]) < 0.03
+
+
+def test_fringes_too_faint_to_do_harm_flag_nothing():
+    watched, truth = under_fringes(0.015, seed=10)
+    assert not watched.wrong(truth).any()
+    assert not watched.flags.any()
+
+
 @pytest.mark.parametrize("gains", [[[1, 0.93]], [[1], [0.95]], [[0.9, 1], [1, 0.8]]], ids=str)
 @pytest.mark.parametrize("window", [19, 20])
 def test_a_pattern_of_single_pixels_shows_in_one_still_frame(gains, window):

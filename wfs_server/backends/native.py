@@ -80,13 +80,18 @@ def native_meter(plan: Plan, simd: str | None = None, workers: _native.Workers |
         "plate_scale": plan.plate_scale,
         "level": level,
         "unit": unit,
-        "contrast": 1.0 if plan.standing is None else tables.contrast(reference, plan.window),
         "quartic": tables.quartic(scaled),
         "noise": tables.noise_share(scaled, plan.window, method.subtract_plane),
     }
     for name, value in values.items():
         setattr(settings, name, value)
 
+    standing = standing_rms = _NONE
+    if plan.standing is not None:
+        standing = tables.standing(plan.standing, scaled, method)
+        standing_rms = tables.standing_rms(plan.standing)
+        settings.contrast = tables.contrast(reference, plan.window)
+        settings.own_pull = tables.own_pull(standing, scaled, plan.window, method.subtract_plane)
     phases = fits = _NONE
     if method.refine:
         extents = tables.shared_extents(plan.window, plan.search, plan.window, plan.search)
@@ -98,8 +103,8 @@ def native_meter(plan: Plan, simd: str | None = None, workers: _native.Workers |
         "origins": (plan.origins, "i4"),
         "offsets": (np.zeros((2, count)) if plan.offsets is None else plan.offsets, "f4"),
         "window_flags": (_window_flags(plan), "u2"),
-        "standing": (_NONE if plan.standing is None else tables.standing(plan.standing, scaled, method), "f4"),
-        "standing_rms": (_NONE if plan.standing is None else tables.structured_rms(plan.standing), "f4"),
+        "standing": (standing, "f4"),
+        "standing_rms": (standing_rms, "f4"),
         "reference": (reference, "f8"),
         "shift_flags": (shift_flags, "u2"),
         "rivals": (tables.rivals(scaled, plan.window) if plan.limits.min_correlation else _NONE, "f4"),

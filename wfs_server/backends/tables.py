@@ -84,10 +84,34 @@ def standing(patterns: np.ndarray, reference: np.ndarray, method: Method) -> np.
     return np.asarray(np.tensordot(patterns, matched.astype(np.float32), ((1, 2), (2, 3))) / side**2)
 
 
-def structured_rms(patterns: np.ndarray) -> np.ndarray:
+def _structured_rms(patterns: np.ndarray) -> np.ndarray:
     """Return (n,): the rms of each pattern, without the part in which a pixel says nothing of its neighbour."""
     products = patterns[:, 1:] * patterns[:, :-1], patterns[:, :, 1:] * patterns[:, :, :-1]
     return np.asarray(np.sqrt(np.abs([product.mean(axis=(1, 2)) for product in products]).max(axis=0)))
+
+
+def standing_rms(patterns: np.ndarray) -> np.ndarray:
+    """Return (n,): the rms of each window's pattern. A window whose pattern is not known gets the typical rms."""
+    # The windows that a pattern harms most match too seldom for it to be learnt there.
+    rms, known = _structured_rms(patterns), patterns.any(axis=(1, 2))
+    return np.where(known, rms, np.median(rms[known])) if known.any() else rms
+
+
+def own_pull(covariances: np.ndarray, reference: np.ndarray, side: int, plane: bool) -> float:
+    """Return the px by which the part of its pattern that a window does not share pulls its tilt, at a typical shift.
+
+    That is the slope that it adds to the `standing` table, over the bowl's curvature. It is for a window whose rms
+    equals its mean.
+    """
+    known = covariances[covariances.any(axis=(1, 2))]
+    margin = (len(reference) - side) // 2
+    window = match_intensity(reference[margin:-margin, margin:-margin], plane)
+    curvature = np.mean([np.mean(np.diff(window, axis=axis) ** 2) for axis in (0, 1)])
+    if not (len(known) and curvature):
+        return 0.0
+    along_y, along_x = np.gradient(known - known.mean(axis=0), axis=(1, 2))
+    slopes = np.sqrt(np.mean(along_x**2 + along_y**2, axis=(1, 2)))
+    return float(np.median(slopes) / curvature)
 
 
 def contrast(reference: np.ndarray, side: int) -> float:

@@ -51,7 +51,7 @@ def trials() -> Iterator[Trial]:
         yield Trial("dust under haze", f"{haze:.0%} of the contrast lost", {"dust": 0.05, "haze": haze}, standing)
     for dirt in (0.005, 0.02, 0.06):
         yield Trial("dirt", f"{dirt:.1%} rms", {"dirt": dirt}, standing, 0.0, ends=False)
-    for depth in (0.005, 0.03, 0.1):
+    for depth in (0.005, 0.02, 0.03, 0.1):
         yield Trial("fringes", f"±{depth:.1%}", {"fringes": depth}, standing, 0.0)
     for loss in (0.005, 0.02, 0.1):
         yield Trial("alternating columns", f"{loss:.1%}", {"alternating_columns": loss}, standing, 0.0)

@@ -4,7 +4,7 @@ import contextlib
 import gzip
 import math
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -61,6 +61,10 @@ class Contents:
     """The frames of all the stacks. No file stays open between readings."""
     header: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    arrays: frozenset[Hashable] = frozenset()
+    """Identifies the arrays that are its frames, in a container whose files can link to each other."""
+    borrowed: frozenset[Hashable] = frozenset()
+    """Identifies the arrays in other files that its frames come from."""
 
 
 def open_bytes(path: Path) -> Any:

@@ -138,6 +138,15 @@ def _scan(path: Path, wanted: Wanted) -> Contents:
     return contents
 
 
+def _without_parts(files: list[Contents], notes: list[str]) -> list[Contents]:
+    """Leave out each file whose own frames come through another file's links too."""
+    borrowed = {array for file in files for array in file.borrowed}
+    parts = {file.path for file in files if file.arrays and file.arrays <= borrowed - file.borrowed}
+    if parts:
+        notes.append(f"Left out {listed(sorted(map(str, parts)))}, whose frames another file links to.")
+    return [file for file in files if file.path not in parts]
+
+
 def _by_date(files: list[Contents]) -> list[Contents]:
     """As they are, unless every one has a date with nothing assumed."""
     try:
@@ -186,6 +195,7 @@ class FrameFiles:
                 )
             self.header = self.header or file.header
             files.append(dataclasses.replace(file, header={}, notes=file.notes + self._orient(file)))
+        files = _without_parts(files, self.notes)
         self.notes += by_file([(file.path, note) for file in files for note in file.notes])
         self._files = _by_date(files) if len(files) > 1 else files
         if self.paths != [file.path for file in files]:

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import os
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -24,7 +25,7 @@ from wfs_server.files.contents import (
 )
 from wfs_server.files.conversions import by_numpy
 from wfs_server.files.dates import time_cards
-from wfs_server.files.hdf5_storage import Names, check_sources, follow, list_names, written_frames
+from wfs_server.files.hdf5_storage import Names, follow, identity, list_names, origins, written_frames
 from wfs_server.files.planes import Plane, choose, is_rival, is_scene
 
 
@@ -161,7 +162,6 @@ def _lengths(path: Path, file: h5py.File, planes: list[Plane], wanted: Wanted, n
         dataset = file[plane.name]
         check_frames(path, plane.shape)
         _check_filters(path, dataset)
-        check_sources(path, dataset)
         length, stated = written_frames(dataset, _axes(dataset, wanted), notes), math.prod(plane.shape[:-2])
         if length:
             lengths[plane.name] = length
@@ -185,7 +185,10 @@ def scan(path: Path, wanted: Wanted) -> Contents:
         else:
             names = list_names(file)
         planes, notes = _choose(path, file, names, wanted)
-        lengths = _lengths(path, file, planes[:1] if wanted.first_only else planes, wanted, notes)
+        planes = planes[:1] if wanted.first_only else planes
+        sources = {source for plane in planes for source in origins(path, file[plane.name])}
+        lengths = _lengths(path, file, planes, wanted, notes)
+        arrays = frozenset(identity(file[name]) for name in lengths)
         stacks = [
             Stack(plane.label, plane.shape[-2:], lengths[plane.name], time_cards(_cards(file, plane.name)))
             for plane in planes
@@ -193,4 +196,6 @@ def scan(path: Path, wanted: Wanted) -> Contents:
         ]
         header = _cards(file, next(iter(lengths)))
     read = functools.partial(_frames, path, lengths, wanted)
-    return Contents(path=path, stacks=stacks, read=read, header=header, notes=notes)
+    own_file = os.path.realpath(path)
+    borrowed = frozenset((holder, address) for holder, address in sources if holder != own_file)
+    return Contents(path=path, stacks=stacks, read=read, header=header, notes=notes, arrays=arrays, borrowed=borrowed)

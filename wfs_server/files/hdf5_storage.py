@@ -31,7 +31,7 @@ def follow(file: h5py.File, name: str) -> Any:
         return None
 
 
-def _identity(item: Any) -> tuple[str, int]:
+def identity(item: Any) -> tuple[str, int]:
     """The same for every name of an object, even after its file has been closed and opened again."""
     return os.path.realpath(item.file.filename), h5py.h5o.get_info(item.id).addr
 
@@ -44,14 +44,14 @@ def list_names(file: h5py.File) -> Names:
     file.visit_links(waiting.append)
     own = set(names.own)
     waiting = [name for name in waiting if name not in own]
-    seen = {_identity(file[name]) for name in ("/", *own)} if waiting else set()
+    seen = {identity(file[name]) for name in ("/", *own)} if waiting else set()
     while waiting:
         name = waiting.pop(0)
         if (item := follow(file, name)) is None:
             link = file.get(name, getlink=True)
             names.broken[name] = f"{link.path} in {link.filename}" if isinstance(link, h5py.ExternalLink) else link.path
-        elif _identity(item) not in seen:
-            seen.add(_identity(item))
+        elif identity(item) not in seen:
+            seen.add(identity(item))
             names.linked.append(name)
             if isinstance(item, h5py.Group):
                 waiting += [f"{name}/{child}" for child in item]
@@ -90,13 +90,15 @@ def _sources(path: Path, dataset: h5py.Dataset) -> Iterator[h5py.Dataset]:
             yield source
 
 
-def check_sources(path: Path, dataset: h5py.Dataset, depth: int = 0) -> None:
-    """Raises InputError if a virtual dataset lacks any of its sources."""
+def origins(path: Path, dataset: h5py.Dataset, depth: int = 0) -> set[tuple[str, int]]:
+    """Return the `identity` of a dataset and of all its sources. Raise InputError if a source is missing."""
     if depth > _DEEPEST_SOURCE:
         raise InputError(f"{path}: the virtual dataset {dataset.name} is its own source.", "Save it again.")
+    found = {identity(dataset)}
     if dataset.is_virtual:
         for source in _sources(path, dataset):
-            check_sources(path, source, depth + 1)
+            found |= origins(path, source, depth + 1)
+    return found
 
 
 def _chunks_per_frame(dataset: h5py.Dataset, axes: int) -> np.ndarray:

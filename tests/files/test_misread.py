@@ -71,6 +71,21 @@ def test_frames_behind_an_external_link_come_before_a_flat(path, target):
         FrameFiles([path])
 
 
+@pytest.mark.parametrize("virtual", [False, True])
+def test_a_folder_gives_the_frames_of_linked_parts_once(tmp_path, virtual):
+    layout = h5py.VirtualLayout(CUBE.shape, "u2")
+    with h5py.File(tmp_path / "run.h5", "w") as file:
+        for first in (0, 3):
+            hdf5(tmp_path / f"part{first}.h5", {"data": CUBE[first : first + 3]})
+            layout[first : first + 3] = h5py.VirtualSource(f"part{first}.h5", "data", (3, 10, 14))
+            if not virtual:
+                file[f"data_{first}"] = h5py.ExternalLink(f"part{first}.h5", "data")
+        if virtual:
+            file.create_virtual_dataset("data", layout)
+    hdf5(tmp_path / "second run.h5", {"data": CUBE + 1})
+    assert "part3.h5" in read(tmp_path, np.concatenate([CUBE, CUBE + 1]))
+
+
 def test_other_links_neither_repeat_nor_hide_the_frames(path):
     hdf5(path.with_name("other.h5"), {"data": CUBE + 1})
     with h5py.File(path, "w") as file:
@@ -234,11 +249,21 @@ def test_the_command_for_a_colour_file_converts_it(path, program, write, ending,
         "x;y;note\n20,5;21,5;rim\tdusty\n60,5;21,5;1,2\n",
         "x y note\n20.5 21.5 rim;dusty\n60.5 21.5 good,clean\n",
         "Lenslets 2024, May 5\n20.5 21.5\n60.5 21.5\n",
+        'x,y,note\r\n20.5,21.5,"dusty,\nsee ""log"" 3"\r\n60.5,21.5,good\r\n',
+        'note;x;y\n"at the\nrim";20,5;21,5\ngood;60,5;21,5\n',
+        '"y\n(px)","x\n(px)"\n21.5,20.5\n21.5,60.5\n',
+        'x,y,note\n20.5,21.5,"\n60.5,21.5,"\n',
     ],
 )
 def test_a_mark_in_a_note_loses_no_row(path, text):
     path.write_text(text)
     np.testing.assert_array_equal(read_pairs(path), [[20.5, 21.5], [60.5, 21.5]])
+
+
+def test_a_refusal_below_a_cell_of_two_lines_names_the_files_own_line(path):
+    path.write_text('x,y,note\n20.5,21.5,"at the\nrim"\n60.5,oops,good\n')
+    with pytest.raises(InputError, match="line 4"):
+        read_pairs(path)
 
 
 def test_pgms_beside_a_fits_cube_are_previews(tmp_path):

@@ -12,9 +12,12 @@ _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _MISSING = re.compile(r"n/?a|nan|none|null|[-+]?inf|[?]|#.*", re.IGNORECASE)
 _SPACED = re.compile(r"""("[^"]*"|'[^']*'|\S+)(\s+[(\[][^)\]]*[)\]])?""")
 """A cell between spaces, with any unit in brackets after it."""
+_QUOTED_CELL = re.compile(r'(?:^|(?<=[\t;|,]))"(?:[^"]|"")*+"(?=[\t;|,\r]|$)', re.MULTILINE)
 _MARKS = "\t;|,"
 """In order of preference. The comma is last, as it may be a decimal mark."""
 _SPACE = " "
+_JOINT = "\0"
+"""Stands for a line break within a cell. Any that the file itself holds becomes a space first."""
 _LONGEST_LINE = 100_000
 """In characters. The csv module refuses a cell that is much longer."""
 _LINES_TRIED = 200
@@ -84,9 +87,24 @@ def _split(line: str, delimiter: str) -> list[str]:
     return max(own, common, key=lambda cells: (_count_numbers(cells), len(cells)))
 
 
+def _records(text: str) -> Iterator[tuple[int, str]]:
+    """Yield each line with its number. A quoted cell that holds line breaks, as spreadsheets save it, stays on one."""
+
+    def unbroken(cell: re.Match[str]) -> str:
+        first, *others = cell[0].splitlines()
+        # Two ditto marks look like quotes around a row, which must not vanish.
+        holds_a_row = any(_count_numbers(_cells(line, _own_delimiter(line))) > 1 for line in others)
+        return cell[0] if holds_a_row else _JOINT.join([first, *others])
+
+    number = 1
+    for line in _QUOTED_CELL.sub(unbroken, text).splitlines():
+        yield number, line.replace(_JOINT, " ")
+        number += 1 + line.count(_JOINT)
+
+
 def _lines(content: bytes) -> Iterator[tuple[int, str, bool]]:
     """Each line's number, its text, and whether it is a comment."""
-    for number, text in enumerate(_decoded(content).replace("\0", " ").splitlines(), start=1):
+    for number, text in _records(_decoded(content).replace(_JOINT, " ")):
         # A mark at the start makes a comment. One that is a cell by itself heads a column of row numbers.
         comment = re.match(r"\s*#(?![,;\t])", text)
         text = text[comment.end() :] if comment else re.sub(r"(?<=[^\s,;])\s*#(?![A-Z/]+[!?0]).*", "", text)

@@ -7,14 +7,14 @@ import json
 import os
 import subprocess
 import sys
-from contextlib import ExitStack
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 
 from tests.loops import answers, running_loop
 from tests.stand_ins import config_of
-from wfs_server.daemon.server import milk_outlet
+from wfs_server.daemon.milk_streams import TiltStreams
 from wfs_server.devices.milk import StreamReader, StreamWriter, stream_path
 from wfs_server.errors import WfsError
 from wfs_server.sensor.setup import Setup
@@ -84,8 +84,8 @@ def service(text):
         pass
     enter_sandbox(text)
     try:
-        outlet = milk_outlet("tilts", "0", Setup.from_config(CONFIG), stack := ExitStack())
-        with stack, running_loop(CONFIG, MilkSource, [outlet]) as loop:
+        outlet = TiltStreams("tilts", "0", Setup.from_config(CONFIG))
+        with closing(outlet), running_loop(CONFIG, MilkSource, [outlet]) as loop:
             if loop.source.note:
                 sys.exit(loop.source.note)
             (sample,) = answers(loop, lambda: print("ready", flush=True))

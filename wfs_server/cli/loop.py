@@ -26,7 +26,7 @@ def loop(
     from wfs_server.controller import rejection, session
     from wfs_server.controller.bench import calibrate_in_still_air
     from wfs_server.controller.controller import Controller
-    from wfs_server.files.atomic import refuse_existing, require_suffix
+    from wfs_server.files.atomic import PLOT_SUFFIXES, refuse_existing, require_suffix
     from wfs_server.logs import background_logging
     from wfs_server.protocol.client import TiltSubscriber
     from wfs_server.protocol.control import ControlClient
@@ -35,7 +35,7 @@ def loop(
     settings, log = read_config(config), session.log
     if settings.mirror.endpoint is None:
         raise ConfigError("the config has no mirror.endpoint.", "Run simulate, serve and loop with closed-loop.toml.")
-    for path, suffixes in ((save_interaction, session.MATRIX_SUFFIXES), (plot, session.PLOT_SUFFIXES)):
+    for path, suffixes in ((save_interaction, session.MATRIX_SUFFIXES), (plot, PLOT_SUFFIXES)):
         if path:
             require_suffix(path, suffixes)
             refuse_existing(path, overwrite)

@@ -18,7 +18,7 @@ from wfs_server.cli.common import Countdown, read_config
 from wfs_server.config import Config
 from wfs_server.config.reader import shipped_example, with_changes
 from wfs_server.errors import InputError
-from wfs_server.files.atomic import drafting, refuse_existing, require_suffix
+from wfs_server.files.atomic import PLOT_SUFFIXES, drafting, refuse_existing, require_suffix
 from wfs_server.logs import background_logging
 from wfs_server.protocol.client import TiltSubscriber
 from wfs_server.protocol.slopes import Slopes
@@ -29,7 +29,6 @@ from wfs_server.seeing.seconds import ROW, Frames, Rows, by_second, typical
 
 log = logging.getLogger("wfs_server.seeing")
 
-_PICTURES = (".png", ".pdf", ".svg")
 _NAP_S = 0.1
 """Messages are read in batches this far apart, because waking for each would cost more than all else."""
 _REDRAW_S = 300
@@ -129,7 +128,7 @@ def _draw(rows: Iterable[bytes], path: Path) -> None:
 def run_seeing(request: Request, running: Countdown) -> None:
     config, files = _sensor_and_files(request)
     if request.plot:
-        require_suffix(request.plot, _PICTURES)
+        require_suffix(request.plot, PLOT_SUFFIXES)
         refuse_existing(request.plot, overwrite=True)
     estimates = _estimates(config, files, request, running)
     own: deque[bytes] = deque(maxlen=_DAY_S if files or request.as_json or request.plot else 0)

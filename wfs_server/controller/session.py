@@ -13,7 +13,7 @@ from wfs_server.protocol.mirror import MirrorClient
 
 log = logging.getLogger("wfs_server.controller")
 
-MATRIX_SUFFIXES, PLOT_SUFFIXES = (".fits", ".npy"), (".png", ".pdf", ".svg")
+MATRIX_SUFFIXES = (".fits", ".npy")
 
 
 def save_interaction(matrix: np.ndarray, path: Path, overwrite: bool) -> None:

@@ -25,7 +25,6 @@ from wfs_server.daemon.supervision import Supervision
 from wfs_server.files.calibrations import CalibrationFolder
 from wfs_server.protocol import sockets
 from wfs_server.readiness import announce_ready
-from wfs_server.sensor.setup import Setup
 from wfs_server.sources import open_source
 from wfs_server.sources.interface import WAIT_S
 
@@ -37,11 +36,6 @@ _RECENT_S = 0.015
 """The seeing takes measurements this far apart, over which the air has changed."""
 _RECENT = 32
 """Room for those of two status intervals."""
-
-
-def milk_outlet(name: str, run: str, setup: Setup, stack: ExitStack) -> TiltStreams:
-    """Make the streams of docs/milk.md, which `stack` closes."""
-    return stack.enter_context(closing(TiltStreams(name, run, setup)))
 
 
 class Daemon:
@@ -60,7 +54,9 @@ class Daemon:
             folder = CalibrationFolder(config)
             sensor = LiveSensor(config, folder.latest() if calibrated else None)
             # Shared memory first, as its readers are the ones that count microseconds.
-            self._milk = milk_outlet(config.milk.tilts, run, sensor.setup, stack) if config.milk.tilts else None
+            self._milk = None
+            if config.milk.tilts:
+                self._milk = stack.enter_context(closing(TiltStreams(config.milk.tilts, run, sensor.setup)))
             outlets: list[_native.Outlet] = [self._milk] if self._milk else []
             outlets.append(_native.ZmqOutlet(sockets.library_path(), slopes.underlying, run))
             self.loop = loop = FrameLoop(sensor, context, outlets)

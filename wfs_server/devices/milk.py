@@ -320,6 +320,11 @@ class StreamWriter(Stream):
             raise InputError(f"{path}: a running process has this milk stream in another shape.", "Use another name.")
         return fits
 
+    def count_on_from(self, count: int) -> None:
+        """Make the next write raise `cnt0` to `count` + 1. Until then, no reader takes the old values for new ones."""
+        self.header.write = 1
+        self.header.cnt0 = count % (1 << 64)
+
     def write(self, values: np.ndarray, number: int, t_ns: int) -> None:
         """`number` goes into `cnt2`, and `t_ns` into the acquisition time."""
         self.native.write(np.ascontiguousarray(values, self.slices.dtype), number, t_ns)

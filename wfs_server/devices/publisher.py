@@ -90,10 +90,8 @@ class FramePublisher:
             if replaced:
                 self._end = self._end.successor()
             if replaced or frame is not None:
-                # A milk frame's number is the stream's count, which the write raises by one. No reader may take the
-                # old pixels for a new frame meanwhile.
-                self._end.header.write = 1
-                self._end.header.cnt0 = (number - 1) % (1 << 64)
+                # A milk frame's number is the stream's count.
+                self._end.count_on_from(number - 1)
             self._end.write(counts, number, t_ns)
         else:
             self._end.send_multipart([encode_header(Frame(number, t_ns, counts)), counts.data], copy=True)

@@ -8,6 +8,8 @@ from pathlib import Path
 
 from wfs_server.errors import InputError
 
+PLOT_SUFFIXES = (".png", ".pdf", ".svg")
+
 
 def refuse_existing(path: Path, overwrite: bool) -> None:
     """Raise InputError before any work is done if `path` could not, or should not, be written."""

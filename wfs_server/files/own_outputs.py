@@ -9,7 +9,10 @@ from wfs_server.files.contents import open_bytes, reading
 PLOT_MARK = "wfs-server process --plot"
 """The picture of a run names this as its maker."""
 
-_TABLE_STARTS = (b"frame,time_s,zero_point,", b"input,output,status,time_utc,")
+TILTS_CSV_START = b"frame,time_s,"
+"""How the CSV of tilts begins."""
+
+_TABLE_STARTS = (TILTS_CSV_START + b"zero_point,", b"input,output,status,time_utc,")
 """The headers of the CSV of tilts and of summary.csv."""
 _PICTURE_STARTS = (b"\x89PNG", b"\xff\xd8\xff", b"<?xml")
 """PNG, JPEG and SVG, which name their maker before their pixels."""

@@ -15,7 +15,11 @@ class Subscriber(Generic[T]):
     """A subscriber receives one kind of message. With `newest`, a slow reader gets the latest, and else each one."""
 
     def __init__(self, endpoint: str, decode: Callable[[bytes], T], newest: bool = True, timeout: float | None = None):
-        self.endpoint, self.timeout, self._decode = endpoint, timeout, decode
+        self.endpoint = endpoint
+        """The subscriber is connected to this address."""
+        self.timeout = timeout
+        """`receive` and the `for` loop wait so many seconds for a message, or for ever if it is None."""
+        self._decode = decode
         # CONFLATE, because a small high-water mark would leave seconds of old messages in TCP's buffers.
         self.socket = sockets.connect(zmq.SUB, endpoint, **({"conflate": True} if newest else {"rcvhwm": 20_000}))
         """This is the ZeroMQ SUB socket on which the messages arrive."""

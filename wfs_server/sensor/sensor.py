@@ -34,6 +34,8 @@ class Sensor:
         setup = Setup.from_config(config or Config()).with_calibration(calibration or Calibration())
         self.supervisor = Supervisor(setup)
         """The supervisor watches the frames for faults, and makes the slow decisions about the reference."""
+        self.setup: Setup
+        """The setup holds all that a frame is measured with. It is immutable, and `install` replaces it."""
         self.install(setup)
         self._shape = self.config.camera.shape
         self._period = 1 / (self.config.camera.frame_rate or CameraConfig().frame_rate)

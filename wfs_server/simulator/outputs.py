@@ -65,9 +65,8 @@ class MilkOutput:
         except InputError as error:
             self._complaints.warning(str(error))
         else:
-            # So that the daemon's frame numbers go on matching those of the true tilts. The next write clears the flag.
-            self._stream.header.write = 1
-            self._stream.header.cnt0 = self._count
+            # So that the daemon's frame numbers go on matching those of the true tilts.
+            self._stream.count_on_from(self._count)
 
     def send(self, frame: Frame, header: bytes) -> bool:
         self._stream.write(frame.pixels, frame.number, frame.t_ns)

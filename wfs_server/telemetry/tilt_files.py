@@ -14,21 +14,21 @@ from astropy.io import fits
 from wfs_server.config import Config, parse_config
 from wfs_server.errors import InputError
 from wfs_server.files.contents import open_bytes, reading
+from wfs_server.files.own_outputs import TILTS_CSV_START
 from wfs_server.seeing.seconds import Frames
 from wfs_server.telemetry.rows import region_name
 
 _STRETCH = 1024
 """Frames."""
-_CSV_START = b"frame,time_s,"
 _TILT_COLUMN = re.compile(r"(region\d+_)?[xy]\d+_arcsec")
 
 
 def _is_csv(path: Path) -> bool:
     with reading(path), open_bytes(path) as file:
-        start = file.read(len(_CSV_START))
-    if start != _CSV_START and not start.startswith(b"SIMPLE"):
+        start = file.read(len(TILTS_CSV_START))
+    if start != TILTS_CSV_START and not start.startswith(b"SIMPLE"):
         raise _not_tilts(path)
-    return bool(start == _CSV_START)
+    return bool(start == TILTS_CSV_START)
 
 
 def _not_tilts(path: Path) -> InputError:

@@ -1,4 +1,4 @@
-"""The milk streams that the daemon writes, which docs/milk.md describes."""
+"""The milk streams that the daemon writes, which docs/protocol.md describes."""
 
 import logging
 

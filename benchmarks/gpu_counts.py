@@ -1,6 +1,7 @@
 """Warp instructions and bus traffic of the cuda backend for one calibrated frame, counted without a card.
 
-The real CuPy compiles the kernel, and a PTX interpreter runs it. That counts work, and says nothing of time.
+The real CuPy compiles the kernel, and an interpreter runs its PTX. That counts work, and says nothing of time. The
+interpreter is not distributed, so this is the record of how docs/gpu.md was counted. With a card, use `make gpu`.
 """
 
 import argparse
@@ -70,7 +71,9 @@ def count(case: str, interpreter: Any) -> list[str]:
     backend, totals, same, worst = CudaBackend(), np.zeros(6, np.int64), True, 0.0
     for plan in plans:
         # The first meter warms the kernels with three launches, which one window makes short.
-        backend.meter(replace(plan, origins=plan.origins[:1], offsets=None, masked=None, calibration=None))
+        backend.meter(
+            replace(plan, origins=plan.origins[:1], offsets=None, masked=None, at_the_stop=None, calibration=None)
+        )
         meter, oracle, windows = backend.meter(plan), NumpyBackend().meter(plan), len(plan.origins)
         same &= np.array_equal(meter.search(frame)["index"], oracle.search(frame)["index"])
         executed = interpreter.executed()

@@ -8,6 +8,7 @@ MARGIN = 0.2
 
 def assert_figure(found, expected, margin=MARGIN):
     """On both sides, so that the manual also learns of an improvement, and a figure of 0 or NaN fails."""
+    print(f"found {np.round(found, 4)}, published {expected}")
     np.testing.assert_allclose(found, expected, rtol=margin, equal_nan=False)
 
 

@@ -51,6 +51,7 @@ def test_each_of_nine_regions_follows_its_own_direction_under_two_layers():
     measured, true = map(between_directions, measured_and_true(wide_field(), 12))
     true[np.isnan(measured)] = np.nan
     slopes = np.nansum(measured * true, axis=(0, 1, 3)) / np.nansum(true**2, axis=(0, 1, 3))
+    print(f"slopes from {slopes.min():.2f} to {slopes.max():.2f}")
     assert slopes == pytest.approx(np.full(9, 0.98), abs=0.05)
     assert_figure((np.nanstd(true), np.nanstd(measured - true)), (0.09, 0.02))
 

@@ -26,7 +26,10 @@ arguments = parser.parse_args()
 
 # The reference is wider than the window by the search range on each side.
 cell = arguments.window + 2 * arguments.search
-before, after = fits.getdata(arguments.before), fits.getdata(arguments.after)
+try:
+    before, after = fits.getdata(arguments.before), fits.getdata(arguments.after)
+except OSError as error:
+    parser.error(str(error))
 if before.shape != after.shape or before.ndim != 2 or min(before.shape) < cell:
     parser.error(f"give two images of one shape, at least {cell} px each way, not {before.shape} and {after.shape}.")
 

@@ -2,6 +2,7 @@
 
 import re
 import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -42,6 +43,16 @@ def test_the_controller_holds_the_mirror_when_few_tilts_are_valid(wfs, run_pytho
     output = run_python("examples/controller.py", wfs.path, "--steps", 10, "--stale", PATIENCE_S)
     assert output.count("too few tilts are valid") == 10
     assert mirror.request("report")["tip_tilt"] == [0, 0]
+
+
+@pytest.mark.parametrize("arguments", [["controller.py"], ["subscriber.py"], ["camera.py", "cube.fits"]], ids=str)
+def test_a_missing_config_gives_one_line_and_no_traceback(arguments, tmp_path):
+    example, *rest = arguments
+    command = [sys.executable, ROOT / "examples" / example, "missing.toml", *rest]
+    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
+    assert result.returncode == 1
+    (line,) = result.stderr.splitlines()
+    assert line.startswith("error: missing.toml")
 
 
 def c_libraries():

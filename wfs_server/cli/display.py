@@ -17,7 +17,7 @@ from wfs_server.protocol.status import Status
 def _r0_meaning(status: Status) -> str:
     if status.settings.get("seeing", {}).get("interaction"):
         return "of the air, from what the loop leaves alone"
-    return "at the sensor (the residual in closed loop)"
+    return "at the sensor (the residual, if the loop is closed)"
 
 
 def daemon_figures(status: Status, slopes: Slopes | None) -> dict[str, str]:

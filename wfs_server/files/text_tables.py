@@ -93,7 +93,7 @@ def _records(text: str) -> Iterator[tuple[int, str]]:
     def unbroken(cell: re.Match[str]) -> str:
         first, *others = cell[0].splitlines()
         # Two ditto marks look like quotes around a row, which must not vanish.
-        holds_a_row = any(_count_numbers(_cells(line, _own_delimiter(line))) > 1 for line in others)
+        holds_a_row = any(is_number(part.strip()) for line in others for part in re.split(f"[{_MARKS}]", line))
         return cell[0] if holds_a_row else _JOINT.join([first, *others])
 
     number = 1

@@ -22,7 +22,7 @@ def shared_file(name):
     """For a test that is about this very file. Nothing installs it, so the test skips under CI too."""
     path = SHARED / name
     if not path.exists():
-        pytest.skip(f"{path} is missing")
+        pytest.skip(f"the sample {name} is not distributed with the code: see 'Real scenes' in CONTRIBUTING.md")
     return path
 
 

@@ -49,6 +49,7 @@ def frame_of(simulator, illumination):
         ),
     ],
 )
+@pytest.mark.slow
 def test_the_lattice_and_each_centre_are_found_to_a_tenth_of_a_pixel(illumination, tables):
     simulator = Simulator(config_of(simulator=tables))
     lattice = find_lattice(frame_of(simulator, illumination), Config().geometry)
@@ -99,6 +100,7 @@ def test_a_frame_with_no_lattice_is_refused(frame):
         find_lattice(frame)
 
 
+@pytest.mark.slow
 def test_a_sensor_gets_no_numbering_that_it_was_not_given():
     simulator = Simulator(config_of(geometry={"count": 73}))
     frame = frame_of(simulator, "flat")

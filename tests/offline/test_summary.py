@@ -109,6 +109,7 @@ def test_a_new_zero_point_is_named(config, process):
 
 
 @pytest.mark.parametrize(("light", "code", "valid"), [(1, 0, 1), (0, 1, 0)])
+@pytest.mark.slow
 def test_json_is_alone_on_standard_output_and_no_valid_tilt_is_a_failure(config, save, tmp_path, light, code, valid):
     (tmp_path / "lab.toml").write_text(dump_config(config))
     save("cube.fits", [random_sky().frame(config, light=light)] * 3)

@@ -28,6 +28,7 @@ def error_of(simulator, sensor):
 
 
 @pytest.mark.parametrize("settings", [{}, {"mismatch": "adf2"}, {"refine": True}], ids=str)
+@pytest.mark.slow
 def test_calibration_brings_a_faulty_detector_to_the_error_of_a_clean_one(settings):
     # Good seeing, so that the turbulence's own error does not hide the detector's.
     clean, faulty = (config_of(sensor=settings, simulator={"r0": 0.3} | faults) for faults in ({}, FAULTS))

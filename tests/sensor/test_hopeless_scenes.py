@@ -7,6 +7,7 @@ from tests.scenes import random_sky
 from wfs_server import Config, Flag, Sensor, measure_shifts
 
 
+@pytest.mark.slow
 def test_few_frames_of_the_straight_limb_are_tried_and_the_first_with_a_scene_is_taken():
     config, random = Config(), np.random.default_rng(0)
     sensor, limb = Sensor(config), np.zeros(config.camera.shape)

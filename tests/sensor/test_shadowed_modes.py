@@ -71,6 +71,7 @@ def shadows(random):
     ("r0", "modes", "steered"),
     [(0.1, 20, False), (0.1, 20, True), (0.3, 5, False), (0.07, 44, True), (0.1, 80, False), (0.1, 160, True)],
 )
+@pytest.mark.slow
 def test_under_any_shadow_the_modes_are_hardly_worse_than_zeros_and_within_four_sigma(r0, modes, steered):
     frames, truth = footage(r0, SEED, modes, steered)
     config = config_of(modes={"zernike": modes, "diameter": DIAMETER})

@@ -31,6 +31,7 @@ def offsets_in(count, step, force=False, **simulator):
 
 
 @pytest.mark.parametrize("step", [0.0005, 0.002, 0.05])
+@pytest.mark.slow
 def test_offsets_in_moving_air_are_refused_and_if_forced_err_by_about_what_is_said(step):
     with pytest.raises(UnfitCalibrationError, match=r"tilts move.*--force"):
         offsets_in(32, step)

@@ -91,6 +91,7 @@ def test_repeats_that_are_no_fault_raise_no_alarm(case):
 
 
 @pytest.mark.parametrize(("bits", "gain", "level"), [(16, 16, 33_008), (12, 1, 2100), (16, 1, 2047)])
+@pytest.mark.slow
 def test_clipping_at_any_level_is_saturation_from_its_first_frame(bits, gain, level):
     bench = Bench()
     frames = [gain * frame for frame in bench.cube(400, 0.6)[0]]

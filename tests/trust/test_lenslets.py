@@ -23,6 +23,7 @@ def crept(bench, places):
 
 @pytest.mark.parametrize("whole_pixels", [False, True])
 @pytest.mark.parametrize("step", [0.2, 10.0])
+@pytest.mark.slow
 def test_a_drift_is_named_early_and_leaves_no_wrong_tilt(step, whole_pixels):
     bench, places = Bench(pitch=48, stop=40), np.maximum(np.linspace(-1, 6, 70), 0)
     places = np.round(places) if whole_pixels else places
@@ -40,6 +41,7 @@ def test_a_drift_is_named_early_and_leaves_no_wrong_tilt(step, whole_pixels):
     assert drift.figures["y_px"] == pytest.approx(0, abs=0.3)
 
 
+@pytest.mark.slow
 def test_windows_that_reach_the_edge_are_flagged_until_the_lenslets_are_back():
     bench = Bench(pitch=48, stop=41)
     places = np.concatenate([np.zeros(6), np.linspace(0, 7, 25), np.linspace(7, 0, 25), np.zeros(4)])
@@ -52,6 +54,7 @@ def test_windows_that_reach_the_edge_are_flagged_until_the_lenslets_are_back():
 
 
 @pytest.mark.parametrize("flat", [False, True])
+@pytest.mark.slow
 def test_forty_pointings_about_a_sunspot_raise_no_alarm(flat):
     random, flagged = np.random.default_rng(7), []
     for number, at in enumerate(random.uniform(-25, 25, (40, 2))):
@@ -63,6 +66,7 @@ def test_forty_pointings_about_a_sunspot_raise_no_alarm(flat):
     assert np.mean(flagged) < 0.01
 
 
+@pytest.mark.slow
 def test_an_umbra_beside_the_seam_of_touching_cells_is_no_stop():
     random = np.random.default_rng(12)
     for number, at in enumerate(random.uniform(-25, 25, (40, 2))):

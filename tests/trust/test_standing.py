@@ -83,6 +83,7 @@ def under_fringes(depth, seed):
 
 
 @pytest.mark.parametrize("depth", [0.025, 0.03])
+@pytest.mark.slow
 def test_a_pattern_that_differs_between_windows_leaves_few_wrong_tilts_once_it_is_learnt(depth):
     runs = [under_fringes(depth, seed) for seed in range(10, 14)]
     assert np.mean([watched.wrong(truth)[10:] for watched, truth in runs]) < 0.03

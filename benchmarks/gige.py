@@ -23,8 +23,9 @@ def held(folder: Path, pixel_format: str, rate: float) -> str:
         before = rig.wait_for_status(lambda status: status.state == "tracking")
         time.sleep(SECONDS)
         after = rig.wait_for_status()
-    published, skipped, rejected, _ = (count - getattr(before.counters, key) for key, count in after.counters)
-    sent = published + skipped + rejected
+    counts = {key: count - getattr(before.counters, key) for key, count in after.counters}
+    published = counts["published"]
+    sent = published + counts["skipped"] + counts["rejected"]
     return f"{published / sent:.1%} of {sent / (after.uptime_s - before.uptime_s):,.0f}"
 
 

@@ -1,6 +1,7 @@
 """Scenes that give no reference, or no good match, and what helps."""
 
 import numpy as np
+import pytest
 from scipy import ndimage, special
 
 from tests.scenes import random_sky

@@ -2,7 +2,6 @@
 
 import re
 import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -46,12 +45,9 @@ def test_the_controller_holds_the_mirror_when_few_tilts_are_valid(wfs, run_pytho
 
 
 @pytest.mark.parametrize("arguments", [["controller.py"], ["subscriber.py"], ["camera.py", "cube.fits"]], ids=str)
-def test_a_missing_config_gives_one_line_and_no_traceback(arguments, tmp_path):
+def test_a_missing_config_gives_one_line_and_no_traceback(arguments, run_python):
     example, *rest = arguments
-    command = [sys.executable, ROOT / "examples" / example, "missing.toml", *rest]
-    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
-    assert result.returncode == 1
-    (line,) = result.stderr.splitlines()
+    (line,) = run_python(f"examples/{example}", "missing.toml", *rest, code=1).splitlines()
     assert line.startswith("error: missing.toml")
 
 

@@ -97,6 +97,11 @@ def standing_rms(patterns: np.ndarray) -> np.ndarray:
     return np.where(known, rms, np.median(rms[known])) if known.any() else rms
 
 
+def _middle_window(reference: np.ndarray, side: int) -> np.ndarray:
+    margin = (len(reference) - side) // 2
+    return reference[margin:-margin, margin:-margin]
+
+
 def own_pull(covariances: np.ndarray, reference: np.ndarray, side: int, plane: bool) -> float:
     """Return the px by which the part of its pattern that a window does not share pulls its tilt, at a typical shift.
 
@@ -104,8 +109,7 @@ def own_pull(covariances: np.ndarray, reference: np.ndarray, side: int, plane: b
     equals its mean.
     """
     known = covariances[covariances.any(axis=(1, 2))]
-    margin = (len(reference) - side) // 2
-    window = match_intensity(reference[margin:-margin, margin:-margin], plane)
+    window = match_intensity(_middle_window(reference, side), plane)
     curvature = np.mean([np.mean(np.diff(window, axis=axis) ** 2) for axis in (0, 1)])
     if not (len(known) and curvature):
         return 0.0
@@ -116,15 +120,13 @@ def own_pull(covariances: np.ndarray, reference: np.ndarray, side: int, plane: b
 
 def contrast(reference: np.ndarray, side: int) -> float:
     """Return the rms of the reference's middle window over its mean."""
-    margin = (len(reference) - side) // 2
-    window = reference[margin:-margin, margin:-margin]
+    window = _middle_window(reference, side)
     return float(window.std() / window.mean()) if window.mean() > 0 and window.std() else 1.0
 
 
 def noise_share(reference: np.ndarray, side: int, plane: bool) -> float:
     """Return the part of the variance of the reference's middle window that is white noise."""
-    margin = (len(reference) - side) // 2
-    return float(white_variance(match_intensity(reference[margin:-margin, margin:-margin], plane)))
+    return float(white_variance(match_intensity(_middle_window(reference, side), plane)))
 
 
 def quartic(reference: np.ndarray) -> float:

@@ -12,9 +12,9 @@ _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _MISSING = re.compile(r"n/?a|nan|none|null|[-+]?inf|[?]|#.*", re.IGNORECASE)
 _SPACED = re.compile(r"""("[^"]*"|'[^']*'|\S+)(\s+[(\[][^)\]]*[)\]])?""")
 """A cell between spaces, with any unit in brackets after it."""
-_QUOTED_CELL = re.compile(r'(?:^|(?<=[\t;|,]))"(?:[^"]|"")*+"(?=[\t;|,\r]|$)', re.MULTILINE)
 _MARKS = "\t;|,"
 """In order of preference. The comma is last, as it may be a decimal mark."""
+_QUOTED_CELL = re.compile(rf'(?:^|(?<=[{_MARKS}]))"(?:[^"]|"")*+"(?=[{_MARKS}\r]|$)', re.MULTILINE)
 _SPACE = " "
 _JOINT = "\0"
 """Stands for a line break within a cell. Any that the file itself holds becomes a space first."""

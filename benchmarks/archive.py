@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 
-from benchmarks.common import Footage, print_table
+from benchmarks.common import Footage, print_table, sized
 
-FRAMES_PER_FILE = 1000
-SIZES = (20, 60)
+FRAMES_PER_FILE = sized(1000, 3)
+SIZES = sized((20, 60), (2,))
 """Files in an archive. Starting Dask takes seconds, which shows in a small one."""
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from benchmarks.common import Entry, Footage, race, scene_keys
+from benchmarks.common import Entry, Footage, race, scene_keys, sized
 from wfs_server import Calibration, Sensor
 from wfs_server.simulator.simulator import Simulator
 
@@ -12,7 +12,7 @@ def main() -> None:
     faulty = Footage(simulator=scene_keys() | {"flat_error": 0.05, "dark_current": 0.03, "hot_pixels": 0.001})
     simulator, images = Simulator(faulty.config), {}
     for simulator.illumination in ("dark", "flat"):
-        images[simulator.illumination] = np.mean([simulator.expose(0).pixels for _ in range(100)], axis=0)
+        images[simulator.illumination] = np.mean([simulator.expose(0).pixels for _ in range(sized(100, 4))], axis=0)
     sensors = {"clean": clean.sensor(), "calibrated": Sensor(faulty.config, Calibration(**images))}
     sensors["calibrated"].set_reference(faulty.frames[0])
     footage = {"clean": clean, "calibrated": faulty}

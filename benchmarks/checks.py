@@ -7,6 +7,9 @@ import numpy as np
 from benchmarks.common import Entry, Footage, race, scene_keys
 from wfs_server import Sensor
 
+FRAMES = 32
+"""Enough to learn the stops and the dirt from."""
+
 
 def taught(footage: Footage) -> tuple[Sensor, float]:
     """A sensor that has inspected every frame, and the median ms that each took."""
@@ -19,7 +22,7 @@ def taught(footage: Footage) -> tuple[Sensor, float]:
 
 
 def main() -> None:
-    clean, dirty = Footage(), Footage(simulator=scene_keys() | {"dirt": 0.01})
+    clean, dirty = Footage(FRAMES), Footage(FRAMES, simulator=scene_keys() | {"dirt": 0.01})
     (sensor, look_ms), (dusty, _) = taught(clean), taught(dirty)
     assert sensor.setup.stops is not None
     assert dusty.setup.regions[0].standing is not None

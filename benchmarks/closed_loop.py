@@ -6,10 +6,11 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks.common import memory_mb, print_table
+from benchmarks.common import memory_mb, print_table, sized
 from wfs_server.rig import Rig
 
-SECONDS = 10
+SECONDS = sized(10, 1)
+CASES = sized([("fast", 2000.0), ("fast", 1000.0), ("full", 2000.0)], [("fast", 1000.0)])
 
 
 def run_free(optics: str, rate: float) -> list[str]:
@@ -47,7 +48,7 @@ def seconds_to_close() -> float:
 
 
 def main() -> None:
-    rows = [run_free("fast", 2000.0), run_free("fast", 1000.0), run_free("full", 2000.0)]
+    rows = [run_free(optics, rate) for optics, rate in CASES]
     print_table(["Optics", "Asked", "Frames/s", "Commands/s", "Delay, frames", "Answer, µs", "Strehl", "MB"], rows)
     print(f"The demo's loop is closed after {seconds_to_close():.1f} s.")
 

@@ -4,7 +4,7 @@ import os
 import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,8 +13,16 @@ from wfs_server.config import parse_config
 from wfs_server.config.reader import with_changes
 from wfs_server.simulator.simulator import Simulator
 
-SCENES = Path(__file__).parents[2] / "shared" / "scenes"
+SCENES = Path(os.environ.get("WFS_TEST_SHARED") or Path(__file__).parents[2] / "shared") / "scenes"
 BLOCK = 10
+SMALLEST_VARIABLE = "WFS_BENCHMARK_SMALLEST"
+"""If this is set, a benchmark takes each of its steps as briefly as it can. Its figures then mean nothing."""
+T = TypeVar("T")
+
+
+def sized(full: T, smallest: T) -> T:
+    """Return the size at which to run."""
+    return smallest if os.environ.get(SMALLEST_VARIABLE) else full
 
 
 def scene_keys(name: str = "granulation") -> dict[str, Any]:
@@ -26,10 +34,15 @@ def scene_keys(name: str = "granulation") -> dict[str, Any]:
     return {"contrast": 0.03} | ({"scene": str(path), "scene_scale": 0.055} if path.exists() else {})
 
 
+def camera_keys() -> dict[str, Any]:
+    """`[simulator]` keys for a camera that sends frames to a daemon, and nothing else."""
+    return {"truth_endpoint": None} | sized({}, {"replay_frames": 4})
+
+
 class Footage:
     """Frames through unrelated stretches of turbulence, so that no frame helps to predict the next."""
 
-    def __init__(self, count: int = 64, **tables: Mapping[str, Any]) -> None:
+    def __init__(self, count: int = sized(64, 3), **tables: Mapping[str, Any]) -> None:
         self.config = parse_config(tables | {"simulator": tables.get("simulator") or scene_keys()})
         simulator = Simulator(self.config)
         exposures = [simulator.expose(0.137 * number) for number in range(count)]
@@ -53,7 +66,7 @@ class Entry(NamedTuple):
 def race(entries: Mapping[str, Entry], rounds: int) -> dict[str, np.ndarray]:
     """Microseconds per frame. The entries take turns of `BLOCK` frames, so that all meet the same machine."""
     times: dict[str, list[float]] = {name: [] for name in entries}
-    for turn in range(rounds):
+    for turn in range(sized(rounds, 1)):
         for name, (run, frames) in entries.items():
             for number in range(turn * BLOCK, (turn + 1) * BLOCK):
                 frame = frames[number % len(frames)]

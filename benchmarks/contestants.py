@@ -1,6 +1,7 @@
 """Other ways to measure the same shifts. Each takes a frame and gives (2, n) shifts in px, or only does its kernel."""
 
 import numpy as np
+import threadpoolctl
 from numpy.lib.stride_tricks import sliding_window_view
 
 from wfs_server.sensor.geometry import Geometry
@@ -17,6 +18,14 @@ def interpolated_minima(maps: np.ndarray) -> np.ndarray:
     a6 = (s[8] - s[6] - s[2] + s[0]) / 4
     scale = 1 / (a6 * a6 - 4 * a3 * a5)
     return span // 2 - np.array([column + (2 * a2 * a5 - a4 * a6) * scale, row + (2 * a3 * a4 - a2 * a6) * scale])
+
+
+def blas_kernel() -> str:
+    """Return the BLAS that NumPy has loaded, and the kernel that it has chosen for this processor."""
+    loaded = [library for library in threadpoolctl.threadpool_info() if library["user_api"] == "blas"]
+    # SciPy and OpenCV bring copies of their own.
+    own = [library for library in loaded if "numpy" in library["filepath"]] or loaded
+    return ", ".join(f"{each['internal_api']} {each['version']}, {each.get('architecture')} kernel" for each in own)
 
 
 class Contestant:
@@ -39,6 +48,10 @@ class Gemm(Contestant):
         shifted = shifted - shifted.mean(axis=1, keepdims=True)
         self._matrix, self._energy = np.ascontiguousarray(-2 * shifted.T), np.sum(shifted**2, axis=1)
 
+    def instructions(self) -> str:
+        """Return what its inner loop runs on."""
+        return blas_kernel()
+
     def __call__(self, frame: np.ndarray) -> np.ndarray:
         windows = self.windows(frame).reshape(self.geometry.count, -1)
         windows -= windows.mean(axis=1, keepdims=True)
@@ -57,6 +70,14 @@ class OpenCv(Contestant):
         cv2.setNumThreads(1)
         self._level = np.float32(reference.mean())
         self._match = lambda window: cv2.matchTemplate(self.reference, window, cv2.TM_SQDIFF)
+
+    def instructions(self) -> str:
+        """Return what its inner loop runs on."""
+        import cv2
+
+        # A question mark follows what OpenCV was built for and may not use here.
+        usable = [name.lstrip("*") for name in cv2.getCPUFeaturesLine().split() if not name.endswith("?")]
+        return f"{usable[-1]}, IPP {cv2.ipp.getIppVersion() if cv2.ipp.useIPP() else 'off'}"
 
     def __call__(self, frame: np.ndarray) -> np.ndarray:
         return interpolated_minima(np.array([self._match(window) for window in self.windows(frame) - self._level]))
@@ -79,6 +100,14 @@ class PyRtc(Contestant):
         scratch = np.empty((geometry.cell,) * 2, np.float32), np.empty((self.span,) * 2)
         self._slopes = zeros.copy()
         self._arguments = (self._slopes, zeros, *grid, templates, flux, zeros, geometry.search, *scratch)
+
+    def instructions(self) -> str:
+        """Return what its inner loop runs on."""
+        from numba.core.registry import cpu_target
+
+        _, processor, features = cpu_target.target_context.codegen().magic_tuple()
+        widest = next((name for name in ("avx512f", "avx2", "sve", "neon") if f"+{name}" in features), "no AVX2")
+        return f"Numba for {processor}, {widest}"
 
     def _on_grid(self, cells: np.ndarray) -> np.ndarray:
         across, side = self._across, self.geometry.cell

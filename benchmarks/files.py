@@ -15,7 +15,7 @@ import numpy as np
 import tifffile
 from astropy.io import fits
 
-from benchmarks.common import Footage, print_table
+from benchmarks.common import Footage, print_table, sized
 
 # The peak of the program itself. A child's rusage would include this process's, which it starts as a copy of.
 COMMAND = """
@@ -23,7 +23,7 @@ import atexit, wfs_server.cli
 atexit.register(lambda: print(next(line.split()[1] for line in open("/proc/self/status") if "VmHWM" in line)))
 wfs_server.cli.main()
 """
-SHORT = 30
+SHORT = sized(30, 1)
 """Frames. Ten times as many are 106 MB, which a reader that kept them could not hide."""
 
 
@@ -51,7 +51,7 @@ def write_npy(path: Path, cube: np.ndarray) -> None:
 
 def write_hdf5(path: Path, cube: np.ndarray) -> None:
     with h5py.File(path, "w") as file:
-        file.create_dataset("frames", data=cube, chunks=(8, *cube.shape[1:]))
+        file.create_dataset("frames", data=cube, chunks=(min(len(cube), 8), *cube.shape[1:]))
 
 
 WRITERS: dict[str, Callable[[Path, np.ndarray], object]] = {
@@ -77,7 +77,7 @@ def process(kind: str, cube: np.ndarray) -> tuple[float, float]:
 
 
 def main() -> None:
-    frames, rows = Footage(16).frames, []
+    frames, rows = Footage(sized(16, 2)).frames, []
     cube = np.array([frames[number % len(frames)] for number in range(10 * SHORT)])
     for kind in sys.argv[1:] or WRITERS:
         (quick, small), (slow, large) = process(kind, cube[:SHORT]), process(kind, cube)

@@ -1,5 +1,6 @@
 """`wfs-server calibrate geometry`: time and peak memory on a real frame, on growing arrays, and on frames to refuse."""
 
+import itertools
 import subprocess
 import sys
 import tempfile
@@ -11,7 +12,7 @@ import numpy as np
 from astropy.io import fits
 from scipy import special
 
-from benchmarks.common import SCENES, print_table
+from benchmarks.common import SCENES, print_table, sized
 from benchmarks.files import COMMAND
 from wfs_server.files.frames import FrameFiles
 
@@ -27,10 +28,10 @@ def flat(across: int) -> np.ndarray:
 
 
 def frames() -> Iterator[tuple[str, np.ndarray | Path]]:
-    if LAB.exists():
-        yield LAB.name, LAB
     for across in (16, 32, 64, 128):
         yield f"A flat of {across}×{across} stops", flat(across)
+    if LAB.exists():
+        yield LAB.name, LAB
     random, stripes = np.random.default_rng(0), np.arange(1280) % 24 < 12
     yield "Stripes", random.poisson(100 + 2000 * stripes, (1024, 1280)).astype("u2")
     yield "Noise", random.poisson(100, (1024, 1280)).astype("u2")
@@ -40,7 +41,7 @@ def frames() -> Iterator[tuple[str, np.ndarray | Path]]:
 
 def main() -> None:
     rows = []
-    for name, frame in frames():
+    for name, frame in itertools.islice(frames(), sized(None, 1)):
         print(name, file=sys.stderr)
         with tempfile.TemporaryDirectory() as folder:
             path = frame if isinstance(frame, Path) else Path(folder) / "frame.fits"

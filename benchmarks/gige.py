@@ -7,11 +7,11 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks.common import print_table
+from benchmarks.common import print_table, sized
 from tests.isolation import isolated, only_loopback
 from wfs_server.rig import Rig
 
-SECONDS = 5
+SECONDS = sized(5, 0.5)
 
 
 def held(folder: Path, pixel_format: str, rate: float) -> str:
@@ -34,7 +34,7 @@ def seconds_to_stream(folder: Path) -> list[float]:
     took = []
     with Rig(folder, camera={"source": "gige"}) as rig:
         rig.start("serve")
-        for pause in (1, 0, 1, 2, 4):
+        for pause in sized((1, 0, 1, 2, 4), (0,)):
             time.sleep(pause)
             start, published = time.monotonic(), rig.ask("status")["counters"]["published"]
             with subprocess.Popen(["arv-fake-gv-camera-0.8", "-i", "127.0.0.1"]) as camera:
@@ -50,7 +50,7 @@ def main() -> None:
     if not only_loopback():
         command = isolated(sys.executable, "-m", "benchmarks.gige")
         os.execvp(command[0], command)
-    rates = (500.0, 1000.0, 2000.0, 3000.0)
+    rates = sized((500.0, 1000.0, 2000.0, 3000.0), (100.0,))
     with tempfile.TemporaryDirectory() as folder:
         rows = [[name, *(held(Path(folder), name, rate) for rate in rates)] for name in ("Mono8", "Mono12")]
         print_table(["Published of frames/s sent, at a setting of", *(f"{rate:,.0f}" for rate in rates)], rows)

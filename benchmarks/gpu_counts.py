@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.common import print_table, scene_keys
+from benchmarks.common import print_table, scene_keys, sized
 from wfs_server import Calibration, Sensor, load_config
 from wfs_server.backends.cuda import CudaBackend
 from wfs_server.backends.interface import MINIMUM, Plan
@@ -48,6 +48,7 @@ def plans_and_frame(case: str) -> tuple[list[Plan], np.ndarray]:
     """A plan for each region. In a frame of noise the bounds rule nothing out."""
     name, changes = CASES[case]
     config = with_changes(load_config(name), {"sensor": {"backend": "cpu", "refine": False}})
+    config = with_changes(config, sized({}, {"geometry": {"count": 7}}))
     config = with_changes(with_changes(config, {"simulator": scene_keys() | DETECTOR}), changes)
     simulator = Simulator(config)
     sensor = Sensor(config, simulated_calibration(simulator))
@@ -91,7 +92,7 @@ def count(case: str, interpreter: Any) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("interpreter", help="the folder that holds ptx_gpu.py")
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=sized(list(CASES), ["sdf"]))
     arguments = parser.parse_args()
     sys.path.insert(0, arguments.interpreter)
     try:

@@ -15,12 +15,15 @@ from pathlib import Path
 import msgpack
 import numpy as np
 
-from benchmarks.common import memory_mb, own_core, print_table, scene_keys
+from benchmarks.common import camera_keys, memory_mb, own_core, print_table, scene_keys, sized
 from benchmarks.plots import draw_latency
 from wfs_server.protocol.client import Subscriber
 from wfs_server.rig import Rig
 
-ROUNDS, MESSAGES = 6, 4000
+ROUNDS = sized(6, 1)
+MESSAGES = sized(4000, 20)
+WARM_UP = sized(1000, 5)
+"""Messages that are not counted."""
 DAEMONS = {"daemon": {"cpus": []}, "daemon with realtime.cpus": own_core()}
 
 
@@ -29,10 +32,10 @@ def listen(rig: Rig) -> np.ndarray:
     with Subscriber(rig.config.endpoints.slopes, msgpack.unpackb, newest=False, timeout=30) as slopes:
         slopes.receive()
         figures = []
-        while len(figures) < MESSAGES + 1000:
+        while len(figures) < WARM_UP + MESSAGES:
             message, now = msgpack.unpackb(slopes.socket.recv()), time.time_ns()
             figures.append((now % 10**15, now - message["t_camera_ns"]))
-    return np.array(figures[1000:]) / 1000
+    return np.array(figures[WARM_UP:]) / 1000
 
 
 def daemon_turn(rig: Rig, name: str, figures: dict[str, list]) -> np.ndarray:
@@ -76,7 +79,7 @@ def main(plot: Path | None = None) -> None:
     for link in ("milk", "TCP"):
         with (
             tempfile.TemporaryDirectory() as folder,
-            Rig(Path(folder), simulator=scene_keys() | {"truth_endpoint": None}) as rig,
+            Rig(Path(folder), simulator=scene_keys() | camera_keys()) as rig,
         ):
             rows += take_turns(rig.with_shared_memory() if link == "milk" else rig, link, figures, heard)
     if plot:

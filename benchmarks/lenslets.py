@@ -4,10 +4,10 @@ import sys
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 
-from benchmarks.common import print_table
+from benchmarks.common import print_table, sized
 from tests.finding import verdict_on
 
-SEEDS = range(2000, 2200)
+SEEDS = range(2000, sized(2200, 2001))
 
 
 def main() -> None:

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import Footage, own_core, print_table
+from benchmarks.common import Footage, own_core, print_table, sized
 from wfs_server.devices.milk import StreamWriter, stream_path
 from wfs_server.rig import Rig
 
-FRAMES = 6000
+FRAMES = sized(6000, 400)
 PERIOD_S = 0.0005
 
 

@@ -6,16 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import scene_keys
+from benchmarks.common import camera_keys, scene_keys, sized
 from tests.browser import open_browser
 from wfs_server.rig import Rig
 
-ROUNDS = 6
+ROUNDS = sized(6, 1)
 
 
 def watch(rig: Rig) -> list[float]:
     """The median latency in µs, and the percentage of frames lost. The first second lets the page load."""
-    statuses = [time.sleep(1) or rig.ask("status") for _ in range(5)]
+    statuses = [time.sleep(1) or rig.ask("status") for _ in range(sized(5, 2))]
     published, skipped = (
         statuses[-1]["counters"][key] - statuses[0]["counters"][key] for key in ("published", "skipped")
     )
@@ -26,7 +26,7 @@ def main() -> None:
     closed, opened = [], []
     with (
         tempfile.TemporaryDirectory() as folder,
-        Rig(Path(folder), simulator=scene_keys() | {"truth_endpoint": None}).with_shared_memory() as rig,
+        Rig(Path(folder), simulator=scene_keys() | camera_keys()).with_shared_memory() as rig,
         open_browser() as browser,
     ):
         rig.start("simulate")

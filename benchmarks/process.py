@@ -8,11 +8,13 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 
-from benchmarks.common import Entry, Footage, print_table, race
+from benchmarks.common import Entry, Footage, print_table, race, sized
 from benchmarks.files import write_ser
 from wfs_server.offline.job import Job, process_files
 
-FRAMES, ROUNDS, STRETCH = 4096, 3, 1024
+FRAMES = sized(4096, 12)
+ROUNDS = sized(3, 1)
+STRETCH = FRAMES // 4
 
 
 def micros_per_frame(job: Job) -> float:

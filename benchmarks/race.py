@@ -12,7 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import Entry, Footage, print_table, race, scene_keys
+from benchmarks import CLEARED
+from benchmarks.common import Entry, Footage, print_table, race, scene_keys, sized
 from benchmarks.contestants import Gemm, OpenCv, PyRtc
 from benchmarks.plots import draw_race
 from benchmarks.releases import CASES
@@ -53,6 +54,7 @@ class Race:
         self.entries: dict[str, Entry] = {}
         self.errors: dict[str, str] = {}
         self.baselines: dict[str, str] = {}
+        self.instructions: dict[str, str] = {}
 
     def _enter(self, name: str, entry: Entry, shifts: Callable, footage: Footage, baseline: str) -> None:
         error = np.sqrt(np.mean((np.array([shifts(frame) for frame in entry.frames]) - footage.shifts) ** 2))
@@ -67,6 +69,7 @@ class Race:
             return sensor.process(frame).shifts
 
         self._enter(name, Entry(sensor.process, footage.frames), shifts, footage, baseline)
+        self.instructions[name] = sensor.setup.choice.backend.description
         return sensor
 
     def add_peer(self, name: str, kind: type, footage: Footage, baseline: str = "") -> None:
@@ -79,6 +82,7 @@ class Race:
         frames = [getattr(peer, "arrange", np.asarray)(frame) for frame in footage.frames]
         offsets = sensor.setup.regions[0].plan.offsets
         self._enter(name, Entry(peer, frames), lambda frame: peer(frame) - offsets, footage, baseline or name)
+        self.instructions[name] = peer.instructions()
 
     def add_with_noise(self, name: str, footage: Footage, **settings: object) -> None:
         """Each gets its own sensor, since one that sees noise and the Sun in turn keeps inspecting its frames."""
@@ -91,6 +95,7 @@ class Race:
             sys.exit(f"{name} marks noise as valid")
         self.entries[name] = Entry(sensor.process, list(noise))
         self.errors[name], self.baselines[name] = _NO_TILTS, "GEMM baseline"
+        self.instructions[name] = sensor.setup.choice.backend.description
 
 
 def race_patterns(footage: Footage, mismatch: str) -> None:
@@ -136,7 +141,7 @@ def enter_all() -> Race:
     for name, footage in others.items():
         field.add_peer(f"GEMM, {name}", Gemm, footage)
         field.add_sensor(f"SDF, {name}", footage, f"GEMM, {name}")
-    large = Footage(16, **CASES["dkist"])
+    large = Footage(sized(16, 2), **CASES["dkist"])
     field.add_peer("GEMM, dkist.toml", Gemm, large)
     field.add_sensor("SDF, dkist.toml, refined", large, "GEMM, dkist.toml")
     return field
@@ -153,16 +158,18 @@ def main(plot: Path | None = None) -> None:
             f"{np.percentile(values, 99):,.0f}",
             f"{median[field.baselines[name]] / median[name]:.2g}",
             field.errors[name],
+            field.instructions[name],
         ]
         for name, values in times.items()
         if not name.startswith("GEMM, ")
     ]
-    print_table(["Contestant", "Median µs", "p99 µs", "Times the baseline's speed", "Rms error, px"], rows)
+    print(f"Cleared from the environment: {', '.join(CLEARED) or 'nothing'}.\n")
+    print_table(["Contestant", "Median µs", "p99 µs", "Times the baseline's speed", "Rms error, px", "Ran on"], rows)
     if plot:
         default = {name: time for name, time in median.items() if field.baselines[name] == "GEMM baseline"}
         default = {name: time for name, time in default.items() if field.errors[name] != _NO_TILTS}
         draw_race(default, {name for name in default if name.startswith(("SDF", "ADF"))}, plot)
-    footage = Footage(16)
+    footage = Footage(sized(16, 2))
     for mismatch in ("sdf", "adf2"):
         race_patterns(footage, mismatch)
     for peer in ("OpenCV", "pyRTC kernel"):

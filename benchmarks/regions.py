@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from benchmarks.common import Entry, Footage, race
+from benchmarks.common import Entry, Footage, race, sized
 from wfs_server import Sensor, load_config
 from wfs_server.config.reader import with_changes
 from wfs_server.simulator.simulator import Simulator
@@ -11,7 +11,7 @@ from wfs_server.simulator.simulator import Simulator
 def main() -> None:
     wide, usual = load_config("wide-field"), Footage()
     simulator = Simulator(wide)
-    frames = [simulator.expose(0.137 * number).pixels for number in range(16)]
+    frames = [simulator.expose(0.137 * number).pixels for number in range(sized(16, 2))]
     cases = {
         "nine": (wide, frames),
         "one": (with_changes(wide, {"sensor": {"regions": [[0, 0]]}}), frames),

@@ -6,8 +6,6 @@ import sys
 import time
 from pathlib import Path
 
-os.environ["OPENBLAS_NUM_THREADS"] = "1"
-
 import numpy as np
 
 from wfs_server import Calibration, Sensor, load_config

@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.common import Footage, print_table, scene_keys
+from benchmarks.common import Footage, print_table, scene_keys, sized
 from wfs_server.config import dump_config
 
-TURNS = 60
+TURNS = sized(60, 1)
 DKIST = tomllib.loads((Path(__file__).parents[1] / "config" / "dkist.toml").read_text(encoding="utf-8"))
 CASES: dict[str, dict[str, Any]] = {
     "default": {},
@@ -30,7 +30,7 @@ CALIBRATED = {"dkist"}
 
 def write_case(name: str, folder: Path) -> np.ndarray:
     """Leave what `release_timer.py` reads in `folder`, and return the true shifts."""
-    footage = Footage(16 if name == "dkist" else 64, **CASES[name])
+    footage = Footage(sized(16 if name == "dkist" else 64, 2), **CASES[name])
     (folder / "sensor.toml").write_text(dump_config(footage.config), encoding="utf-8")
     arrays = {"frames": np.array(footage.frames)}
     if name in CALIBRATED:

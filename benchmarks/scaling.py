@@ -4,7 +4,7 @@ import os
 
 import numpy as np
 
-from benchmarks.common import Entry, Footage, print_table, race, scene_keys
+from benchmarks.common import Entry, Footage, print_table, race, scene_keys, sized
 
 
 def footage(count: int, side: int, frames: int) -> Footage:
@@ -19,7 +19,7 @@ def footage(count: int, side: int, frames: int) -> Footage:
 
 def main() -> None:
     # Both sequences fill about 46 MB, so that neither has its frames in a nearer cache.
-    small, large = footage(85, 320, 224), footage(1232, 1200, 16)
+    small, large = footage(85, 320, sized(224, 2)), footage(1232, 1200, sized(16, 2))
     cases = {"85, one thread": (small, 1), "1,232, one thread": (large, 1), "1,232, two threads": (large, 2)}
     sensors = {name: frames.sensor(threads=threads) for name, (frames, threads) in cases.items()}
     # A worker stays awake for 2 ms after a frame, so it is raced apart from the single threads.

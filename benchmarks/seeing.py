@@ -7,14 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import memory_mb
+from benchmarks.common import camera_keys, memory_mb, sized
 from tests.phase_screens import blown, through_a_loop, zernike_slopes
 from wfs_server import load_config
 from wfs_server.rig import Rig
 from wfs_server.seeing.estimate import Atmosphere
 from wfs_server.seeing.log import read_log
 
-SECONDS = 20
+SECONDS = sized(20, 3)
 
 
 def cpu_seconds(pid: int) -> float:
@@ -22,7 +22,7 @@ def cpu_seconds(pid: int) -> float:
 
 
 def follow() -> None:
-    with tempfile.TemporaryDirectory() as folder, Rig(Path(folder), simulator={"truth_endpoint": None}) as rig:
+    with tempfile.TemporaryDirectory() as folder, Rig(Path(folder), simulator=camera_keys()) as rig:
         rig.with_shared_memory()
         rig.start("serve")
         rig.start("simulate")
@@ -36,8 +36,8 @@ def follow() -> None:
 
 
 def large_sensor() -> None:
-    config, times = load_config("dkist"), np.arange(4000) / 2000
-    tilts, matrix = blown(config, times, 0.1, 10, 20).astype("f4"), zernike_slopes(config, 300)
+    config, times = load_config(sized("dkist", "sst85")), np.arange(sized(4000, 400)) / 2000
+    tilts, matrix = blown(config, times, 0.1, 10, 20).astype("f4"), zernike_slopes(config, sized(300, 27))
     cases = {"open": (tilts, None), "closed": (through_a_loop(tilts, matrix).astype("f4"), matrix)}
     for name, (seen, interaction) in cases.items():
         atmosphere, marks = Atmosphere(config, interaction), [time.monotonic()]

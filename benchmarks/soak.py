@@ -11,13 +11,14 @@ from pathlib import Path
 
 import zmq
 
-from benchmarks.common import Footage, memory_mb
+from benchmarks.common import Footage, memory_mb, sized
 from wfs_server.protocol import sockets
 from wfs_server.protocol.frames import Frame, encode_header
 from wfs_server.rig import Rig
 from wfs_server.simulator.camera import Pacer
 
-RUNS, RATE = 10, 2500
+RUNS = sized(10, 1)
+RATE = 2500
 REQUESTS = [
     ("status", {}),
     ("mask", {"subapertures": [3]}),
@@ -55,7 +56,7 @@ def send_requests(rig: Rig, stop: threading.Event, answered: list[str]) -> None:
         answered.append(command)
 
 
-def main(total: int = 3_000_000) -> None:
+def main(total: int = sized(3_000_000, 4000)) -> None:
     frames, stop, answered, memory = Footage().frames, threading.Event(), [], []
     with tempfile.TemporaryDirectory() as folder, Rig(Path(folder), reference={"interval_s": 1.0}) as rig:
         daemon = rig.start("serve")

@@ -14,12 +14,12 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import own_core, print_table, scene_keys, stolen_s
+from benchmarks.common import camera_keys, own_core, print_table, scene_keys, sized, stolen_s
 from wfs_server import load_config
 from wfs_server.devices.milk import StreamReader, stream_path
 from wfs_server.rig import Child, Rig
 
-TURNS = 6
+TURNS = sized(6, 1)
 Counts = tuple[int, int, int, float]
 """Frames answered, frames sent, renewals, and seconds stolen by a hypervisor."""
 
@@ -127,9 +127,9 @@ def compare(rig: Rig, seconds: float, readers: dict[str, Callable[[float], Count
     print_table([f"{seconds:g} s each", "Frames/s sent", "Answered", "Lost, %", "Renewals", "Stolen, %"], rows)
 
 
-def main(seconds: float = 60) -> None:
+def main(seconds: float = sized(60, 1)) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        with Rig(Path(folder), simulator=scene_keys() | {"truth_endpoint": None}) as rig:
+        with Rig(Path(folder), simulator=scene_keys() | camera_keys()) as rig:
             readers = {
                 "An idle reader": idle_reader,
                 "The daemon": lambda s: daemon(rig, s),
@@ -139,7 +139,7 @@ def main(seconds: float = 60) -> None:
             compare(rig, seconds, readers)
             rig.start("serve")
             counted(rig, lambda: print(f"Slowest answers on a busy host: {slowest_answers(rig, seconds / 6)}.\n"))
-        with Rig(Path(folder), load_config("dkist"), simulator={"truth_endpoint": None}) as rig:
+        with Rig(Path(folder), load_config("dkist"), simulator=camera_keys()) as rig:
 
             def on(threads: int) -> Callable[[float], Counts]:
                 return lambda s: rig.configure(sensor={"threads": threads}) or daemon(rig, s)

@@ -42,11 +42,13 @@ def test_a_calibration_that_lies_only_in_the_working_folder_is_used_with_a_warni
     [
         ("version = " + "1" * 5000, "4,300 digits"),
         ("[sensor]\nwindow = 0x" + "f" * 5000, "sensor.window"),
-        ("version = " + "[" * 2000 + "]" * 2000, "nested too deeply"),
+        ("version = " + "[" * 2000 + "]" * 2000, "nested too deeply, most in line 1"),
         ("version = " + "{a=" * 2000 + "1" + "}" * 2000, "nested too deeply"),
-        ("[sensor]\nwindow" + ".a" * 2000 + " = 1", "sensor.window"),
+        ("[sensor]\nwindow" + ".a" * 990 + " = 1", "sensor.window"),
+        # From 1,000 parts on, some versions of Python's parser give up, and others leave it to the checks.
+        ("[sensor]\nwindow" + ".a" * 2000 + " = 1", r"sensor\.window|line 2: window\.a"),
     ],
-    ids=["decimal", "hexadecimal", "lists", "tables", "dotted key"],
+    ids=["decimal", "hexadecimal", "lists", "tables", "dotted key", "longer dotted key"],
 )
 def test_a_value_too_large_for_python_is_a_config_error(tmp_path, text, cause):
     (path := tmp_path / "lab.toml").write_text(text)

@@ -108,9 +108,19 @@ def _parse_toml(file: Path, text: str) -> dict[str, Any]:
             f"{file}: a number has over {sys.get_int_max_str_digits():,} digits.", "Correct it."
         ) from None
     except RecursionError:
+        # Which of the two is too deep for the parser depends on the version of Python.
+        number, line = max(enumerate(text.split("\n"), start=1), key=lambda entry: _depth_of(entry[1]))
         raise ConfigError(
-            f"{file}: its brackets are nested too deeply.", "No key needs more than two levels."
+            f"{file}: its brackets or dotted keys are nested too deeply, most in line {number}: {line:.40}",
+            "No key needs more than two levels.",
         ) from None
+
+
+def _depth_of(line: str) -> int:
+    """Count the dots of a line's key, and the brackets that it opens before it closes any."""
+    key = line.partition("=")[0]
+    opening = re.split(r"[\]}]", line, maxsplit=1)[0]
+    return key.count(".") + opening.count("[") + opening.count("{")
 
 
 def _own_folder(path: str | os.PathLike[str] | None) -> Path | None:

@@ -70,7 +70,7 @@ def test_tilts_that_dirt_pulls_by_half_a_pixel_are_flagged_and_small_ones_are_ke
     assert np.mean(standing[np.hypot(truth[10:, 0], truth[10:, 1]) < 0.4]) < 0.1
     bare = [measure_shifts(watched.sensor.geometry.cut(frame, 20), watched.sensor.reference) for frame in frames]
     unchecked = watched._replace(shifts=np.array([m.shifts for m in bare]), flags=np.array([m.flags for m in bare]))
-    assert watched.wrong(truth)[10:].sum() < unchecked.wrong(truth)[10:].sum() / 5
+    assert watched.wrong(truth)[10:].sum() < unchecked.wrong(truth)[10:].sum() / 20
 
 
 def under_fringes(depth, seed):

@@ -81,7 +81,8 @@ def test_a_spoilt_pixel_beside_the_window_leaves_the_windows_result(value):
     cells[:, 10, 2] = value
     result, window = measure(plan, cells), measure(plan, cells, refine_window=None)
     assert result.valid.all()
-    np.testing.assert_array_equal(result.shifts[:, near], window.shifts[:, near])
+    # A window that is cut from its cell may be summed in another order, which moves a shift by some 1e-6 px.
+    np.testing.assert_allclose(result.shifts[:, near], window.shifts[:, near], rtol=0, atol=3e-5)
     assert rms(result.shifts - shifts) <= rms(window.shifts - shifts)
 
 

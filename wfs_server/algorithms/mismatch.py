@@ -15,7 +15,9 @@ def shifted_windows(reference: np.ndarray, side: int) -> np.ndarray:
 
 def _summed(term: Callable[[np.ndarray], np.ndarray], g: np.ndarray, windows: np.ndarray) -> np.ndarray:
     windows = np.ascontiguousarray(windows)
-    return np.array([term(image - windows).sum((-2, -1)) for image in g]).reshape(len(g), *windows.shape[:2])
+    # A row of shifts at a time stays in the cache.
+    sums = [[term(image - row).sum((-2, -1)) for row in windows] for image in g]
+    return np.array(sums).reshape(len(g), *windows.shape[:2])
 
 
 def square_difference(g: np.ndarray, windows: np.ndarray) -> np.ndarray:

@@ -74,13 +74,24 @@ def spread(points: np.ndarray) -> np.ndarray:
     return points[:: max(len(points) // _SAMPLES, 1)]
 
 
+def _linear_weights(places: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the pixels of an axis that lie around `places`, and the matrix that interpolates them there."""
+    first = max(int(np.floor(places[0])), 0)
+    last = min(int(np.ceil(places[-1])), length - 1)
+    pixels = np.arange(first, last + 1)
+    return pixels, np.maximum(1 - np.abs(places[:, None] - pixels), 0)
+
+
 def mean_cell(image: np.ndarray, points: np.ndarray, radius: float) -> MeanCell:
     """Return the mean image within `radius` px of `points`. Beyond the frame it is 0."""
     step = max(_FINEST_STEP, radius / _MOST_STEPS)
     axis = step * np.arange(-int(radius / step), int(radius / step) + 1)
-    offsets = axis + 1j * axis[:, None]
-    cells = [sample(image, point + offsets, "grid-constant") for point in spread(points)]
-    return MeanCell(np.mean(cells, axis=0), offsets, step)
+    cells = []
+    for point in spread(points):
+        rows, down = _linear_weights(point.imag + axis, image.shape[0])
+        columns, across = _linear_weights(point.real + axis, image.shape[1])
+        cells.append(down @ image[np.ix_(rows, columns)] @ across.T)
+    return MeanCell(np.mean(cells, axis=0), axis + 1j * axis[:, None], step)
 
 
 def brightest(image: np.ndarray, points: np.ndarray, pitch: float) -> np.ndarray:

@@ -11,10 +11,11 @@ CXX_SOURCES := $(shell find kernels benchmarks tests -name '*.[ch]pp' -o -name '
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard kernels/*/*.[ch]pp)
 # The build tools live in the environment and the objects are kept, so a second install compiles only what has changed.
 INSTALL := $(VENV)/bin/pip install --no-build-isolation --config-settings=build-dir=$(abspath $(VENV))/build --editable
-PYTEST := $(VENV)/bin/pytest --numprocesses 2 --dist loadfile
+# Three workers keep two cores busy, because many tests wait for other processes.
+PYTEST := $(VENV)/bin/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
 STUB := $(VENV)/bin/python -m nanobind.stubgen --quiet --module wfs_server._native --output-file
 
-.PHONY: demo quick test gpu docs lint format clean
+.PHONY: demo quick test heavy gpu docs lint format clean
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/wfs-server demo $(ARGS)
@@ -22,11 +23,15 @@ demo: $(VENV)/.installed
 # The tests start hundreds of processes. Where Python is set to write no bytecode, each would compile the package again.
 test: $(DEV)
 	@$(VENV)/bin/python -m compileall -q wfs_server
-	$(PYTEST) $(ARGS)
+	$(PYTEST) -m 'not heavy' $(ARGS)
+
+heavy: $(DEV)
+	@$(VENV)/bin/python -m compileall -q wfs_server
+	$(PYTEST) --dist load -m heavy $(ARGS)
 
 quick: $(DEV)
 	@$(VENV)/bin/python -m compileall -q wfs_server
-	$(PYTEST) -m 'not slow' $(ARGS)
+	$(PYTEST) -m 'not slow and not heavy' $(ARGS)
 
 gpu: $(DEV)
 	$(VENV)/bin/pytest --quiet -m gpu

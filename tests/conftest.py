@@ -1,14 +1,17 @@
 import os
 import signal
+import subprocess
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import hypothesis
 import pytest
 
+from tests import warm_start
+from tests.remembered import share_results
 from tests.stand_ins import NO_CLOCKS, ScriptedCamera
 from wfs_server.protocol.control import ANSWER_VARIABLE
-from wfs_server.rig import PATIENCE_S, Rig
+from wfs_server.rig import PATIENCE_S, Child, Rig
 
 pytest_plugins = ["wfs_server.testing"]
 
@@ -19,6 +22,17 @@ hypothesis.settings.load_profile("seeded")
 os.environ[ANSWER_VARIABLE] = str(PATIENCE_S)
 # A shell's background job ignores Ctrl-C, and so would the commands that the tests start and interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+Child.start_process = warm_start.popen
+share_results()
+
+LONGEST = ("test_gige.py", "test_fast_loop.py", "test_closed_loop.py", "test_lenslets.py", "test_record.py")
+"""These files start first, so that no worker is left to finish one of them alone."""
+REPLAYED = {"replay_frames": 20}
+"""A simulator renders its whole replay before it starts."""
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.name not in LONGEST)
 
 
 def pytest_configure(config):
@@ -26,9 +40,16 @@ def pytest_configure(config):
     config.addinivalue_line("filterwarnings", "error::pytest.PytestUnhandledThreadExceptionWarning")
 
 
+@pytest.fixture(autouse=True)
+def _cold_start(request, monkeypatch):
+    if request.node.get_closest_marker("cold"):
+        monkeypatch.setattr(Child, "start_process", subprocess.Popen)
+        monkeypatch.setattr(warm_start, "run", warm_start.run_cold)
+
+
 @pytest.fixture
 def rig(tmp_path):
-    with Rig(tmp_path, **NO_CLOCKS) as rig:
+    with Rig(tmp_path, **NO_CLOCKS, simulator=REPLAYED) as rig:
         yield rig
 
 

@@ -1,6 +1,7 @@
 """Holding a seeded figure to what the manual publishes. When one moves for a good reason, change both."""
 
 import numpy as np
+import pytest
 
 MARGIN = 0.2
 """Room for the manual's rounding and for another processor's, and too little for the next best method."""
@@ -17,3 +18,8 @@ def assert_rare(events, percent):
     count, size = np.count_nonzero(events), np.size(events)
     assert size
     assert count <= (1 + MARGIN) * percent / 100 * size + 2, f"{100 * count / size:.3f}% against {percent}%"
+
+
+def sweep(first, *others):
+    """The values of a parameter. `make test` takes the first, and `make heavy` the others."""
+    return [first, *(pytest.param(value, marks=pytest.mark.heavy) for value in others)]

@@ -4,12 +4,14 @@ Where an image is missing, a generated one stands in. WFS_TEST_SHARED names anot
 """
 
 import functools
+import math
 import os
 from pathlib import Path
 
 import numpy as np
 import pytest
 from astropy.io import fits
+from numpy.polynomial import chebyshev
 from scipy import ndimage
 
 from tests import stand_in_scenes
@@ -83,12 +85,25 @@ class Sky:
 
     def view(self, side, shift=(0, 0), at=(0, 0)):
         """`side` px of mean near 1, centred `at` px from the middle of the scene, with the content moved by `shift`."""
-        x, y = (np.arange(side) - (side - 1) / 2 + self.size / 2 + a - s for a, s in zip(at, shift, strict=True))
-        ex, ey = (np.exp(2j * np.pi * np.outer(axis, self.frequencies)) for axis in (x, y))
-        return 1 + (ey @ self.spectrum @ ex.T).real
+        return self.views(side, np.reshape(shift, (2, 1)), at)[0]
 
     def views(self, side, shifts, at=(0, 0)):
-        return np.array([self.view(side, shift, at) for shift in np.transpose(shifts)])
+        """Waves over `side` px are sums of a few smooth functions, and in those the sum has far fewer terms."""
+        terms = self._terms(side, tuple(map(float, at)), reach := 4 * math.ceil(np.abs(shifts).max(initial=1) / 4))
+        places = (np.arange(side) - (side - 1) / 2 - np.asarray(shifts, float)[:, :, None]) / (side / 2 + reach)
+        across, down = chebyshev.chebvander(places, len(terms) - 1)
+        return 1 + down @ terms @ across.swapaxes(1, 2)
+
+    @functools.lru_cache(maxsize=16)  # noqa: B019
+    def _terms(self, side, at, reach):
+        """The scene's Chebyshev coefficients over a square that holds every view moved by up to `reach` px."""
+        half = side / 2 + reach
+        # The coefficients of a wave fall to the rounding of doubles this far beyond its phase at the edge.
+        count = math.ceil(2 * np.pi * np.abs(self.frequencies).max() * half) + 40
+        nodes = chebyshev.chebpts1(count)
+        fit = np.linalg.inv(chebyshev.chebvander(nodes, count - 1))
+        ex, ey = (np.exp(2j * np.pi * np.outer(half * nodes + self.size / 2 + a, self.frequencies)) for a in at)
+        return fit @ (ey @ self.spectrum @ ex.T).real @ fit.T
 
     def frame(self, config, shifts=None, *, at=(0, 0), noise=0.0, light=1.0, level=None, seed=0):
         """A camera frame whose subapertures are moved by `shifts` (2, n) from their true, fractional centres."""

@@ -1,16 +1,17 @@
 """A camera that a test drives frame by frame, written from docs/protocol.md alone, and a way to run commands."""
 
 import itertools
-import subprocess
-import sys
 import time
 
 import msgpack
 import zmq
 
+from tests import warm_start
 from wfs_server.config import parse_config
 from wfs_server.rig import PATIENCE_S
 
+PROMPT_FRAMES = 10
+IDLE_GAP_S = 0.02
 NEVER_S = 86_400.0
 NO_CLOCKS = {
     "camera": {"timeout_s": PATIENCE_S},
@@ -24,10 +25,7 @@ def config_of(**tables):
 
 
 def run_command(*arguments, **options):
-    command = [sys.executable, "-m", "wfs_server", *map(str, arguments)]
-    return subprocess.run(
-        command, capture_output=True, encoding="utf-8", timeout=4 * PATIENCE_S, check=False, **options
-    )
+    return warm_start.run([*warm_start.COMMAND, *map(str, arguments)], timeout=4 * PATIENCE_S, **options)
 
 
 def assert_clear_error(result, *words):
@@ -74,6 +72,9 @@ class ScriptedCamera:
                 pass
             if message and message.frame >= first and condition(message):
                 return message
+            if self.number - first > PROMPT_FRAMES:
+                # What is awaited takes time and not frames, so the cores are left to those that work on it.
+                time.sleep(IDLE_GAP_S)
             if not message:
                 # A daemon that needs longer than this for a frame would otherwise never catch up.
                 resend_s *= 1.5

@@ -38,11 +38,13 @@ T = TypeVar("T")
 class Child:
     """One `wfs-server` command, whose output is kept. It ends when this process does."""
 
+    start_process: Callable[..., "subprocess.Popen[str]"] = subprocess.Popen
+
     def __init__(self, *arguments: object, environment: Mapping[str, str] | None = None) -> None:
         self.name = str(arguments[0])
         self._ready = False
         self._readiness, tells_readiness = os.pipe()
-        self.process = subprocess.Popen(
+        self.process = Child.start_process(
             [sys.executable, "-m", "wfs_server", *map(str, arguments)],
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,

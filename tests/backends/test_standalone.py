@@ -13,7 +13,7 @@ from tests.tools import require_program
 from wfs_server.algorithms.search import Method, oracle_shifts
 from wfs_server.resources import shipped
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.heavy
 
 KERNELS = shipped("kernels") / "cpu"
 COMMON = ["-std=c++20", "-O1", "-fopenmp-simd", "-fno-strict-aliasing", "-fwrapv", f"-I{KERNELS}"]

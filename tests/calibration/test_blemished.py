@@ -5,6 +5,7 @@ import pytest
 from astropy.io import fits
 from scipy import ndimage
 
+from tests.figures import sweep
 from tests.finding import proposal_for, valid_part, verdict_on
 from tests.random_sensors import WELL_LIT, RandomSensor, random_sensor
 from tests.scenes import shared_file
@@ -24,7 +25,7 @@ CASES = [
 ]
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [0, *sweep(*range(1, 6))])
 def test_a_random_sensor_is_found_and_measured(seed):
     verdict, words = verdict_on(seed)
     assert verdict == "right", words

@@ -16,6 +16,7 @@ def test_the_demo_measures_85_tilts_close_to_the_truth(tmp_path):
     assert "85 of 85 valid" in result.stderr
 
 
+@pytest.mark.cold
 def test_check_says_what_would_run(rig):
     rig.configure(sensor={"mismatch": "adf2", "simd": "portable", "backend": "cpu"})
     result = run_command("check", rig.path)

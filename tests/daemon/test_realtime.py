@@ -59,6 +59,7 @@ def test_what_is_not_permitted_gets_a_warning_and_the_daemon_runs(rig):
         assert f"WARNING realtime.{words} is not permitted" in log
 
 
+@pytest.mark.cold
 def test_busy_polling_on_one_core_is_declined(rig):
     rig.configure(realtime={"busy_poll": True})
     os.sched_setaffinity(0, CORES[:1])

@@ -9,7 +9,7 @@ import pytest
 from tests.tools import require_program
 from wfs_server.resources import shipped
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.heavy
 
 KERNELS = shipped("kernels")
 # Only the portable kernel runs, so it stands in for the others.

@@ -36,6 +36,7 @@ def rms_error(tilts, truth):
     return np.std(errors - errors.mean(axis=(0, 2), keepdims=True))
 
 
+@pytest.mark.cold
 def test_the_page_leads_from_three_files_to_live_tilts(tmp_path, monkeypatch, python, run_python):
     monkeypatch.chdir(tmp_path)
     practice, geometry, *offline, serve, camera, subscriber = commands("docs/getting-started.md")

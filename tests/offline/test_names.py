@@ -8,12 +8,14 @@ import matplotlib
 import numpy as np
 import pytest
 from astropy.io import fits
+from matplotlib.figure import Figure
 from PIL import Image
 
 from tests.offline.archives import make_archive, read_table, write_config
 from tests.stand_ins import run_command
 from wfs_server.errors import InputError
 from wfs_server.files.frames import expand
+from wfs_server.offline import plot as plots
 from wfs_server.offline.archive import process_each
 from wfs_server.offline.archive_folder import Outcome, write_table
 from wfs_server.offline.job import Job, process_files
@@ -60,7 +62,9 @@ def test_the_command_reads_and_writes_latin_1_names(config, tmp_path):
     ("given", "output", "plot"),
     [("", "t.fits", "run.png"), ("*", "t.csv", "run.pdf"), ("*", "t.fits", "run.jpg"), ("*", "t.aot", "run.svg")],
 )
-def test_a_second_run_leaves_out_the_outputs_of_the_first(config, tmp_path, given, output, plot):
+def test_a_second_run_leaves_out_the_outputs_of_the_first(config, tmp_path, given, output, plot, monkeypatch):
+    # A picture is told from a frame by its mark, so it can be blank, which saves seconds.
+    monkeypatch.setattr(plots, "draw", lambda path, kind, *_: plots._save(Figure(), path, kind))
     make_archive(config, tmp_path, ["in/a.fits"])
     folder = tmp_path / "in"
     job = Job(config=config, frames=[folder / given], output=folder / output, plot=folder / plot, overwrite=True)

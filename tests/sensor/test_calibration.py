@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tests.figures import assert_figure
+from tests.figures import assert_figure, sweep
 from tests.scenes import rms
 from tests.stand_ins import config_of
 from wfs_server import Calibration, Config, Flag, Sensor
@@ -27,7 +27,7 @@ def error_of(simulator, sensor):
     return rms(errors + first.true_tilts.mean(axis=1, keepdims=True)) / 0.41
 
 
-@pytest.mark.parametrize("settings", [{}, {"mismatch": "adf2"}, {"refine": True}], ids=str)
+@pytest.mark.parametrize("settings", sweep({"refine": True}, {}, {"mismatch": "adf2"}), ids=str)
 @pytest.mark.slow
 def test_calibration_brings_a_faulty_detector_to_the_error_of_a_clean_one(settings):
     # Good seeing, so that the turbulence's own error does not hide the detector's.

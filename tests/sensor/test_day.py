@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from tests.figures import assert_figure
+from tests.figures import assert_figure, sweep
 from tests.scenes import SCENES, by_scene, random_sky, rms, simulator_keys
 from tests.stand_ins import config_of
 from wfs_server import Config, Sensor
@@ -83,7 +83,7 @@ def test_even_blur_is_refused_unless_forced():
     assert sensor.setup.counts == (2, 1)
 
 
-@pytest.mark.parametrize("scene", SCENES)
+@pytest.mark.parametrize("scene", sweep(*SCENES))
 def test_clouds_the_limb_and_jumps_give_no_valid_tilt_that_is_wrong(scene, tmp_path):
     keys = simulator_keys(scene, tmp_path)
     simulator, sensor, zero = locked(**keys, electrons=10_000.0)
@@ -110,7 +110,7 @@ def test_the_limb_gives_no_reference():
         Sensor(config).set_reference(Simulator(config).expose(0).pixels)
 
 
-@pytest.mark.parametrize("r0", [0.05, 0.1, 0.2])
+@pytest.mark.parametrize("r0", sweep(0.1, 0.05, 0.2))
 def test_r0_is_the_simulators_in_spite_of_a_static_aberration_and_a_dead_lenslet(r0):
     simulator, sensor, _ = locked(r0=r0, dead=[30], lattice_scatter=0.15, seed=round(100 * r0))
     estimator = SeeingEstimator(sensor.config)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.figures import assert_rare
+from tests.figures import assert_rare, sweep
 from tests.scenes import by_scene
 from tests.sensor.small_window_frames import COUNT, SIDE, WHOLE, cut, expose, far_steps, near_steps, views
 from wfs_server import Flag, measure_shifts
@@ -42,9 +42,10 @@ def fields(scene, r0, window, search, count, aged=0.0):
 
 
 @SCENES
-@pytest.mark.parametrize("r0", [None, 0.07])
-@pytest.mark.parametrize(("window", "search"), SIZES)
-def test_far_images_are_flagged_and_good_ones_are_not(scene, r0, window, search):
+@pytest.mark.parametrize("r0", sweep(0.07, None))
+@pytest.mark.parametrize("size", sweep(*SIZES), ids=str)
+def test_far_images_are_flagged_and_good_ones_are_not(scene, r0, size):
+    window, search = size
     far, good = [], []
     for reference, frame, random in fields(scene, r0, window, search, 120):
         steps = [near_steps(search, random), *(far_steps(search, random) for _ in range(3))]

@@ -138,6 +138,7 @@ def test_lost_tilt_streams_are_made_again_and_hold_the_tilts(bench, accident):
     assert all(Stream(path).header.cnt0 for path in paths)
 
 
+@pytest.mark.cold
 def test_a_tilt_stream_made_anew_in_place_in_another_shape_is_named_and_left_alone(bench):
     path = stream_path("tilts")
     # The daemon would take the file for a truncated one if it looked in the midst of this.

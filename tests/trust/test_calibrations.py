@@ -6,6 +6,7 @@ from astropy.io import fits
 from scipy import signal
 from typer.testing import CliRunner
 
+from tests.figures import sweep
 from tests.lenslet_frames import Bench
 from tests.scenes import rms
 from tests.stand_ins import config_of
@@ -30,7 +31,7 @@ def offsets_in(count, step, force=False, **simulator):
     return offsets_of(Sensor(config).setup, (camera.expose(step * k).pixels for k in range(count)), count, force)
 
 
-@pytest.mark.parametrize("step", [0.0005, 0.002, 0.05])
+@pytest.mark.parametrize("step", sweep(0.002, 0.0005, 0.05))
 @pytest.mark.slow
 def test_offsets_in_moving_air_are_refused_and_if_forced_err_by_about_what_is_said(step):
     with pytest.raises(UnfitCalibrationError, match=r"tilts move.*--force"):

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from tests.figures import sweep
 from tests.lenslet_frames import Bench
 from tests.scenes import real_sky
 from tests.stand_ins import config_of
@@ -53,7 +54,7 @@ def test_windows_that_reach_the_edge_are_flagged_until_the_lenslets_are_back():
     assert watched.sensor.setup.zero_point_count == 1
 
 
-@pytest.mark.parametrize("flat", [False, True])
+@pytest.mark.parametrize("flat", sweep(False, True))
 @pytest.mark.slow
 def test_forty_pointings_about_a_sunspot_raise_no_alarm(flat):
     random, flagged = np.random.default_rng(7), []

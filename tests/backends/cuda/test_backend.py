@@ -57,6 +57,7 @@ def test_the_emulation_refuses_an_argument_of_the_wrong_type(emulate, name, valu
         kernel((2,), (32,), tuple((arguments | {name: arguments.get(value, value)}).values()))
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("sanitizer", ["address", "thread"])
 def test_small_cases_are_clean_under_the_sanitizers(emulate, sanitizer):
     emulate(sanitizer=sanitizer)

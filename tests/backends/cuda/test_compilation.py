@@ -38,6 +38,7 @@ def resource_report(nvrtc, options, architecture):
         nvrtc.destroyProgram(program)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("mismatch", ["sdf", "adf2"])
 @pytest.mark.parametrize(("window", "search"), [(24, 8), (9, 1), (64, 16)])
 def test_every_kernel_compiles_for_every_architecture_without_spills(cupy, window, search, mismatch):

@@ -13,6 +13,7 @@ from wfs_server.backends.interface import Limits
 pytestmark = pytest.mark.slow
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(("window", "search"), EDGE_SIZES)
 def test_edge_sizes_agree_with_the_oracle(backend, window, search):
     for mismatch in ["sdf", "adf2"] if window in (8, 9, 24, 64) else ["sdf"]:

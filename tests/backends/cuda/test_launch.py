@@ -168,6 +168,7 @@ def test_a_card_that_reads_a_stale_buffer_fails_the_self_test(driver, how, words
         Sensor(CONFIG)
 
 
+@pytest.mark.heavy
 def test_the_report_runs_real_daemons_on_the_stand_in_and_says_so(capsys):
     assert report.report_on_the_stand_in("this is a test.") == [True, True]
     printed = capsys.readouterr().out

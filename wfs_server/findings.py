@@ -26,6 +26,8 @@ class FindingKind(StrEnum):
     SLOW_CAMERA = "slow_camera"
     NO_FRAME_RATE = "no_frame_rate"
     AUTO_MODE = "auto_mode"
+    SUPERVISOR_STARVED = "supervisor_starved"
+    INTERNAL_ERROR = "internal_error"
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,6 @@ import pytest
 
 from tests.scenes import random_sky, rms
 from wfs_server import Config
-from wfs_server.protocol.requests import RefusedError
 
 pytestmark = pytest.mark.slow
 
@@ -32,10 +31,8 @@ def test_a_degraded_match_renews_the_reference_with_no_timer(rig, camera):
     rig.configure(reference={"interval_s": 0.0})
     rig.start("serve")
     camera.until(HOME)
-    # Commands take turns with the watch on the match, so between these two it has seen the good one.
-    for _ in range(2):
-        with pytest.raises(RefusedError):
-            rig.ask("load_calibration", file="none")
+    # The reference has an age once the supervisor has seen its good match.
+    camera.until(HOME, lambda _: rig.ask("status")["reference"]["age_s"] > 0.2)
     evolved = (0.65 * MOVED + 0.35 * OTHER).astype("<u2")
     renewed = camera.until(evolved, lambda message: message.reference == 2)
     assert (renewed.zero_point, renewed.state) == (1, "tracking")

@@ -5,6 +5,7 @@ import pytest
 
 from tests.scenes import random_sky
 from tests.stand_ins import config_of
+from wfs_server import Sensor
 from wfs_server.sensor.setup import Setup
 from wfs_server.sensor.supervisor.field_watch import FieldWatch
 from wfs_server.sensor.supervisor.supervisor import Supervisor, locks_in
@@ -82,3 +83,32 @@ def test_the_note_of_a_refusal_ends_with_its_cause():
     assert "cloud" in driver.supervisor.note
     driver.show(HOME, 0.2, 10)
     assert driver.supervisor.note == ""
+
+
+@pytest.mark.parametrize(
+    ("edit", "locks_on"),
+    [
+        (lambda setup: setup.with_mask([3]), OTHER),
+        (lambda setup: setup.with_mask([3]).with_new_reference([HOME]), HOME),
+    ],
+    ids=["a mask, which joins what was learnt", "a reference, which overrules it"],
+)
+def test_a_setup_that_is_installed_during_a_look_is_kept(edit, locks_on):
+    sensor = Sensor(config_of(**SMALL, reference={"lost_s": 0.0}))
+    sensor.supervisor.unattended = True
+    sensor.process(HOME)
+    look = sensor.supervisor.look
+
+    def interrupted(*arguments):
+        decided = look(*arguments)
+        if decided.zero_point_count == 2 and not sensor.setup.masked:
+            sensor.install(edit(sensor.setup))
+        return decided
+
+    sensor.supervisor.look = interrupted
+    for _ in range(100):
+        if not sensor.setup.masked:
+            sensor.process(OTHER)
+    assert sensor.setup.masked == [3]
+    assert sensor.setup.counts == (2, 2)
+    assert sensor.setup.meter.measure(locks_on).valid_count == 6

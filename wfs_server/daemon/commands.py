@@ -1,4 +1,4 @@
-"""What each control request does. They run one at a time, in the thread that also drives the supervisor."""
+"""What each control request does. They run one at a time, while the supervisor goes on in a thread of its own."""
 
 import time
 from collections.abc import Iterator
@@ -21,14 +21,20 @@ from wfs_server.files.calibrations import CalibrationFolder
 from wfs_server.protocol import control
 from wfs_server.protocol.slopes import TRACKING
 from wfs_server.sensor.calibration import Calibration
-from wfs_server.sensor.setup import CHANGEABLE
+from wfs_server.sensor.setup import CHANGEABLE, Setup
 from wfs_server.sources.interface import Source
 
 MAX_BURST_BYTES = 1 << 30
 _BATCH = 256
 """Measurements that are gathered at once."""
 _CAMERA_CHECK_S = 0.1
+_MEAN_TRIES = 5
+"""A mean of tilts starts again at a new zero point, up to so many times."""
 Reply = dict[str, Any]
+
+
+def _counts(setup: Setup) -> Reply:
+    return {"reference": setup.reference_count, "zero_point": setup.zero_point_count}
 
 
 class Commands:
@@ -87,29 +93,28 @@ class Commands:
                 raise InputError(f"no frame came from the camera in {patience:g} s.")
         self._require_client()
 
-    def _counts(self) -> Reply:
-        return dict(zip(("reference", "zero_point"), self._sensor.setup.counts, strict=True))
-
     def new_reference(self, _: control.NewReference) -> Reply:
-        self._supervision.install(self._sensor.setup.with_new_reference([self._frame()]))
-        return self._counts()
+        frame = self._frame()
+        return _counts(self._sensor.change(lambda setup: setup.with_new_reference([frame])))
 
     def refresh_reference(self, request: control.RefreshReference) -> Reply:
-        self._supervision.install(self._sensor.setup.with_refreshed_reference([self._frame()], request.force))
-        return self._counts()
+        frame = self._frame()
+        return _counts(self._sensor.change(lambda setup: setup.with_refreshed_reference([frame], request.force)))
 
     def lock_point(self, request: control.SetLockPoint) -> Reply:
-        x, y = self._sensor.setup.lock_point if request.relative else (0, 0)
-        self._sensor.install(self._sensor.setup.with_lock_point(x + request.tilt[0], y + request.tilt[1]))
-        return {"lock_point": self._sensor.setup.lock_point}
+        def moved(setup: Setup) -> Setup:
+            x, y = setup.lock_point if request.relative else (0, 0)
+            return setup.with_lock_point(x + request.tilt[0], y + request.tilt[1])
+
+        return {"lock_point": self._sensor.change(moved).lock_point}
 
     def mask(self, request: control.SetMask) -> Reply:
-        self._sensor.install(self._sensor.setup.with_mask(request.subapertures))
-        return {"masked": self._sensor.setup.masked}
+        return {"masked": self._sensor.change(lambda setup: setup.with_mask(request.subapertures)).masked}
 
     def configure(self, request: control.Configure) -> Reply:
-        changed = self._sensor.setup.with_settings(request.sensor, request.reference, request.flags)
-        self._sensor.install(changed)
+        changed = self._sensor.change(
+            lambda setup: setup.with_settings(request.sensor, request.reference, request.flags)
+        )
         return {
             "sensor": changed.config.sensor.model_dump(include=set(CHANGEABLE)),
             "reference": changed.config.reference.model_dump(),
@@ -118,12 +123,14 @@ class Commands:
         }
 
     def mean_tilts(self, request: control.MeanTilts) -> Reply:
-        setup = self._sensor.setup
-        if not setup.referenced:
-            raise InputError("there is no reference yet, and so no tilts.", "Wait for the state to be tracking.")
-        return mean_tilts(self._measurements(request.frames), setup.geometry.count) | {
-            "zero_point": setup.zero_point_count
-        }
+        for _ in range(_MEAN_TRIES):
+            setup = self._sensor.setup
+            if not setup.referenced:
+                raise InputError("there is no reference yet, and so no tilts.", "Wait for the state to be tracking.")
+            reply = mean_tilts(self._measurements(request.frames), setup.geometry.count)
+            if self._sensor.setup.zero_point_count == setup.zero_point_count:
+                return reply | {"zero_point": setup.zero_point_count}
+        raise InputError("the zero point keeps changing during the mean.", "Ask for fewer frames, or wait for lock.")
 
     def mean_frame(self, request: control.MeanFrame) -> Reply:
         frame = mean_of(self._frames(request.frames))
@@ -150,11 +157,14 @@ class Commands:
 
     def _adopt(self, calibration: Calibration, saved: bool = False) -> Reply:
         """Check it, then save it, and only then use it: what is in use is always on disk."""
-        changed = self._sensor.setup.with_calibration(calibration)
-        self._require_client()
-        read_back = self._source.read_back if self._source else None
-        changed = changed if saved else replace(changed, calibration=self._folder.save(calibration, read_back))
-        self._sensor.install(changed)
+
+        def calibrated(setup: Setup) -> Setup:
+            changed = setup.with_calibration(calibration)
+            self._require_client()
+            read_back = self._source.read_back if self._source else None
+            return changed if saved else replace(changed, calibration=self._folder.save(calibration, read_back))
+
+        changed = self._sensor.change(calibrated)
         self._known = changed.calibration.name
         return changes.report(changed.calibration, changed.bad_count, changed.masked)
 

@@ -17,11 +17,13 @@ from wfs_server.logs import RateLimitedLog
 from wfs_server.protocol import sockets
 from wfs_server.protocol.control import COMMANDS
 from wfs_server.protocol.requests import MAX_REQUEST_BYTES, decode_request, split_envelope
-from wfs_server.protocol.status import Status, WorkStatus
+from wfs_server.protocol.status import WorkStatus
 
 log = logging.getLogger(__name__)
 
 _MAX_WAITING = 16
+_IDLE_S = 0.1
+"""How long a thread waits for a request before it looks whether the daemon is stopping."""
 
 
 class ControlServer:
@@ -65,21 +67,21 @@ class ControlServer:
         """The requests that have no reply yet, oldest first. Any thread may ask."""
         return [work.status() for work in tuple(self._unanswered)]
 
-    def serve(self, status: Callable[[], Status]) -> None:
+    def serve(self, status: Callable[[], dict[str, Any]]) -> None:
         """Send the replies that are ready, and take one request if one comes soon."""
         while not self._done.empty():
             work, reply = self._done.get()
             self._unanswered.remove(work)
             self._reply(work.envelope, reply)
         self._departures.update()
-        if not self._socket.poll(5 if self._unanswered else 100):
+        if not self._socket.poll(5 if self._unanswered else round(1000 * _IDLE_S)):
             return
         parts = self._socket.recv_multipart(copy=False)
         envelope, body = split_envelope([part.bytes for part in parts])
         try:
             command, request = decode_request(body, COMMANDS)
             if command == "status":
-                self._reply(envelope, {"ok": True, **status().model_dump()})
+                self._reply(envelope, status())
             else:
                 work = Work(envelope, command, request, self._departures.of_sender(parts[-1]))
                 self._waiting.put_nowait(work)
@@ -90,11 +92,12 @@ class ControlServer:
             self._complaints.warning(f"refused a control request: {error}")
             self._reply(envelope, {"ok": False, "error": f"{error}."})
 
-    def work(self, commands: Commands) -> bool:
-        """Carry out one request. Returns whether one was waiting."""
-        if self._waiting.empty():
-            return False
-        work = self._waiting.get()
+    def work(self, commands: Commands) -> None:
+        """Carry out one request, if one comes soon."""
+        try:
+            work = self._waiting.get(timeout=_IDLE_S)
+        except queue.Empty:
+            return
         command = work.command
         try:
             reply = {"ok": True, **commands.carry_out(work)}
@@ -110,4 +113,3 @@ class ControlServer:
             log.exception("control: %s failed", command)
             reply = {"ok": False, "error": f"{command} failed inside the daemon. See its log."}
         self._done.put((work, reply))
-        return True

@@ -83,10 +83,14 @@ class LiveSensor(Sensor):
 
     hand_over: Callable[[Setup], None] | None = None
 
-    def install(self, setup: Setup) -> None:
+    def _put_to_use(self, setup: Setup) -> None:
         if self.hand_over:
             self.hand_over(setup)
-        super().install(setup)
+        super()._put_to_use(setup)
+
+    def look_at(self, sample: Sample, now: float) -> None:
+        """Show the supervisor a frame that the loop has measured, and put its decisions to use."""
+        self._look(sample.pixels, sample.measurement, now)
 
 
 class FrameLoop:

@@ -4,12 +4,14 @@ import logging
 import time
 from collections import deque
 from collections.abc import Callable
+from typing import Any
 
 import msgpack
 import numpy as np
 import zmq
 
 from wfs_server import _native
+from wfs_server.daemon.advisers import Advisers
 from wfs_server.daemon.frame_loop import FrameLoop, Ring, counters_in
 from wfs_server.daemon.supervision import Supervision
 from wfs_server.findings import texts_of
@@ -64,6 +66,7 @@ class Reporter:
         work: Callable[[], list[WorkStatus]],
     ) -> None:
         self._work = work
+        self.advisers = Advisers()
         self._run, self._loop, self._source, self._supervision = run, loop, source, supervision
         self._recent, self._socket, self._preview = recent, socket, preview
         self._complaints = RateLimitedLog(log)
@@ -93,6 +96,11 @@ class Reporter:
             self._described = config, described, config.daemon_tables()
         return self._described[1:]
 
+    def _latency(self, nanoseconds: np.ndarray) -> Latency:
+        with self.advisers.tolerating("the latencies"):
+            return _latency(nanoseconds)
+        return Latency()
+
     def status(self) -> Status:
         loop, now = self._loop, time.monotonic()
         setup, seen = loop.sensor.setup, loop.snapshot()
@@ -101,7 +109,7 @@ class Reporter:
         valid, _, tip, tilt, correlation = (0, 0, 0, 0, 0) if state == NO_CAMERA else seen.latest.summary
         geometry, settings = self._description(setup)
         troubled = state == NO_CAMERA or counters.rejected > self._rejected
-        findings = [*self._source.findings, *loop.sensor.findings]
+        findings = [*self._source.findings, *loop.sensor.findings, *self._supervision.findings, *self.advisers.findings]
         return Status(
             run=self._run,
             t_ns=time.time_ns(),
@@ -115,9 +123,9 @@ class Reporter:
             settings=settings | {"read_back": self._source.read_back} if self._source.read_back else settings,
             counters=counters,
             rate_hz=(counters.published - published) / max(now - then, INTERVAL_S),
-            latency_us=_latency(timings.from_receipt),
-            camera_latency_us=_latency(timings.from_camera),
-            overhead_us=_latency(timings.from_receipt - timings.measuring),
+            latency_us=self._latency(timings.from_receipt),
+            camera_latency_us=self._latency(timings.from_camera),
+            overhead_us=self._latency(timings.from_receipt - timings.measuring),
             reference=self._supervision.reference_status(),
             calibration=CalibrationStatus(
                 file=setup.calibration.name, parts=setup.calibration.kinds, bad_pixels=setup.bad_count
@@ -135,17 +143,32 @@ class Reporter:
             work=self._work(),
         )
 
-    def _update_seeing(self) -> None:
+    def _latest_r0(self) -> float | None:
         zero_point = self._loop.sensor.setup.zero_point_count
         measurements = [sample.measurement for sample in self._recent.drain()]
         if zero_point == self._zero_point:
             self._seeing.add(measurements)
         else:
             self._seeing.reset()
-        self._zero_point, self._r0 = zero_point, self._seeing.r0
+        self._zero_point = zero_point
+        return self._seeing.r0
 
     def tick(self) -> None:
-        self._update_seeing()
+        """Publish one status. If a figure fails, the status goes out without it."""
+        r0 = None
+        with self.advisers.tolerating("the seeing"):
+            r0 = self._latest_r0()
+        self._r0 = r0
+        with self.advisers.tolerating("the status"):
+            self._publish()
+
+    def reply(self) -> dict[str, Any]:
+        """Return the answer to a request for the status."""
+        with self.advisers.tolerating("the status"):
+            return {"ok": True, **self.status().model_dump()}
+        return {"ok": False, "error": texts_of(self.advisers.findings)[0]}
+
+    def _publish(self) -> None:
         status = self.status()
         self._socket.send(msgpack.packb(status.model_dump()))
         self._progress.append((time.monotonic(), status.counters.published))

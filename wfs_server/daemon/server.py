@@ -95,11 +95,9 @@ class Daemon:
         self._threads[-1].start()
         return self._threads[-1]
 
-    def _tend_setup(self) -> None:
-        """One thread makes every change of the setup, so that none is lost to another."""
-        if self._control.work(self._commands):
-            self._supervision.resume()
-        self._supervision.tick()
+    def _preview(self) -> None:
+        with self._reporter.advisers.tolerating("the preview"):
+            self._previewer.tick()
 
     @contextlib.contextmanager
     def _stopping_on_signals(self) -> Iterator[None]:
@@ -129,9 +127,10 @@ class Daemon:
         setup = self.loop.sensor.setup
         log.info("backend %s: %s", setup.choice.backend.description, setup.choice.reason)
         log.info("calibration: %s in %s", setup.calibration.name or "none", self._config.calibration.folder)
-        self._beside("setup", self._tend_setup)
-        self._beside("control", lambda: self._control.serve(self._reporter.status))
-        self._beside("preview", self._previewer.tick, previewer.INTERVAL_S)
+        self._beside("supervisor", self._supervision.tick)
+        self._beside("commands", lambda: self._control.work(self._commands))
+        self._beside("control", lambda: self._control.serve(self._reporter.reply))
+        self._beside("preview", self._preview, previewer.INTERVAL_S)
         self._beside("watchdog", Watchdog(self.loop).tick, _WATCHDOG_S)
         self._beside("status", self._reporter.tick, reporter.INTERVAL_S)
         if self._milk:

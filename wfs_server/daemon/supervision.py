@@ -1,15 +1,16 @@
 """Drives the supervisor on the wall clock, beside the frame loop."""
 
 import logging
+import math
 import time
 from contextlib import ExitStack
 
 from wfs_server.daemon.frame_loop import FrameLoop, Ring, Sample
 from wfs_server.daemon.scenes import RecentScenes
+from wfs_server.findings import Finding, FindingKind
 from wfs_server.logs import RateLimitedLog
 from wfs_server.protocol.slopes import ACQUIRING, NO_CAMERA
 from wfs_server.protocol.status import ReferenceStatus
-from wfs_server.sensor.setup import Setup
 from wfs_server.sensor.supervisor.renewal import Lock
 
 log = logging.getLogger(__name__)
@@ -18,6 +19,8 @@ TICK_S = 0.02
 """How often the supervisor is told of the lock."""
 _COMPLAINT_S = 10
 """A cloud has a candidate refused five times a second, and the log needs to say so only now and then."""
+_STARVED_S = 2.0
+"""A turn takes some tens of ms. With this long between two, a lost lock is back late by twice `reference.lost_s`."""
 
 
 class Supervision:
@@ -33,6 +36,10 @@ class Supervision:
         self._asking = ExitStack()
         self._states: set[str] = set()
         self._ring: Ring | None = None
+        self._ticked: float | None = None
+        self._long_gap = -math.inf, 0.0
+        """When the last gap of over `_STARVED_S` between two turns ended, and its length."""
+        self._logged = self._sensor.setup.counts
         # Before the loop starts, so that the very first usable frame is the one that is used.
         self._ask_for({ACQUIRING})
 
@@ -50,36 +57,53 @@ class Supervision:
 
     def tick(self) -> None:
         """Do what is due. With nothing to do, it takes `TICK_S`."""
-        self._ask_for(self._supervisor.observe(self._locks(), time.monotonic()))
+        now = time.monotonic()
+        self._note_turn(now)
+        self._log_reference()
+        self._ask_for(self._supervisor.observe(self._locks(), now))
         if self._ring is None:
             time.sleep(TICK_S)
         elif self._ring.wait(TICK_S):
             (sample,) = self._ring.samples()
             self._ask_for(set())
-            # A frame that an earlier setup has measured says nothing about this one.
-            if sample.setup is self._sensor.setup:
+            if sample.setup and sample.setup.measures_like(self._sensor.setup):
                 self._look_at(sample)
 
-    def resume(self) -> None:
-        """Go on after a command, whose time counts toward no state."""
-        self._supervisor.skip_to(time.monotonic())
+    @property
+    def findings(self) -> list[Finding]:
+        """A finding while the supervisor gets too little time, and for a moment after. Any thread may ask."""
+        now = time.monotonic()
+        ended, gap_s = self._long_gap
+        if self._ticked is not None and now - self._ticked > _STARVED_S:
+            ended, gap_s = now, now - self._ticked
+        if now - ended > _STARVED_S:
+            return []
+        text = (
+            f"The supervisor has had no turn for {gap_s:.1f} s, so faults are found late and lock comes back late. "
+            "Leave the daemon a core beside the frame loop's."
+        )
+        return [Finding(FindingKind.SUPERVISOR_STARVED, text, {"gap_s": gap_s})]
 
-    def install(self, changed: Setup) -> None:
-        """Put a setup to use, and log a new reference."""
-        before = self._sensor.setup
-        self.resume()
-        self._sensor.install(changed)
-        if changed.zero_point_count != before.zero_point_count:
-            log.info("reference %d is in use, with a new zero point", changed.reference_count)
-        elif changed.reference_count != before.reference_count:
+    def _note_turn(self, now: float) -> None:
+        if self._ticked is not None and now - self._ticked > _STARVED_S:
+            self._long_gap = now, now - self._ticked
+        self._ticked = now
+
+    def _log_reference(self) -> None:
+        setup = self._sensor.setup
+        before, self._logged = self._logged, setup.counts
+        if setup.reference_count == before[0]:
+            return
+        if setup.zero_point_count != before[1]:
+            log.info("reference %d is in use, with a new zero point", setup.reference_count)
+        else:
             # A renewal every half minute would fill the log of a day.
-            log.debug("reference %d is in use, with the same zero point", changed.reference_count)
+            log.debug("reference %d is in use, with the same zero point", setup.reference_count)
 
     def _look_at(self, sample: Sample) -> None:
         refused = self._supervisor.refused
-        decided = self._supervisor.look(sample.pixels, sample.measurement, time.monotonic())
-        if decided is not sample.setup:
-            self.install(decided)
+        self._sensor.look_at(sample, time.monotonic())
+        self._log_reference()
         if self._supervisor.refused > refused:
             self._complaints.warning(f"reference refused: {self._supervisor.note}")
         self.scenes.add(sample)
@@ -94,7 +118,8 @@ class Supervision:
         setup, seen = self._sensor.setup, self._loop.snapshot()
         if self._loop.state_in(seen) == NO_CAMERA:
             return [Lock(NO_CAMERA, None)] * len(setup.regions)
-        current = self._loop.setup_of(seen.latest) is setup
+        measured_with = self._loop.setup_of(seen.latest)
+        current = measured_with and measured_with.measures_like(setup)
         return [
             Lock(region.state(valid, lit), correlation if current else None)
             for region, (valid, lit, correlation) in zip(setup.regions, seen.locks, strict=True)

@@ -279,6 +279,19 @@ class Region:
         shifts -= self.geometry.remainders
         return (shifts - shifts[:, valid].mean(axis=1, keepdims=True)) * valid * self.plan.plate_scale, valid
 
+    def with_learnt_from(self, other: "Region") -> Self:
+        """Return it with all that frames have taught `other`."""
+        same_zero = self.reference and other.reference and self.reference.lineage is other.reference.lineage
+        return replace(
+            self,
+            reference=other.reference,
+            lock_point=self.lock_point if same_zero else other.lock_point,
+            stop_seen=other.stop_seen,
+            stops=other.stops,
+            standing=other.standing,
+            clip_level=other.clip_level,
+        )
+
     def with_calibration(self, calibration: Calibration) -> Self:
         corrections = calibration.corrections(self.geometry, self.config.camera.full_scale)
         # What stood still was learnt from windows that the old dark and flat had corrected.

@@ -1,6 +1,8 @@
 """The wavefront sensor: frame in, measurement out."""
 
 import math
+import threading
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -36,6 +38,7 @@ class Sensor:
         """The supervisor watches the frames for faults, and makes the slow decisions about the reference."""
         self.setup: Setup
         """The setup holds all that a frame is measured with. It is immutable, and `install` replaces it."""
+        self._changing = threading.RLock()
         self.install(setup)
         self._shape = self.config.camera.shape
         self._period = 1 / (self.config.camera.frame_rate or CameraConfig().frame_rate)
@@ -48,8 +51,23 @@ class Sensor:
             setup: Everything that a frame is measured with, as a changed copy of `Sensor.setup`.
         """
         setup.meter  # noqa: B018 - built here, and not on a frame's time
+        with self._changing:
+            self._put_to_use(setup)
+
+    def _put_to_use(self, setup: Setup) -> None:
         self.supervisor.follow(setup)
         self.setup = setup
+
+    def change(self, edit: Callable[[Setup], Setup]) -> Setup:
+        """Install what `edit` makes of the setup in use, and return it. No other thread's change comes between.
+
+        Args:
+            edit: A function from a setup to a changed copy. If it raises, nothing changes.
+        """
+        with self._changing:
+            changed = edit(self.setup)
+            self.install(changed)
+        return changed
 
     @property
     def config(self) -> Config:
@@ -99,17 +117,17 @@ class Sensor:
         wanted = supervisor.observe(locks_in(setup, measurement), self._time)
         if setup.referenced and not (wanted and setup.state_of(measurement) in wanted):
             return measurement
-        if not self._look(pixels, measurement) or (self.setup.referenced and not setup.referenced):
+        if not self._look(pixels, measurement, self._time) or (self.setup.referenced and not setup.referenced):
             return measurement
         # What this frame has shown to be wrong, it must not be measured with.
         return self.setup.meter.measure(pixels, new_frame=False)
 
-    def _look(self, pixels: np.ndarray, measurement: Measurement, inspect: bool = False) -> bool:
-        """Show the supervisor a frame, and tell whether that has changed the setup."""
-        before = self.setup
-        decided = self.supervisor.look(pixels, measurement, self._time, inspect)
+    def _look(self, pixels: np.ndarray, measurement: Measurement, now: float, inspect: bool = False) -> bool:
+        """Show the supervisor a frame, and tell whether it has decided on a change."""
+        decided = self.supervisor.look(pixels, measurement, now, inspect)
+        before = self.supervisor.setup
         if decided is not before:
-            self.install(decided)
+            self.change(lambda setup: setup.with_learnt(before, decided))
         return decided is not before
 
     def inspect(self, frame: ArrayLike, measurement: Measurement) -> None:
@@ -121,7 +139,7 @@ class Sensor:
             frame: The frame in counts, of shape (rows, columns) as in `camera.shape`.
             measurement: The measurement that `process` returned for that frame.
         """
-        self._look(self.as_frame(frame), measurement, inspect=True)
+        self._look(self.as_frame(frame), measurement, self._time, inspect=True)
 
     @property
     def findings(self) -> list[Finding]:
@@ -141,7 +159,7 @@ class Sensor:
         Args:
             frames: One frame in counts, of shape `camera.shape`, or a stack of shape (k, rows, columns).
         """
-        self.install(self.setup.with_new_reference(self._as_stack(frames)))
+        self.change(lambda setup: setup.with_new_reference(self._as_stack(frames)))
 
     def refresh_reference(self, frames: ArrayLike, *, force: bool = False) -> None:
         """Take a new reference image and keep the zero point.
@@ -153,7 +171,7 @@ class Sensor:
             frames: One frame in counts, of shape `camera.shape`, or a stack of shape (k, rows, columns).
             force: Whether to accept frames that are under cloud or blurred.
         """
-        self.install(self.setup.with_refreshed_reference(self._as_stack(frames), force))
+        self.change(lambda setup: setup.with_refreshed_reference(self._as_stack(frames), force))
 
     def as_frame(self, frame: ArrayLike) -> np.ndarray:
         """Return `frame` as an array that the backends can read. It is copied only if it has to be.

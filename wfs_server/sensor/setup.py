@@ -152,6 +152,23 @@ class Setup:
             zero_point_count=self.zero_point_count + any(not old or old.lineage is not now.lineage for old, now in new),
         )
 
+    def measures_like(self, other: Self) -> bool:
+        """Tell whether both have the same references, stops, dark and flat, so that a frame matches both alike."""
+        pairs = zip(self.regions, other.regions, strict=True)
+        same = all(own.reference is others.reference and own.stops is others.stops for own, others in pairs)
+        return same and self.calibration.has_images_of(other.calibration)
+
+    def with_learnt(self, before: Self, after: Self) -> Self:
+        """Return it with what a look has learnt between `before` and `after`, and with its own changes since `before`.
+
+        What was learnt with another reference, dark or flat is dropped.
+        """
+        if self is before:
+            return after
+        if not self.measures_like(before):
+            return self
+        return self.with_regions(dict(enumerate(map(Region.with_learnt_from, self.regions, after.regions))))
+
     def _where_possible(self, work: Callable[[Region], T], numbers: Iterable[int] | None = None) -> dict[int, T]:
         """By region. It raises only if no region can use the frames, since one may look at blank sky."""
         done, refusals = {}, []

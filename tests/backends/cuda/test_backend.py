@@ -134,13 +134,13 @@ import sys, tests.backends.cuda.host_cupy as host, wfs_server.cli, wfs_server.da
 sys.modules["cupy"] = host.HostCupy(sys.argv.pop())
 import wfs_server.backends.cuda_device as device
 device.DRIVER = "no-driver.so"
-install = supervision.Supervision.install
+install = supervision.Supervision._look_at
 def fail(self):
     raise RuntimeError("cudaErrorIllegalAddress: an illegal memory access was encountered")
 def break_once_tracking(*arguments):
     install(*arguments)
     host.Stream.synchronize = fail
-supervision.Supervision.install = break_once_tracking
+supervision.Supervision._look_at = break_once_tracking
 wfs_server.cli.main()
 """
 

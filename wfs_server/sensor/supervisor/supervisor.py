@@ -51,7 +51,6 @@ class Supervisor:
         self.unattended = unattended
         self.renewals = [Renewal() for _ in setup.regions]
         self.watches = [FieldWatch() for _ in setup.regions]
-        self._findings: list[Finding] = []
         self._has_open_questions = True
         """Whether frames have anything to settle, besides what only an unattended sensor looks for."""
         self._frames = FrameWatch()
@@ -63,12 +62,18 @@ class Supervisor:
         self._now: float | None = None
         self._gap_s = 0.0
         """The time between the last two observations."""
-        self._setup = setup
-        self.follow(setup)
+        self.setup = self._installed = setup
+        self._take_stock(setup)
 
     def follow(self, setup: Setup) -> None:
-        """Take in that `setup` is in use, whoever has made it."""
-        before, self._setup = self._setup, setup
+        """Take in that `setup` is in use, whoever has made it. Any thread may call this."""
+        self._installed = setup
+
+    def _catch_up(self) -> None:
+        before, setup = self.setup, self._installed
+        if setup is before:
+            return
+        self.setup = setup
         if setup.calibration is not before.calibration or setup.zero_point_count != before.zero_point_count:
             self._inspections.start_afresh()
             self._outline_looks = Schedule()
@@ -80,30 +85,32 @@ class Supervisor:
 
     def can_ignore(self, measurement: Measurement) -> bool:
         """Tell, in a fraction of a microsecond, that a frame need not even be observed."""
-        if self.unattended or self._has_open_questions or self._inspections.is_hurried:
+        if (
+            self.unattended
+            or self.setup is not self._installed
+            or self._has_open_questions
+            or self._inspections.is_hurried
+        ):
             return False
         return abs(measurement.mean_correlation - self._usual_correlation) < ALARMING_CHANGE
 
-    def skip_to(self, now: float) -> None:
-        """Let the time up to `now` count toward no state, because nothing was observed in it."""
-        self._now = now
-
     def observe(self, locks: Sequence[Lock], now: float) -> set[str]:
         """Take in each region's latest lock. Return the states of the sensor in which `look` has use for a frame."""
+        self._catch_up()
         elapsed = 0.0 if self._now is None else max(now - self._now, 0.0)
         self._now, self._gap_s = now, elapsed
         wanted = set()
-        for renewal, region, lock in zip(self.renewals, self._setup.regions, locks, strict=True):
+        for renewal, region, lock in zip(self.renewals, self.setup.regions, locks, strict=True):
             renewal.observe(region, lock, now, elapsed)
             # Until the sensor has started, the first lit frame is waited for. Later, dark sky must not keep asking.
-            state = lock.state if self._setup.referenced else ACQUIRING
+            state = lock.state if self.setup.referenced else ACQUIRING
             if renewal.wants_a_frame(region, state, now, self.unattended):
                 wanted.add(state)
         if wanted and len(locks) > 1:
             # The state of the whole is that of its best region.
             wanted |= {TRACKING, LOST}
-        if self._frames.observe(self._setup, now):
-            self._take_stock(self._setup)
+        if self._frames.observe(self.setup, now):
+            self._take_stock(self.setup)
         self._inspections.observe([lock.correlation for lock in locks], now)
         if self._inspection_is_due(now) or self._outline_look_is_due(now):
             wanted |= {TRACKING, LOST}
@@ -114,7 +121,8 @@ class Supervisor:
 
         With `inspect`, the field is inspected even if that is not due.
         """
-        setup = self._setup
+        self._catch_up()
+        setup = self.setup
         check_outlines = inspect or self._outline_look_is_due(now)
         if check_outlines:
             self._outline_looks.mark_done(now)
@@ -132,7 +140,9 @@ class Supervisor:
     @property
     def findings(self) -> list[Finding]:
         """What is wrong at present."""
-        return [*self._findings, *frozen_findings(self._setup)]
+        setup = self._installed
+        of_the_regions = list(map(_findings_of, self.watches, self.renewals, setup.regions))
+        return [*self._frames.findings, *_merged(of_the_regions), *drift_findings(setup), *frozen_findings(setup)]
 
     @property
     def refused(self) -> int:
@@ -149,7 +159,7 @@ class Supervisor:
 
     def reference_age(self, now: float) -> float | None:
         """Return the seconds for which the oldest reference has been in use, or None if there is none."""
-        pairs = zip(self.renewals, self._setup.regions, strict=True)
+        pairs = zip(self.renewals, self.setup.regions, strict=True)
         times = [renewal.taken for renewal, region in pairs if region.reference]
         return max((0.0 if taken is None else now - taken for taken in times), default=None)
 
@@ -181,7 +191,7 @@ class Supervisor:
         return setup.with_regions(changed) if changed else setup
 
     def _wants_a_reference(self, renewal: Renewal, region: Region, part: Measurement, now: float) -> bool:
-        if not self._setup.referenced:
+        if not self.setup.referenced:
             # With no reference there are no tilts, so any frame that is offered is worth the try.
             return part.lit_count > 0
         return renewal.wants_a_frame(region, region.state(part.valid_count, part.lit_count), now, self.unattended)
@@ -197,8 +207,6 @@ class Supervisor:
         unreferenced = any(region.reference is None for region in setup.regions)
         of_the_frames = self._frames.findings
         self._has_open_questions = unreferenced or self._doubts_an_outline or bool(of_the_frames)
-        of_the_regions = list(map(_findings_of, self.watches, self.renewals, setup.regions))
-        self._findings = [*of_the_frames, *_merged(of_the_regions), *drift_findings(setup)]
 
 
 def _findings_of(watch: FieldWatch, renewal: Renewal, region: Region) -> list[Finding]:

@@ -12,6 +12,7 @@ class Experiment(StrEnum):
     SEEING = "seeing"
     REFINEMENT = "refinement"
     FAULTS = "faults"
+    EPISODES = "episodes"
 
 
 def evaluate(
@@ -34,6 +35,7 @@ def evaluate(
     from rich.console import Console
 
     from wfs_server.evaluation import imaging, plots, report
+    from wfs_server.evaluation.episodes.scoring import run_episodes
     from wfs_server.evaluation.faults import run_faults
     from wfs_server.evaluation.known_shifts import run_known_shifts
     from wfs_server.evaluation.refinement import run_refinement
@@ -59,6 +61,8 @@ def evaluate(
             plots.plot_seeing(rows, picture)
         elif experiment == Experiment.FAULTS:
             tables = report.fault_tables(rows := list(run_faults(image if scene else None, seed, progress)))
+        elif experiment == Experiment.EPISODES:
+            tables = report.episode_tables(rows := list(run_episodes(image, seed, progress)))
         else:
             tables = report.refinement_tables(rows := list(run_refinement(*arguments, progress)))
             plots.plot_refinement(rows, picture)

@@ -138,3 +138,19 @@ def fault_tables(rows: Sequence[Row]) -> list[Table]:
         for row in rows
     ]
     return [_table("Faults: tilts that are valid and over 0.5 px wrong while each lasts", columns, lines)]
+
+
+def episode_tables(rows: Sequence[Row]) -> list[Table]:
+    columns = ["Episode", "Valid and wrong %", "Withheld %", "Recovery s", "Zero points", "Findings"]
+    lines = [
+        [
+            row["episode"],
+            f"{row['wrong_percent']:.2f} ({row['held_wrong_percent']:.2f})",
+            f"{row['withheld_percent']:.1f} ({row['held_withheld_percent']:.1f})",
+            "" if row["recovery_s"] is None else f"{row['recovery_s']:.2f}",
+            f"{row['zero_points']}",
+            row["findings"],
+        ]
+        for row in rows
+    ]
+    return [_table("Episodes: tilts of the whole run (with renew = false in brackets)", columns, lines)]

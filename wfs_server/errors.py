@@ -47,6 +47,10 @@ class StandingPatternError(UnusableFrameError):
     """Frames that show mostly what stands still, and too little of the scene."""
 
 
+class NoLockError(UnusableFrameError):
+    """Frames that match the present reference too little to renew it."""
+
+
 class UnfitCalibrationError(InputError):
     """A dark, flat or table of offsets that was read whole, and does not suit the sensor."""
 

@@ -11,6 +11,7 @@ class FindingKind(StrEnum):
 
     FIELD_STOP = "field_stop"
     STANDING_PATTERN = "standing_pattern"
+    INTERFERENCE = "interference"
     LENSLET_DRIFT = "lenslet_drift"
     DISPLACED_FRAMES = "displaced_frames"
     FROZEN_CAMERA = "frozen_camera"

@@ -13,7 +13,8 @@ from wfs_server.findings import Finding
 from wfs_server.offline.summary import REMEDIES, percent
 from wfs_server.seeing.dimm import FEWEST_SAMPLES, SeeingEstimator
 from wfs_server.sensor.data_range import DataRange
-from wfs_server.sensor.supervisor.field_watch import FieldWatch
+from wfs_server.sensor.pattern.learner import PatternLearner
+from wfs_server.sensor.supervisor import supervisor
 from wfs_server.simulator.simulator import Simulator
 
 
@@ -89,12 +90,12 @@ def test_frames_with_no_finite_pixel_have_no_range(process):
 
 def test_each_kind_of_finding_is_kept_once_with_its_latest_figures_even_if_it_has_gone(config, process, monkeypatch):
     seen = []
-    monkeypatch.setattr(FieldWatch, "with_pattern_learnt", lambda _, region, frame: seen.append(frame[0, 0]) or region)
+    monkeypatch.setattr(PatternLearner, "inspect", lambda _, region, look: seen.append(look.frame[0, 0]) or region)
 
     def findings(*_):
         return [Finding("standing_pattern", f"Dirt of {seen[-1]}%.")] if seen and seen[-1] < 9 else []
 
-    monkeypatch.setattr(FieldWatch, "findings", findings)
+    monkeypatch.setattr(supervisor, "region_findings", findings)
     frames = np.array([random_sky().frame(config, noise=0.003, seed=seed) for seed in range(40)])
     frames[:, 0, 0] = range(40)
     summary = process(frames)

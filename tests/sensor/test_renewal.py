@@ -28,7 +28,7 @@ def test_the_timer_renews_and_keeps_the_zero_point():
 
 def test_a_degraded_match_renews_with_no_timer():
     evolved = (0.65 * HOME + 0.35 * OTHER).astype("<u2")
-    assert run([HOME, HOME, evolved, evolved], interval_s=0.0) == [(1, 1), (1, 1), (2, 1), (2, 1)]
+    assert run([HOME] * 4 + [evolved] * 4, interval_s=0.0) == [(1, 1)] * 6 + [(2, 1)] * 2, "after a trial of two frames"
 
 
 def test_haze_holds_back_a_renewal_until_patience_ends():

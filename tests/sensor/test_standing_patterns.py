@@ -87,5 +87,5 @@ def test_poor_seeing_a_sunspot_and_a_steady_sun_give_no_warning(sky):
     simulator, sensor = Simulator(config), Sensor(config)
     _, flags = measured(sensor, [simulator.expose(0.137 * number).pixels for number in range(12)])
     assert np.mean(flags == 0) > 0.99
-    assert sensor.supervisor.watches[0].response > 0.97
+    assert sensor.supervisor.patterns[0].response > 0.97
     assert sensor.warnings == []

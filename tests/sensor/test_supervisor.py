@@ -6,9 +6,9 @@ import pytest
 from tests.scenes import random_sky
 from tests.stand_ins import config_of
 from wfs_server import Sensor
+from wfs_server.sensor.pattern.learner import PatternLearner
 from wfs_server.sensor.setup import Setup
-from wfs_server.sensor.supervisor.field_watch import FieldWatch
-from wfs_server.sensor.supervisor.supervisor import Supervisor, locks_in
+from wfs_server.sensor.supervisor.supervisor import Supervisor, qualities_in
 
 SMALL = {"geometry": {"count": 7, "centre": [79.5, 69.5]}, "camera": {"shape": [140, 160]}}
 HOME, OTHER = (random_sky(seed).frame(config_of(**SMALL), noise=0.003) for seed in (0, 1))
@@ -32,7 +32,7 @@ class Driver:
         for step in range(1, round(seconds * rate) + 1):
             self.now = start + step / rate
             measurement = self.setup.meter.measure(frame)
-            wanted = self.supervisor.observe(locks_in(self.setup, measurement), self.now)
+            wanted = self.supervisor.observe(qualities_in(self.setup, measurement), self.now)
             if self.setup.state_of(measurement) not in wanted:
                 continue
             if (decided := self.supervisor.look(frame, measurement, self.now)) is not self.setup:
@@ -66,7 +66,7 @@ def test_an_attended_sensor_takes_its_first_reference_and_no_other():
 @pytest.mark.parametrize("rate", [4, 100])
 def test_looks_are_frequent_at_first_and_after_a_new_zero_point_and_then_once_a_second(rate, monkeypatch):
     driver, looks = Driver(reference={"renew": False}), []
-    monkeypatch.setattr(FieldWatch, "with_pattern_learnt", lambda _, region, __: looks.append(driver.now) or region)
+    monkeypatch.setattr(PatternLearner, "inspect", lambda _, region, __: looks.append(driver.now) or region)
     for _ in range(2):
         driver.install(driver.setup.with_new_reference([HOME]))
         start = driver.now

@@ -50,11 +50,25 @@ def test_a_flat_shows_the_stops_where_nothing_moves():
     assert bad(watch(bench.config(20, 4), frames, calibration=Calibration(flat=bench.flats()[0]))) == [2]
 
 
-def test_frames_that_stay_split_stay_flagged_until_a_new_reference_is_asked_for():
+def lasting_split():
     bench = Bench(pitch=44, stop=40)
     frames = bench.cube(40, 0.6)[0]
     frames[8:] = [np.roll(frame, 3) for frame in frames[8:]]
+    return bench, frames
+
+
+def test_frames_that_stay_split_are_flagged_for_four_seconds_and_then_get_a_new_zero_point():
+    bench, frames = lasting_split()
     watched = watch(bench.config(20, 4), frames, step=0.25)
+    assert bad(watched) == list(range(8, 24))
+    assert watched.flags[24].all()
+    assert not watched.flags[25:].any()
+    assert watched.sensor.setup.zero_point_count == 2
+
+
+def test_with_a_held_reference_they_stay_flagged_until_a_new_one_is_asked_for():
+    bench, frames = lasting_split()
+    watched = watch(config_of(**bench.tables(20, 4), reference={"renew": False}), frames, step=0.25)
     assert bad(watched) == list(range(8, 40))
     assert watched.sensor.setup.counts == (1, 1)
     watched.sensor.set_reference(frames[-1])

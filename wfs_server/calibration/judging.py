@@ -12,15 +12,15 @@ import numpy as np
 
 from wfs_server.algorithms.intensity import subtract_plane
 from wfs_server.algorithms.spline import resample
-from wfs_server.backends.cpu import CpuBackend
 from wfs_server.backends.interface import as_pixels
 from wfs_server.config import Config
 from wfs_server.config.reader import with_changes
 from wfs_server.errors import UnfitCalibrationError, UnusableFrameError
+from wfs_server.flags import Flag
 from wfs_server.sensor.calibration import Calibration
 from wfs_server.sensor.geometry import Geometry
-from wfs_server.sensor.region import Region
-from wfs_server.sensor.supervisor.field_watch import FieldWatch
+from wfs_server.sensor.pattern.residual import smooth_power
+from wfs_server.sensor.sensor import Sensor
 
 _MIN_PATTERN = 0.003
 """Rms contrast. A fainter pattern takes under 1% from the response on granulation of 3%."""
@@ -41,13 +41,6 @@ def _middle(config: Config) -> Geometry:
 
 def _relative(windows: np.ndarray) -> np.ndarray:
     return subtract_plane(windows / np.maximum(windows.mean(axis=(-2, -1), keepdims=True), 1e-30))
-
-
-def _smooth_power(windows: np.ndarray) -> float:
-    """The covariance of neighbouring pixels: the power of a pattern that has passed the optics, and none of noise."""
-    return (
-        float(np.mean(windows[..., 1:, :] * windows[..., :-1, :]) + np.mean(windows[..., 1:] * windows[..., :-1])) / 2
-    )
 
 
 def _lit(windows: np.ndarray) -> np.ndarray:
@@ -83,35 +76,40 @@ class _Match(NamedTuple):
     response: float
 
 
-def _match(region: Region, frames: Sequence[np.ndarray]) -> _Match | None:
+def _match(config: Config, calibration: Calibration, frames: Sequence[np.ndarray]) -> _Match | None:
     """None if the frames give no reference."""
+    sensor = Sensor(config, calibration)
     try:
-        region = region.with_new_reference(frames[:1])
+        sensor.set_reference(frames[0])
     except UnusableFrameError:
         return None
-    if region.plan.beyond_stop is not None and region.plan.beyond_stop[region.geometry.search, region.geometry.search]:
-        raise _CannotTellError
-    watch, correlations, powers, margin = FieldWatch(), [], [], region.geometry.search
+    correlations, powers, margin = [], [], config.sensor.search
     for frame in frames:
-        measurement = region.meter.measure(frame)
-        watch.with_pattern_learnt(region, frame)
+        measurement = sensor.setup.meter.measure(frame)
+        sensor.inspect(frame, measurement)
+        (region,) = sensor.setup.regions
+        if region.plan.beyond_stop is not None and region.plan.beyond_stop[margin, margin]:
+            raise _CannotTellError
         windows = np.nan_to_num(region.cells(frame)[:, margin:-margin, margin:-margin])
         numbers = _lit(windows)
-        correlations.append(np.median((measurement.correlation * measurement.valid)[numbers]))
-        powers.append(_smooth_power(_relative(windows[numbers])))
-    return _Match(float(np.median(correlations)), float(np.median(powers)), watch.response)
+        matched = np.isin(measurement.flags, (0, Flag.STANDING))
+        correlations.append(np.median((measurement.correlation * matched)[numbers]))
+        powers.append(smooth_power(_relative(windows[numbers])).mean())
+    return _Match(float(np.median(correlations)), float(np.median(powers)), sensor.supervisor.patterns[0].response)
 
 
 def _effect(calibration: Calibration, config: Config, scene: Sequence[np.ndarray]) -> Effect | None:
     """What the flat does to the match of the frames. None if they match neither with it nor without."""
-    region = Region(
-        config=with_changes(config, {"sensor": {"mismatch": "sdf"}}), geometry=_middle(config), backend=CpuBackend()
-    )
+    sensor = {
+        "mismatch": "sdf",
+        "backend": "cpu",
+        "threads": 1,
+        "regions": [config.sensor.regions[_middle(config).region or 0]],
+    }
+    config = with_changes(config, {"sensor": sensor, "modes": {"zernike": 0, "matrix": None}, "flags": {"repeats": 0}})
     calibration = replace(calibration, offsets=None)
     frames = [as_pixels(np.asarray(frame)) for frame in scene]
-    without, given = (
-        _match(region.with_calibration(c), frames) for c in (replace(calibration, flat=None), calibration)
-    )
+    without, given = (_match(config, each, frames) for each in (replace(calibration, flat=None), calibration))
     if without is None or not without.correlation:
         return "better" if given and given.correlation > _GOOD_MATCH else None
     # The same granules cancel, and leave too little to match. Others add to the detail, and stand still.
@@ -139,7 +137,7 @@ def judge_flat(
     windows = geometry.cut(calibration.flat_light(geometry), geometry.window).astype(float)
     numbers = _lit(windows)
     shared = resample(_relative(windows[numbers]), *geometry.remainders[:, numbers]).mean(axis=0)
-    contrast = np.sqrt(max(_smooth_power(shared), 0))
+    contrast = np.sqrt(max(smooth_power(shared[None])[0], 0))
     if contrast < _MIN_PATTERN:
         return
     try:

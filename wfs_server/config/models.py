@@ -81,6 +81,7 @@ class GeometryConfig(Section):
     centre: Point = (239.5, 231.5)
     rotation: Number = 0.0
     centres: tuple[Point, ...] = ()
+    field_stop: tuple[Annotated[Number, Field(gt=0)], Annotated[Number, Field(gt=0)]] | None = None
 
     @model_validator(mode="after")
     def _centres_go_with_the_list_layout(self) -> Self:

@@ -11,7 +11,7 @@ from wfs_server.findings import Finding, FindingKind
 from wfs_server.logs import RateLimitedLog
 from wfs_server.protocol.slopes import ACQUIRING, NO_CAMERA
 from wfs_server.protocol.status import ReferenceStatus
-from wfs_server.sensor.supervisor.renewal import Lock
+from wfs_server.sensor.reference.renewal import MatchQuality
 
 log = logging.getLogger(__name__)
 
@@ -60,7 +60,7 @@ class Supervision:
         now = time.monotonic()
         self._note_turn(now)
         self._log_reference()
-        self._ask_for(self._supervisor.observe(self._locks(), now))
+        self._ask_for(self._supervisor.observe(self._qualities(), now))
         if self._ring is None:
             time.sleep(TICK_S)
         elif self._ring.wait(TICK_S):
@@ -114,13 +114,13 @@ class Supervision:
             self._states = states
             self._ring = self._asking.enter_context(self._loop.ring(1, list(states))) if states else None
 
-    def _locks(self) -> list[Lock]:
+    def _qualities(self) -> list[MatchQuality]:
         setup, seen = self._sensor.setup, self._loop.snapshot()
         if self._loop.state_in(seen) == NO_CAMERA:
-            return [Lock(NO_CAMERA, None)] * len(setup.regions)
+            return [MatchQuality(NO_CAMERA, None)] * len(setup.regions)
         measured_with = self._loop.setup_of(seen.latest)
         current = measured_with and measured_with.measures_like(setup)
         return [
-            Lock(region.state(valid, lit), correlation if current else None)
+            MatchQuality(region.state(valid, lit), correlation if current else None)
             for region, (valid, lit, correlation) in zip(setup.regions, seen.locks, strict=True)
         ]

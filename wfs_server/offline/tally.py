@@ -31,7 +31,7 @@ class Tally:
         """By kind: the latest that the supervisor has had, which has the most frames behind it."""
         self._jumps = self._first_jump = 0
         self._start_ns = self._end_ns = 0
-        self._lineages: dict[int, object] = {}
+        self._zero_point_ids: dict[int, object] = {}
         """By region: what stands for the zero point of its latest valid tilt."""
         self._jumped: set[int] = set()
         self._settled: object = None
@@ -65,9 +65,9 @@ class Tally:
         self._settled = self._sensor.setup if locked.all() else None
         for number in np.flatnonzero(locked).tolist():
             if reference := regions[number].reference:
-                if self._lineages.get(number, reference.lineage) is not reference.lineage:
+                if self._zero_point_ids.get(number, reference.zero_point_id) is not reference.zero_point_id:
                     jumped.add(number)
-                self._lineages[number] = reference.lineage
+                self._zero_point_ids[number] = reference.zero_point_id
         return jumped
 
     def count(self, measurements: Sequence[Measurement]) -> None:

@@ -9,18 +9,16 @@ from wfs_server.backends.interface import WindowCalibration
 from wfs_server.config import Config
 from wfs_server.errors import UnfitCalibrationError
 from wfs_server.sensor.data_range import NORMALISED
-from wfs_server.sensor.field_stop import grown, joined_to_border
 from wfs_server.sensor.geometry import Geometry
+from wfs_server.sensor.stops.shadow import grown, joined_to_border
 
 KINDS = ("dark", "flat", "bad_pixels", "offsets")
 HOT = 0.02
-"""A pixel is hot if its dark level exceeds the median by this part of full scale, and by 8σ of the dark pattern."""
+"""A pixel is hot if its dark level exceeds the median by this fraction of full scale, and by 8σ of the dark pattern."""
 RESPONSE = (0.3, 1.7)
 """A pixel whose flat response lies outside this range of its lenslet's is bad."""
 MAX_BAD = 0.1
-"""A subaperture with more than this part of its window bad is masked."""
-_BETWEEN_FIELDS = 0.01
-"""A flat with more than this part of its pixels dark has more of them than dead pixels explain."""
+"""A subaperture with more than this fraction of its window bad is masked."""
 _NEIGHBOURS = np.array(
     sorted(((y, x) for y in range(-3, 4) for x in range(-3, 4)), key=lambda step: np.hypot(*step))[1:]
 )
@@ -34,10 +32,6 @@ class Corrections(NamedTuple):
     """Subapertures with too many bad pixels."""
     bad_count: int = 0
     """Bad pixels in the windows."""
-    outside: np.ndarray | None = None
-    """(cell, cell) bool: what the flat shows to lie outside the field stop, if anything does."""
-    shows_stops: bool = False
-    """Whether the flat has the dark between the fields in it, and is not the detector's alone."""
 
 
 def _holds_dark(flat: np.ndarray, dark: np.ndarray) -> bool:
@@ -195,11 +189,9 @@ class Calibration:
         bad = excess > max(HOT * full_scale, 8 * 1.48 * np.median(np.abs(excess)))
         if self.bad_pixels is not None:
             bad |= geometry.cut(self.bad_pixels, geometry.cell) != 0
-        gain, outside, shows_stops = np.ones(shape, np.float32), None, False
+        gain = np.ones(shape, np.float32)
         if self.flat is not None:
-            flat = self.flat_light(geometry)
-            light = geometry.cut(flat, geometry.cell)
-            shows_stops = bool(np.mean(flat < RESPONSE[0] * np.median(light[inner])) > _BETWEEN_FIELDS)
+            light = geometry.cut(self.flat_light(geometry), geometry.cell)
             # Each lenslet keeps its own level, so `intensity` still shows vignetting, and a dead one stays dark.
             middle, top = np.quantile(light[inner], [0.5, 0.95], axis=(1, 2), keepdims=True)
             # Where most of a window lies outside the field stop, its median is not the field's.
@@ -208,7 +200,7 @@ class Calibration:
             response = np.where(lit, light / np.where(lit, level, 1), 1)
             if lit.any() and (dim := joined_to_border(np.median(response[lit.ravel()], axis=0) < RESPONSE[0])).any():
                 # These pixels are not bad. They stay dark, and the shifts that reach them are flagged.
-                outside, response = dim, np.where(grown(dim) & (response < RESPONSE[0]), 1, response)
+                response = np.where(grown(dim) & (response < RESPONSE[0]), 1, response)
             bad |= (response < RESPONSE[0]) | (response > RESPONSE[1])
             gain = (1 / np.where(bad, 1, response)).astype(np.float32)
         spoilt = bad[inner].mean(axis=(1, 2)) > MAX_BAD
@@ -217,6 +209,4 @@ class Calibration:
             WindowCalibration(dark=dark[part].copy(), gain=gain[part].copy(), repairs=_repairs(bad[part]))
             for part in (inner, np.s_[:, :, :])
         )
-        return Corrections(
-            windows, cells, tuple(np.flatnonzero(spoilt).tolist()), len(windows.repairs), outside, shows_stops
-        )
+        return Corrections(windows, cells, tuple(np.flatnonzero(spoilt).tolist()), len(windows.repairs))

@@ -19,15 +19,16 @@ class Geometry:
     search: int
     config: Config
     """That which it was made from."""
+    region: int | None
+    """The region whose windows these are, or None for those of all."""
 
     @classmethod
     def from_config(cls, config: Config, region: int | None = None) -> Self:
         """Of one region's windows, or of all, region by region."""
         points, window = config.window_centres(region), config.sensor.window
         origins = np.array([[cell_origin(x, window), cell_origin(y, window)] for x, y in points], np.int32)
-        return cls(
-            centres=np.array(points, float), origins=origins, window=window, search=config.sensor.search, config=config
-        )
+        centres, search = np.array(points, float), config.sensor.search
+        return cls(centres=centres, origins=origins, window=window, search=search, config=config, region=region)
 
     @property
     def count(self) -> int:

@@ -11,11 +11,11 @@ from wfs_server.pupil.zernike import kolmogorov_variance, noll_orders
 _LEAKING_ORDERS = 4
 """So many radial orders beyond the fitted ones cause most of the leak into them."""
 _WHITE_SHARE = 0.25
-"""Finer turbulence leaks too, above all into tip and tilt: about as white noise of this part of its power would."""
+"""Finer turbulence leaks too, above all into tip and tilt: about as white noise of this fraction of its power would."""
 _MAX_LEAK = 10
 """A combination of modes is left at zero if higher ones would leak so many times its own variance into it."""
 _ROUNDING = 1e-6
-"""A combination that gives under this part of the strongest one's tilts is not seen at all."""
+"""A combination that gives under this fraction of the strongest one's tilts is not seen at all."""
 _FEWEST_TERMS, _MOST_TERMS = 20, 65
 """The low modes that stand in for unknown tilts. Fewer are a poor model, and the cost grows as their cube."""
 _USUAL_R0 = 0.1

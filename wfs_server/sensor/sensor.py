@@ -16,7 +16,7 @@ from wfs_server.sensor.calibration import Calibration
 from wfs_server.sensor.geometry import Geometry
 from wfs_server.sensor.images import real_array
 from wfs_server.sensor.setup import Setup
-from wfs_server.sensor.supervisor.supervisor import Supervisor, locks_in
+from wfs_server.sensor.supervisor.supervisor import Supervisor, qualities_in
 
 
 class Sensor:
@@ -114,7 +114,7 @@ class Sensor:
         measurement = setup.meter.measure(pixels)
         if supervisor.can_ignore(measurement):
             return measurement
-        wanted = supervisor.observe(locks_in(setup, measurement), self._time)
+        wanted = supervisor.observe(qualities_in(setup, measurement), self._time)
         if setup.referenced and not (wanted and setup.state_of(measurement) in wanted):
             return measurement
         if not self._look(pixels, measurement, self._time) or (self.setup.referenced and not setup.referenced):
@@ -159,7 +159,9 @@ class Sensor:
         Args:
             frames: One frame in counts, of shape `camera.shape`, or a stack of shape (k, rows, columns).
         """
-        self.change(lambda setup: setup.with_new_reference(self._as_stack(frames)))
+        stack = self._as_stack(frames)
+        changed = self.change(lambda setup: setup.with_new_reference(stack))
+        self.inspect(stack[-1], changed.meter.measure(stack[-1], new_frame=False))
 
     def refresh_reference(self, frames: ArrayLike, *, force: bool = False) -> None:
         """Take a new reference image and keep the zero point.

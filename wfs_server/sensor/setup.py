@@ -22,7 +22,7 @@ from wfs_server.sensor.calibration import Calibration
 from wfs_server.sensor.geometry import Geometry
 from wfs_server.sensor.modes import mode_fit
 from wfs_server.sensor.region import Region, bare_plan
-from wfs_server.sensor.stops import Stops
+from wfs_server.sensor.stops.field_stops import FieldStops
 
 CHANGEABLE = (*Method.__dataclass_fields__, "backend", "simd")
 """The `[sensor]` keys that leave the reference and the zero point as they are."""
@@ -108,7 +108,7 @@ class Setup:
         return _native.Sizes(self.geometry.count, len(self.regions), self.mode_count)
 
     @property
-    def stops(self) -> Stops | None:
+    def stops(self) -> FieldStops | None:
         """Where frames have shown the field stops to be."""
         return self.regions[0].stops
 
@@ -149,7 +149,8 @@ class Setup:
             self,
             regions=tuple(changed.get(number, region) for number, region in enumerate(self.regions)),
             reference_count=self.reference_count + bool(new),
-            zero_point_count=self.zero_point_count + any(not old or old.lineage is not now.lineage for old, now in new),
+            zero_point_count=self.zero_point_count
+            + any(not old or old.zero_point_id is not now.zero_point_id for old, now in new),
         )
 
     def measures_like(self, other: Self) -> bool:
@@ -181,10 +182,13 @@ class Setup:
             raise refusals[len(refusals) // 2]
         return done
 
-    def with_stops(self, stops: Stops | None) -> Self:
+    def with_stops(self, stops: FieldStops | None) -> Self:
         if stops is self.stops:
             return self
         return replace(self, regions=tuple(replace(region, stops=stops) for region in self.regions))
+
+    def without_references(self) -> Self:
+        return replace(self, regions=tuple(replace(region, reference=None) for region in self.regions))
 
     def with_clip_level(self, level: float | None) -> Self:
         if level == self.clip_level:

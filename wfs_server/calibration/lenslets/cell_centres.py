@@ -8,7 +8,7 @@ from scipy import ndimage, spatial
 
 from wfs_server.calibration.lenslets.light import HALF_LIGHT, lit_level, spread
 from wfs_server.calibration.lenslets.periods import pairs, patches
-from wfs_server.sensor.pattern import relative
+from wfs_server.sensor.pattern.measures import relative
 
 LIT = 0.25
 """A lenslet counts if it has this part of a typical one's light."""

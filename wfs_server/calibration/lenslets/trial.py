@@ -17,7 +17,7 @@ from wfs_server.errors import InputError, UnusableFrameError
 from wfs_server.flags import Flag, describe_flags
 from wfs_server.sensor.calibration import Calibration
 from wfs_server.sensor.geometry import Geometry
-from wfs_server.sensor.pattern import relative
+from wfs_server.sensor.pattern.measures import relative
 from wfs_server.sensor.sensor import Sensor
 
 _GOOD = 0.9

@@ -35,8 +35,11 @@ class Score(NamedTuple):
         return np.asarray(1 - self.wrong - self.withheld)
 
 
-def score(config: Config, frames: Frames, times: np.ndarray, disturbed: np.ndarray) -> Score:
-    """Run a sensor unattended over frames and their true shifts. `disturbed` marks those that a fault acts on."""
+def score(config: Config, frames: Frames, times: np.ndarray, disturbed: np.ndarray, ages: bool) -> Score:
+    """Run a sensor unattended over frames and their true shifts. `disturbed` marks those that a fault acts on.
+
+    A scene that `ages` has no place of its own, so there each frame's tilts are judged about their median.
+    """
     sensor, errors, zero_points, findings = Sensor(config), [], [], []
     sensor.supervisor.unattended = True
     for (pixels, truth), time in zip(frames, times, strict=True):
@@ -54,6 +57,8 @@ def score(config: Config, frames: Frames, times: np.ndarray, disturbed: np.ndarr
         vouching = offsets[run if disturbed[run[0]] else run[:1]]
         if np.isfinite(vouching).any():
             offsets[run] -= np.nanmedian(vouching, axis=(0, 2))[:, None]
+    if ages:
+        offsets -= np.ma.median(np.ma.masked_invalid(offsets), axis=2, keepdims=True).filled(0)
     distances = np.hypot(offsets[:, 0], offsets[:, 1])
     return Score(np.mean(distances > WRONG_PX, axis=1), np.isnan(distances).mean(axis=1), findings, zero_points[-1])
 
@@ -69,13 +74,13 @@ def _recovery_s(running: np.ndarray, fresh: np.ndarray, times: np.ndarray) -> fl
 
 def run_episode(episode: Episode, frames: Frames) -> Row:
     """Score a sensor beside one with `renew = false`, and beside one that starts when the fault ends."""
-    times = episode.times
+    times, ages = episode.times, episode.lifetime_s < np.inf
     disturbed = (times >= episode.start_s) & (times < episode.end_s) & bool(episode.disturbance)
-    running, held = (score(bench_config(renew), frames, times, disturbed) for renew in (True, False))
+    running, held = (score(bench_config(renew), frames, times, disturbed, ages) for renew in (True, False))
     recovery_s = None
     if disturbed.any() and not disturbed[-1]:
         end = np.flatnonzero(disturbed)[-1] + 1
-        fresh = score(bench_config(), frames[end:], times[end:], disturbed[end:])
+        fresh = score(bench_config(), frames[end:], times[end:], disturbed[end:], ages)
         recovery_s = _recovery_s(running.right[end:], fresh.right, times[end:])
     return {
         "episode": episode.name,

@@ -1,1 +1,1 @@
-"""Every slow decision about a sensor, and what to warn of."""
+"""The life cycle of all that a sensor learns, its schedule, and what to warn of."""

@@ -7,6 +7,7 @@ import numpy as np
 from wfs_server.findings import Finding, FindingKind
 from wfs_server.sensor.data_range import DataRange
 from wfs_server.sensor.setup import Setup
+from wfs_server.sensor.supervisor.life_cycle import Learner, Look, Trial
 
 WARN_FROM = 8
 """Identical frames in a row. A program may well send a frame two or three times, and a frozen camera goes on."""
@@ -28,45 +29,48 @@ def frozen_findings(setup: Setup) -> list[Finding]:
 
 
 class FrameWatch:
-    """Remembers the displaced frames of one sensor, and looks for the level at which its camera clips."""
+    """Remembers the displaced frames of one sensor."""
 
     def __init__(self) -> None:
         self._displaced = 0
         self._displaced_at = -math.inf
         self._recently_displaced = False
-        self._clipping: list[Finding] = []
 
-    def observe(self, setup: Setup, now: float) -> bool:
-        """Take in the frame loop's counts, and tell whether the findings have changed."""
-        before = self._displaced, self._recently_displaced
+    def observe(self, setup: Setup, now: float) -> None:
+        """Take in the frame loop's counts."""
         if setup.history.displaced != self._displaced:
             self._displaced, self._displaced_at = setup.history.displaced, now
         self._recently_displaced = 0 <= now - self._displaced_at < _REMEMBER_S
-        return before != (self._displaced, self._recently_displaced)
 
-    def forgive(self, setup: Setup) -> None:
+    def reset_displaced_count(self, setup: Setup) -> None:
         """Warn no more of the frames that were displaced until now."""
         self._displaced, self._displaced_at = setup.history.displaced, -math.inf
         self._recently_displaced = False
-
-    def clip_level(self, setup: Setup, frame: np.ndarray) -> float | None:
-        """Return the level below `camera.full_scale` at which the camera clips, as far as the frames have shown."""
-        data, camera = DataRange(), setup.config.camera
-        data.add(setup.geometry.cut(frame, setup.geometry.window))
-        clipped = data.piles_up and data.high < data.full_scale(camera)
-        self._clipping = [data.clipping(camera)] if clipped else []
-        if clipped:
-            return data.high
-        return setup.clip_level if setup.clip_level and data.high <= setup.clip_level else None
 
     @property
     def findings(self) -> list[Finding]:
         """What the latest frames have shown."""
         if not self._recently_displaced:
-            return self._clipping
+            return []
         text = (
             f"Frames come with their field stops in the wrong place, {self._displaced:,} so far, and are flagged. They "
             "seem to start at the wrong pixel: check the camera's link and its grabber. If the optics or the camera's "
             "region were moved, run `wfs-server calibrate geometry` or `ctl new-reference`."
         )
-        return [*self._clipping, Finding(FindingKind.DISPLACED_FRAMES, text, {"frames": self._displaced})]
+        return [Finding(FindingKind.DISPLACED_FRAMES, text, {"frames": self._displaced})]
+
+
+class ClipLearner(Learner[Setup]):
+    """Finds the level below `camera.full_scale` at which the camera clips. A pile of pixels proves it in one frame."""
+
+    def __init__(self) -> None:
+        self.findings: list[Finding] = []
+
+    def propose(self, subject: Setup, look: Look) -> Trial[Setup] | None:
+        data, camera = DataRange(), subject.config.camera
+        data.add(subject.geometry.cut(look.frame, subject.geometry.window))
+        clipped = data.piles_up and data.high < data.full_scale(camera)
+        self.findings = [data.clipping(camera)] if clipped else []
+        if clipped or data.high > (subject.clip_level or np.inf):
+            return Trial(lambda setup: setup.with_clip_level(data.high if clipped else None))
+        return None

@@ -4,13 +4,13 @@ import math
 from collections.abc import Sequence
 
 _SHARE_OF_AGE = 1 / 8
-"""A young schedule waits this part of its age. It so suits a file of a dozen frames as well as a day at 2 kHz."""
+"""A young schedule waits this fraction of its age. It so suits a file of a dozen frames as well as a day at 2 kHz."""
 ROUTINE_S = 1.0
 """The longest time between two inspections. Each takes milliseconds, which can cost frames on a small host."""
-_HURRIED_S = 0.025
+BURST_GAP_S = 0.025
 """The longest time between two when something is new. It lets the air move on, which is what a look learns from."""
-_HURRY_S = 0.25
-"""A hurry lasts for the four pairs of frames that a verdict on a pattern needs, and a little more."""
+_BURST_S = 0.4
+"""A burst of inspections lasts for the frames that propose a pattern and those that try it."""
 ALARMING_CHANGE = 0.05
 """A change of the mean correlation, since the last inspection, that seeing seldom makes and a fault often does."""
 _CALM_S = 0.5
@@ -38,12 +38,12 @@ class Schedule:
 
 
 class Inspections:
-    """Are due by routine, in a hurry after a new reference, and at once when the match changes."""
+    """Are due by routine, in a burst after a new reference, and at once when the match changes."""
 
     def __init__(self) -> None:
-        self.is_hurried = False
+        self.in_burst = False
         self._schedule = Schedule()
-        self._hurried_from: float | None = None
+        self._burst_from: float | None = None
         self._alarmed = False
         self._alarmed_at = -math.inf
         self._latest = 0.0
@@ -54,17 +54,17 @@ class Inspections:
     def start_afresh(self) -> None:
         """Treat the subject as new."""
         self._schedule = Schedule()
-        self.hurry()
+        self.request_burst()
 
-    def hurry(self) -> None:
+    def request_burst(self) -> None:
         """Look often for a moment, from the next inspection on."""
-        self.is_hurried = True
-        self._hurried_from = None
+        self.in_burst = True
+        self._burst_from = None
 
     def observe(self, correlations: Sequence[float | None], now: float) -> None:
         """Take in each region's mean correlation, which is None if it is not known."""
-        if self._hurried_from is not None and not 0 <= now - self._hurried_from < _HURRY_S:
-            self.is_hurried = False
+        if self._burst_from is not None and not 0 <= now - self._burst_from < _BURST_S:
+            self.in_burst = False
         known = [correlation for correlation in correlations if correlation is not None]
         if not known:
             return
@@ -76,8 +76,8 @@ class Inspections:
         """Tell whether to inspect a frame at `now`. Without `routine`, only something new makes it due."""
         if self._alarmed or self._inspected is None:
             return True
-        if self.is_hurried:
-            return self._schedule.is_due(now, _HURRIED_S)
+        if self.in_burst:
+            return self._schedule.is_due(now, BURST_GAP_S)
         return routine and self._schedule.is_due(now, ROUTINE_S)
 
     def mark_done(self, now: float) -> None:
@@ -86,9 +86,9 @@ class Inspections:
         if self._alarmed and self._inspected:
             self._alarmed_at = now
         if self._alarmed:
-            self.hurry()
-        if self.is_hurried and self._hurried_from is None:
-            self._hurried_from = now
+            self.request_burst()
+        if self.in_burst and self._burst_from is None:
+            self._burst_from = now
         self._alarmed = False
         self._inspected = self._latest
         self._schedule.mark_done(now)

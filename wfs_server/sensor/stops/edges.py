@@ -1,6 +1,6 @@
 """Finding the edges of the field stops in one frame, along four rays from each lenslet's centre."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -18,11 +18,11 @@ _BAND = np.arange(-2, 3)
 _SOFTNESS = 5
 """The most px over which an edge falls from light to dark."""
 _DARK = 0.7
-"""Beyond an edge the light is under this part of that before it. Granulation never falls so far."""
+"""Beyond an edge the light is under this fraction of that before it. Granulation never falls so far."""
 _LIT = 0.15
-"""Before an edge there is this part of the cell's light, as there is even in an umbra."""
+"""Before an edge there is this fraction of the cell's light, as there is even in an umbra."""
 _NEARLY = 0.9
-"""The edge is the first fall that is this part of the ray's deepest."""
+"""The edge is the first fall that is this fraction of the ray's deepest."""
 _PROBES = 3
 """For each side. Three can outvote one that lies on a bad pixel, and each costs the frame loop some 50 ns."""
 
@@ -40,9 +40,14 @@ class Edges(NamedTuple):
     """(n,) counts above the frame's darkest."""
 
     @property
+    def places(self) -> np.ndarray:
+        """(4, n) px: the x of the left and the right edge, and the y of the upper and the lower one, or NaN."""
+        return np.asarray(np.repeat(self.starts.T, 2, axis=0) + STEPS.sum(axis=1, keepdims=True) * self.distances)
+
+    @property
     def centres(self) -> np.ndarray:
         """(2, n) px: midway between opposite edges, or NaN."""
-        return np.asarray(self.starts.T + (self.distances[1::2] - self.distances[0::2]) / 2)
+        return np.asarray(self.places.reshape(2, 2, -1).mean(axis=1))
 
     @property
     def half_widths(self) -> np.ndarray:
@@ -50,20 +55,21 @@ class Edges(NamedTuple):
         return np.asarray((self.distances[1::2] + self.distances[0::2]) / 2)
 
 
-def _pitch(config: Config) -> float:
-    return max(config.camera.shape) if len(config.geometry.points()) == 1 else PupilGrid.of(config).pitch
-
-
 class Rays:
-    """Knows which pixels lie on the rays of a config's lenslets."""
+    """Knows which pixels lie on the rays of some lenslets."""
 
-    def __init__(self, config: Config) -> None:
-        self.points = np.array(config.geometry.points()).T
-        """(2, n) px: where the config has the lenslets."""
-        self._shape = config.camera.shape
-        self._pitch = _pitch(config)
+    def __init__(self, points: np.ndarray, pitch: float, shape: tuple[int, ...]) -> None:
+        self.points = points
+        """(2, n) px: where the lenslets are taken to be."""
+        self._pitch, self._shape = pitch, shape
         self._starts = np.rint(self.points.T).astype(int)
         self._along = np.arange(int(_REACH * self._pitch) + 1)
+
+    @classmethod
+    def of(cls, config: Config) -> Self:
+        """Return those of a config's lenslets."""
+        points, shape = np.array(config.geometry.points()).T, config.camera.shape
+        return cls(points, max(shape) if points.shape[1] == 1 else PupilGrid.of(config).pitch, shape)
 
     def _holds(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         return np.asarray((x >= 0) & (x < self._shape[1]) & (y >= 0) & (y < self._shape[0]))

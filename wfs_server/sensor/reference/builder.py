@@ -1,7 +1,7 @@
 """Taking a reference image from frames, and judging whether it is fit to use."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,19 +10,32 @@ from wfs_server.algorithms.spline import resample
 from wfs_server.backends.cpu import CpuBackend
 from wfs_server.backends.interface import Meter, Plan, WindowCalibration
 from wfs_server.backends.numpy import calibrated_windows
-from wfs_server.errors import UnusableFrameError
+from wfs_server.errors import NoLockError, UnusableFrameError
 from wfs_server.flags import Flag, describe_flags
 from wfs_server.sensor.calibration import RESPONSE
-from wfs_server.sensor.coadd import CoAddition
 from wfs_server.sensor.geometry import Geometry
+from wfs_server.sensor.images import measure_shifts
+from wfs_server.sensor.reference.coadd import CoAddition, steady_mean
 
 _SEEDS = 5
 MIN_MATCHED = 0.5
-"""The part of the usable subapertures that must match a new reference."""
+"""The fraction of the usable subapertures that must match a new reference."""
 CLOUD = 0.7
-"""A renewal with less than this part of the present reference's light is refused."""
+"""A renewal with less than this fraction of the present reference's light is refused."""
 BLUR = 0.7
-"""A renewal with less than this part of the present reference's gradient contrast is refused."""
+"""A renewal with less than this fraction of the present reference's gradient contrast is refused."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Reference:
+    image: np.ndarray
+    """(cell, cell) float64, counts."""
+    zero_point: np.ndarray
+    """(2,) px: the shift from `image` that reads as zero."""
+    shadow: np.ndarray | None
+    """(cell, cell) bool: what the field stops darkened when the zero point was taken, if they were known."""
+    zero_point_id: object = field(default_factory=object)
+    """The same in all renewals of one reference."""
 
 
 def gradient_contrast(image: np.ndarray) -> float:
@@ -39,15 +52,37 @@ def calibrated_cells(plan: Plan, frame: np.ndarray) -> np.ndarray:
 
 
 def plain_meter(plan: Plan, image: np.ndarray | None, refine: bool = False) -> Meter:
-    """Return a meter of the bare SDF shifts from `image`. It divides out what stands still, and flags none of it."""
+    """Return a meter of the bare SDF shifts from `image`, in px. It divides out what stands still, and flags none."""
     if plan.standing is not None:
         nothing = np.zeros_like(plan.standing)
         known = plan.calibration or WindowCalibration(dark=nothing, gain=nothing + 1, repairs=np.zeros((0, 6), int))
         plan = replace(plan, calibration=replace(known, gain=known.gain / np.maximum(1 + plan.standing, RESPONSE[0])))
     method = Method(refine=refine, subtract_plane=plan.method.subtract_plane)
-    limits = replace(plan.limits, min_lock=0)
+    plan = replace(plan, plate_scale=1, limits=replace(plan.limits, min_lock=0))
     bare = replace(plan, refine_window=None, beyond_stop=None, at_the_stop=None, standing=None, offsets=None)
-    return CpuBackend().meter(replace(bare, method=method, reference=image, limits=limits, allows_for_seeing=False))
+    return CpuBackend().meter(replace(bare, method=method, reference=image, allows_for_seeing=False))
+
+
+def middle_of(image: np.ndarray, search: int) -> np.ndarray:
+    """Return a reference's window at no shift."""
+    return image[search:-search, search:-search]
+
+
+def shift_between(image: np.ndarray, old: np.ndarray, search: int) -> np.ndarray | None:
+    """Return how far the scene in one reference lies from that in the `old` one, (2,) px, if the two match."""
+    found = measure_shifts(middle_of(image, search)[None], old, refine=True, subtract_plane=True)
+    return found.shifts[:, 0].astype(float) if found.valid_count else None
+
+
+def refuse_a_poorer(image: np.ndarray, old: np.ndarray) -> None:
+    """Raise UnusableFrameError if a reference is under cloud or blurred, beside the `old` one."""
+    light, contrast = image.mean() / old.mean(), gradient_contrast(image) / gradient_contrast(old)
+    if light < CLOUD:
+        raise UnusableFrameError(f"cloud: the light is {light:.0%} of the present reference's.", "Wait for it to pass.")
+    if contrast < BLUR:
+        raise UnusableFrameError(
+            f"blur: the detail is {contrast:.0%} of the present reference's.", "Wait for better seeing."
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,6 +94,8 @@ class ReferenceBuilder:
     frames: Sequence[np.ndarray]
     hidden: np.ndarray | None = None
     """(cell, cell) bool: what the field stop darkens, and a renewed reference must not take in."""
+    steady: bool = False
+    """Whether to leave out what changes from frame to frame."""
 
     def _cells_of(self, frame: np.ndarray) -> np.ndarray:
         return calibrated_cells(self.plan, frame)
@@ -90,7 +127,7 @@ class ReferenceBuilder:
                 total.add(cells[finite], frame_shifts[:, valid][:, finite])
         if not total.count:
             raise UnusableFrameError("no subaperture matches another.", "Check the focus, the scene and the geometry.")
-        return total.image()
+        return total.image(self.steady)
 
     def _seed(self, usable: np.ndarray) -> np.ndarray:
         """The cell, of a few, that most others match."""
@@ -101,6 +138,13 @@ class ReferenceBuilder:
             raise UnusableFrameError(
                 "every cell holds pixels that are not finite.", "Mark them as bad, or remove them."
             )
+        if self.steady:
+            # One cell would draw the others' patterns into line with its own.
+            seed = steady_mean(
+                np.nan_to_num([self._cells_of(frame)[usable[best]].mean(axis=0) for frame in self.frames])
+            )
+            if self._meter(seed, refine=False).measure(self.frames[best]).valid_count >= MIN_MATCHED * len(cells):
+                return seed
         seed, most = cells[0], 0
         for index in np.unique(((np.arange(_SEEDS) + 0.5) * len(cells) / _SEEDS).astype(int)):
             matches = self._meter(cells[index], refine=False).measure(self.frames[best]).valid_count
@@ -135,31 +179,29 @@ class ReferenceBuilder:
             )
         return image
 
-    def renewed(self, old: np.ndarray, force: bool) -> tuple[np.ndarray, np.ndarray]:
+    def renewed(self, old: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A reference on the grid of `old`, and how much more, (2,) px, the same frames measure against it."""
         usable = self.usable()
         old_shifts, locked = self.register(old)
         if locked.sum() < MIN_MATCHED * usable.sum():
-            raise UnusableFrameError(
+            raise NoLockError(
                 f"no lock: {locked.sum()} of {usable.sum()} lit subapertures match the present reference.",
                 "Wait, or set a new reference.",
             )
         # An aged reference registers the cells less well than their own first sum does.
         image = self._co_add(old, old_shifts, locked)
         image = self._co_add(image, *self.register(image))
-        light, contrast = image.mean() / old.mean(), gradient_contrast(image) / gradient_contrast(old)
-        if light < CLOUD and not force:
-            raise UnusableFrameError(
-                f"cloud: the light is {light:.0%} of the present reference's.", "Wait for it to pass."
-            )
-        if contrast < BLUR and not force:
-            raise UnusableFrameError(
-                f"blur: the detail is {contrast:.0%} of the present reference's.", "Wait for better seeing."
-            )
         shifts, matched = self.register(image)
         both = matched & locked
         if not both.any():
-            raise UnusableFrameError(
-                "no lock: no subaperture matches both references.", "Wait, or set a new reference."
-            )
+            raise NoLockError("no lock: no subaperture matches both references.", "Wait, or set a new reference.")
         return image, np.moveaxis(shifts - old_shifts, 1, 0)[:, both].mean(axis=1)
+
+    def on_the_grid_of(self, old: np.ndarray) -> np.ndarray:
+        """A reference that lies as `old` does, but whose cells were registered without it."""
+        image = self.first()
+        offset = shift_between(image, old, self.geometry.search)
+        if offset is None:
+            raise NoLockError("no lock: the scene does not match the present reference.", "Set a new reference.")
+        shifts, matched = self.register(image)
+        return self._co_add(old, shifts + offset[:, None], matched)

@@ -5,13 +5,15 @@ import numpy as np
 from wfs_server.algorithms.spline import resample
 
 VIGNETTED = 0.75
-"""A cell with less than this part of the median light is left out."""
+"""A cell with less than this fraction of the median light is left out."""
 BLURRED = 0.85
-"""A cell with less than this part of the upper quartile's fine detail is left out."""
+"""A cell with less than this fraction of the upper quartile's fine detail is left out."""
 UNMATCHED = 3.0
 """A cell with more than this many times the median residual power is left out."""
 _HIDDEN = 0.05
 """A resampled pixel that takes this much from one behind the field stop is left out."""
+_BY_CHANCE = 3.0
+"""A frequency is steady as far as its mean has over so many times the power that its scatter leaves by chance."""
 _TRACE = 1e-12
 """The weight of what is left out, which keeps the sums of a wholly hidden cell finite."""
 
@@ -67,6 +69,15 @@ def _good_cells(cells: _Registered) -> np.ndarray:
     return np.asarray(good if good.any() else gains == gains.max())
 
 
+def steady_mean(images: np.ndarray) -> np.ndarray:
+    """Return the mean of a stack without the frequencies that scatter through it, as those of a moving pattern do."""
+    spectra = np.fft.rfft2(images / images.mean(axis=(1, 2), keepdims=True))
+    mean = spectra.mean(axis=0)
+    chance = spectra.var(axis=0) / max(len(images) - 1, 1)
+    kept = np.clip(1 - _BY_CHANCE * chance / np.maximum(np.abs(mean) ** 2, 1e-30), 0, 1)
+    return np.asarray(np.fft.irfft2(kept * mean, images.shape[1:]) * images.mean())
+
+
 class CoAddition:
     """Sums cells onto the grid of `guide`, an earlier image of the same scene that also fills what no cell covers.
 
@@ -76,7 +87,7 @@ class CoAddition:
     def __init__(self, guide: np.ndarray, hidden: np.ndarray | None = None) -> None:
         self._hidden = hidden
         self._guide = guide
-        self._sums = np.zeros((2, *guide.shape))
+        self._sums: list[np.ndarray] = []
         self._gains: list[float] = []
 
     @property
@@ -87,10 +98,14 @@ class CoAddition:
         """Add `cells` (n, M, M), whose content lies `shifts` (2, n) from that of the guide."""
         registered = _Registered(cells, shifts, self._guide, self._hidden)
         good = _good_cells(registered)
-        self._sums += registered.sums(good)
+        self._sums.append(registered.sums(good))
         self._gains.extend(registered.gains[good])
 
-    def image(self) -> np.ndarray:
-        """At the brightness of the median cell."""
-        (total, weight), trace = self._sums, 1e-7
-        return np.asarray(np.median(self._gains) * (total + trace * self._guide) / (weight + trace))
+    def image(self, steady: bool = False) -> np.ndarray:
+        """At the brightness of the median cell. With `steady`, it lacks what has changed from one `add` to the next."""
+        totals, weights = np.swapaxes(self._sums, 0, 1)
+        trace = 1e-7
+        mean = (totals.sum(axis=0) + trace * self._guide) / (weights.sum(axis=0) + trace)
+        if steady:
+            mean = steady_mean((totals + trace * mean) / (weights + trace))
+        return np.asarray(np.median(self._gains) * mean)

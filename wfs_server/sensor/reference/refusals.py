@@ -3,7 +3,7 @@
 import numpy as np
 
 from wfs_server.backends.numpy import calibrated_windows
-from wfs_server.sensor.pattern import hold, relative
+from wfs_server.sensor.pattern.measures import hold, relative
 from wfs_server.sensor.region import Region
 
 _ALWAYS = 8

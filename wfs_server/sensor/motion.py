@@ -17,12 +17,11 @@ class Shifts(NamedTuple):
     """(2, n) px, NaN where flagged."""
     noise: np.ndarray
     """(2, n) px: their predicted σ."""
-    origin: object
-    """Stands for what reads as zero. Shifts from different origins cannot be compared."""
 
     @classmethod
-    def of(cls, measurement: Measurement, plate_scale: float, origin: object) -> Self:
-        return cls(np.where(measurement.valid, measurement.shifts, np.nan), measurement.sigma / plate_scale, origin)
+    def of(cls, measurement: Measurement) -> Self:
+        """From a meter whose tilts are in px."""
+        return cls(np.where(measurement.valid, measurement.shifts, np.nan), measurement.sigma)
 
 
 def motion_between(earlier: Shifts, later: Shifts) -> np.ndarray | None:
@@ -30,6 +29,4 @@ def motion_between(earlier: Shifts, later: Shifts) -> np.ndarray | None:
     moves = later.values - earlier.values
     known = np.isfinite(moves)
     noise = earlier.noise**2 + later.noise**2
-    if earlier.origin != later.origin or not np.sum(moves[known] ** 2) > _SIGMAS**2 * np.sum(noise[known]):
-        return None
-    return np.asarray(moves)
+    return np.asarray(moves) if np.sum(moves[known] ** 2) > _SIGMAS**2 * np.sum(noise[known]) else None

@@ -1,11 +1,11 @@
-"""Windows as parts of their mean light, and the measures by which a pattern in them is weighed against the scene."""
+"""Windows as fractions of their mean light, and the measures by which a pattern in them is weighed against the scene."""
 
 import numpy as np
 
 from wfs_server.algorithms.intensity import subtract_plane
 
 MOSTLY = 0.5
-"""Windows are mostly a pattern if it holds more than this part of their match."""
+"""Windows are mostly a pattern if it holds more than this fraction of their match."""
 _SIGMAS = 3
 """A pattern's hold counts as far as it exceeds so many times the error that its noise gives it."""
 _LINE = 25.0
@@ -22,21 +22,21 @@ def relative(windows: np.ndarray) -> np.ndarray:
         return np.asarray(subtract_plane(np.where(usable, windows / means, 1)), np.float32)
 
 
-def slopes(windows: np.ndarray) -> np.ndarray:
+def gradients(windows: np.ndarray) -> np.ndarray:
     """Return (2, n, N − 2, N − 2): the gradients along x and y. A match is held by these, and not by the light."""
     return np.array([windows[:, 1:-1, 2:] - windows[:, 1:-1, :-2], windows[:, 2:, 1:-1] - windows[:, :-2, 1:-1]]) / 2
 
 
 def overlap(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Return (n,): the mean product of two stacks of `slopes`."""
+    """Return (n,): the mean product of two stacks of `gradients`."""
     return np.asarray(np.einsum("anyx,anyx->n", first, second) / first[0, 0].size)
 
 
-def part_in(pattern: np.ndarray, windows: np.ndarray) -> float:
+def projection_on(pattern: np.ndarray, windows: np.ndarray) -> float:
     """Return how much of `pattern` there is in `windows`: 1 if it is all there, and about 0 if it is not."""
-    # Slopes are blind to what alternates from pixel to pixel.
-    wanted, combs = slopes(pattern), comb_part(pattern)
-    shared = overlap(wanted, slopes(windows)) + np.mean(combs * windows, axis=(1, 2))
+    # Gradients are blind to what alternates from pixel to pixel.
+    wanted, combs = gradients(pattern), combs_in(pattern)
+    shared = overlap(wanted, gradients(windows)) + np.mean(combs * windows, axis=(1, 2))
     own = overlap(wanted, wanted) + np.mean(combs**2, axis=(1, 2))
     return float(shared.sum() / max(own.sum(), 1e-30))
 
@@ -48,8 +48,8 @@ def _combs(side: int) -> np.ndarray:
     return np.array(np.broadcast_arrays(signs, signs[:, None], np.outer(signs, signs)), np.float32)
 
 
-def comb_part(windows: np.ndarray) -> np.ndarray:
-    """Return the part of `windows` that alternates from pixel to pixel, whatever its cause."""
+def combs_in(windows: np.ndarray) -> np.ndarray:
+    """Return what in `windows` alternates from pixel to pixel, whatever its cause."""
     combs = _combs(windows.shape[-1])
     return np.asarray(np.tensordot(np.tensordot(windows, combs, ((1, 2), (1, 2))) / combs[0].size, combs, 1))
 
@@ -70,7 +70,7 @@ def pixel_pattern(windows: np.ndarray) -> np.ndarray:
     lines = (power(0.5, 0) > _LINE * power(beside, 0), power(0, 0.5) > _LINE * power(0, beside))
     if not (any(lines) or power(0.5, 0.5) > _LINE * power(beside, beside)):
         return np.zeros_like(windows)
-    return comb_part(windows)
+    return combs_in(windows)
 
 
 def hold(windows: np.ndarray, sigmas: float = 0) -> np.ndarray:
@@ -88,8 +88,8 @@ def hold(windows: np.ndarray, sigmas: float = 0) -> np.ndarray:
 
 
 def held_share(pattern: np.ndarray, windows: np.ndarray) -> np.ndarray:
-    """Return (n,): the part of the match of each `relative` window that `pattern` holds, along its worse axis."""
-    combs = comb_part(pattern)
+    """Return (n,): the fraction of the match of each `relative` window that `pattern` holds, along its worse axis."""
+    combs = combs_in(pattern)
     of_the_combs = np.array([np.mean(np.diff(combs, axis=axis) ** 2, axis=(1, 2)) for axis in (2, 1)])
     held = hold(pattern - combs, _SIGMAS) + of_the_combs
     whole = hold(windows - combs) + of_the_combs

@@ -1,0 +1,1 @@
+"""What stands still in the windows, such as dust or fringes."""

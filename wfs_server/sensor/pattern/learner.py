@@ -1,0 +1,167 @@
+"""Proposes what stands still in a region's windows, and believes it once later frames agree better without it."""
+
+import zlib
+from collections import deque
+from dataclasses import replace
+
+import numpy as np
+
+from wfs_server.backends.numpy import calibrated_windows
+from wfs_server.sensor.calibration import Calibration
+from wfs_server.sensor.motion import motion_between
+from wfs_server.sensor.pattern.estimate import PatternEstimator, View, view_of
+from wfs_server.sensor.pattern.measures import (
+    combs_in,
+    held_share,
+    pixel_pattern,
+    projection_on,
+    relative,
+    typical_share,
+)
+from wfs_server.sensor.pattern.residual import MAX_UNEXPLAINED, residuals, smooth_power
+from wfs_server.sensor.region import Region
+from wfs_server.sensor.stops.shadow import some_of
+from wfs_server.sensor.supervisor.life_cycle import Learner, Look, Trial, Verdict
+
+MIN_RESPONSE = 0.9
+"""A pattern that leaves less of the true tilts is warned of, as dirt of a third of the granulation's contrast is."""
+_STRONG = 0.75
+"""Below this response, the pulls are large enough to smear a reference."""
+_SIGMAS = 4.0
+"""A candidate passes once its advantage is so many times its standard error."""
+_ENOUGH = 96
+"""It is dropped if so many pairs of windows have not shown that."""
+_OTHER_SKY = 1.5
+"""The sums start afresh when haze has changed the contrast by this factor, as their errors go with it."""
+_PLAIN_SHARE = 0.25
+"""A pattern that holds this fraction of a match can pull its tilt by half a pixel, and shows in a single frame."""
+_STILL_THERE = 0.6
+"""A frame shows nearly all of a plain pattern. Once it has gone, the scene that was learnt with it still shows."""
+_COMMON_SHARE = 0.03
+"""A pattern that holds less of the typical match, and is plain in no window, is not worth the frame loop's time."""
+_CHANGED = 0.2
+"""The fraction of itself by which a pattern has to change to be tried, or for the frame loop's tables to be remade."""
+_PAIRS = 8
+"""What is unexplained is the median over so many pairs of frames, so that one jump of the scene does not count."""
+_SAME_SUN_S = 1.5
+"""Granulation does not change in this time, so that frames which are no further apart must agree."""
+
+
+def _differs(pattern: np.ndarray, other: np.ndarray) -> bool:
+    return bool(np.linalg.norm(pattern - other) > _CHANGED * np.linalg.norm(pattern))
+
+
+def _misfits(pattern: np.ndarray, first: View, second: View) -> np.ndarray:
+    """Return the `residuals` of some windows that are valid in both views, with `pattern` taken out of each."""
+    moves = second.shifts.values - first.shifts.values
+    some = some_of(np.isfinite(moves[0]))
+    before, after = first.windows[some] - pattern[some], second.windows[some] - pattern[some]
+    # A strong pattern holds the measured shifts, so the windows are also laid on each other by their own likeness.
+    likeness = np.fft.irfft2(np.fft.rfft2(after) * np.fft.rfft2(before).conj(), after.shape[1:])
+    side = after.shape[1]
+    peaks = (np.array(np.divmod(likeness.reshape(len(some), -1).argmax(axis=1), side)[::-1]) + side // 2) % side - side // 2
+    measured, own = residuals(before, after, moves[:, some]), residuals(before, after, peaks.clip(-side // 4, side // 4))
+    return np.where((smooth_power(own) < smooth_power(measured))[:, None, None], own, measured)
+
+
+class PatternLearner(Learner[Region]):
+    """Is given the frames of one region, and says what stands still in its windows."""
+
+    def __init__(self) -> None:
+        self.has_seen_motion = self.is_strong = self._seems_gone = False
+        self.response = 1.0
+        """The fraction of a small shift that is measured, along the worse axis."""
+        self.unexplained: deque[float] = deque([0.0] * _PAIRS, _PAIRS)
+        """For the latest pairs of frames: the fraction of their structure that is neither the scene nor the pattern."""
+        self._believed = np.zeros(0)
+        """What has passed its trial, however faint. Haze can make it matter from one frame to the next."""
+        self._calibration, self._reference = Calibration(), object()
+        self._estimator, self._has_news = PatternEstimator(), False
+        self._views: deque[tuple[float, View]] = deque(maxlen=2)
+        self._checksums: deque[int] = deque(maxlen=4 * _ENOUGH)
+
+    @property
+    def doubts(self) -> tuple[bool, bool]:
+        """Whether the latest frame seems to lack what is believed, and whether it holds something else."""
+        return self._seems_gone, self.unexplained[-1] > MAX_UNEXPLAINED
+
+    def _believe(self, pattern: np.ndarray, region: Region) -> Region:
+        self._believed = pattern
+        return region
+
+    def propose(self, subject: Region, look: Look) -> Trial[Region] | None:
+        if not self._has_news:
+            return None
+        self._has_news, candidate = False, self._estimator.estimate(self._believed)
+        if candidate is None or self._seems_gone or not _differs(candidate, self._believed):
+            # With nothing new to try, what is believed is tried against nothing.
+            if not self._believed.any():
+                return None
+            candidate = np.zeros_like(self._believed)
+        advantages: list[np.ndarray] = []
+        # A better estimate of what is believed need only be no worse. To begin or end a belief takes proof.
+        sigmas = 0 if candidate.any() and self._believed.any() else _SIGMAS
+
+        def judge(*_: object) -> Verdict:
+            (_, first), (_, second) = self._views
+            if motion_between(first.shifts, second.shifts) is None:
+                return Verdict.PENDING
+            old, new = (_misfits(pattern, first, second) for pattern in (self._believed, candidate))
+            before, after = smooth_power(old), smooth_power(new)
+            advantages.append((before - after) / np.maximum(np.mean(old**2 + new**2, axis=(1, 2)), 1e-30))
+            every = np.concatenate(advantages)
+            # The floor on the spread stands for how little a few windows say about it.
+            error = (every.std() + 1 / len(every)) / np.sqrt(len(every))
+            # A pattern that moves can help by chance, but it leaves most of the misfit.
+            leaves_most = 2 * after.mean() > max(before.mean(), MAX_UNEXPLAINED * smooth_power(second.windows).mean())
+            if every.mean() < -error or (leaves_most and candidate.any()):
+                return Verdict.DROP
+            if every.mean() > sigmas * error:
+                return Verdict.ADOPT
+            return Verdict.DROP if len(every) >= _ENOUGH else Verdict.PENDING
+
+        return Trial(lambda region: self._believe(candidate, region), judge)
+
+    def _take_in(self, region: Region, look: Look, windows: np.ndarray) -> None:
+        view = view_of(region, look.frame, windows)
+        self._views.append((look.now, view))
+        (then, first), (_, second) = self._views[0], self._views[-1]
+        fractions = np.zeros(1)
+        if abs(look.now - then) < _SAME_SUN_S and np.isfinite(first.shifts.values + second.shifts.values).any():
+            whole = 2 * np.median(smooth_power(windows[np.isfinite(second.shifts.values[0])]))
+            fractions = smooth_power(_misfits(self._believed, first, second)) / max(whole, 1e-30)
+        unexplained, gains = float(np.median(fractions)), (view.gain, self._estimator.gain)
+        has_changed = unexplained > max(MAX_UNEXPLAINED, 3 * max(self.unexplained))
+        if has_changed or region.reference is not self._reference or np.max(gains) > _OTHER_SKY * np.min(gains):
+            self._estimator, self._reference = PatternEstimator(), region.reference
+        self.unexplained.append(unexplained)
+        self._has_news |= self._estimator.add(view)
+        self.has_seen_motion |= self._has_news
+        self.step(region, look)
+
+    def inspect(self, region: Region, look: Look) -> Region:
+        """Take in a frame, and return `region` with the pattern that the frame loop should know of."""
+        lit = region.usable(look.frame)
+        if not lit.any():
+            return region
+        windows = relative(calibrated_windows(region.plan, look.frame)[0])
+        smooth = windows - combs_in(windows)
+        is_stale = not (self._believed.size and region.calibration.has_images_of(self._calibration))
+        believed = np.zeros_like(smooth[lit]) if is_stale else self._believed[lit]
+        self._seems_gone = bool(believed.any() and projection_on(believed, smooth[lit]) < _STILL_THERE)
+        if is_stale or (self._seems_gone and typical_share(believed, smooth[lit]) > _PLAIN_SHARE):
+            # The sums still hold it, and would bring it back.
+            self._believed, self._calibration = np.zeros_like(windows), region.calibration
+            self._estimator, self.trial = PatternEstimator(), None
+        # A replay brings the same noise again, on which the two halves of an estimate would then agree.
+        if region.reference and (checksum := zlib.crc32(smooth.tobytes())) not in self._checksums:
+            self._checksums.append(checksum)
+            self._take_in(region, look, smooth)
+        pattern = self._believed.copy()
+        pattern[lit] += pixel_pattern(windows[lit])
+        self.response = 1 - typical_share(pattern[lit], windows[lit])
+        self.is_strong = self.response < (MIN_RESPONSE if self.is_strong else _STRONG)
+        if 1 - self.response < _COMMON_SHARE and held_share(pattern[lit], windows[lit]).max() < _PLAIN_SHARE:
+            return region if region.standing is None else replace(region, standing=None)
+        is_known = region.standing is not None and not _differs(pattern[lit], region.standing[lit])
+        return region if is_known else replace(region, standing=pattern)

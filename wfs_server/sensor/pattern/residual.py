@@ -1,0 +1,35 @@
+"""How well two images of a scene agree, once all that the air does to an image is allowed for."""
+
+import numpy as np
+
+MAX_UNEXPLAINED = 0.1
+"""The air leaves under half of this fraction of the structure unexplained. A pattern that pulls tilts leaves more."""
+
+
+def smooth_power(windows: np.ndarray) -> np.ndarray:
+    """Return (n,): the covariance of neighbouring pixels, which is the power of a structure and none of noise."""
+    down, across = windows[:, 1:] * windows[:, :-1], windows[:, :, 1:] * windows[:, :, :-1]
+    return np.asarray(down.mean(axis=(1, 2)) + across.mean(axis=(1, 2))) / 2
+
+
+def residuals(first: np.ndarray, second: np.ndarray, moves: np.ndarray, weight: float = 0.5) -> np.ndarray:
+    """Return (n, N, N): how `second` differs from `first`, beyond a change of place, contrast, blur and scale.
+
+    `moves` (2, n) px say roughly how far the scene has gone. Pixels that only one window shows give 0.
+    The scene is taken from both, with this `weight` for `second`.
+    """
+    count, side = first.shape[:2]
+    columns, rows = np.arange(side) + np.rint(moves).astype(int)[:, :, None]
+    shared = ((rows >= 0) & (rows < side))[:, :, None] & ((columns >= 0) & (columns < side))[:, None]
+    rows, columns = rows.clip(0, side - 1), columns.clip(0, side - 1)
+    second = second[np.arange(count)[:, None, None], rows[:, :, None], columns[:, None]]
+    mean = first + weight * (second - first)
+    along_y, along_x = np.gradient(mean, axis=(1, 2))
+    y, x = np.indices((side, side), np.float32) / side
+    blurs = *np.gradient(along_x, axis=(1, 2)), np.gradient(along_y, axis=1)
+    stretches = x * along_x, y * along_x, x * along_y, y * along_y
+    terms = np.stack(np.broadcast_arrays(1, x, y, mean, along_x, along_y, *blurs, *stretches), axis=1, dtype=float)
+    terms = (terms * shared[:, None]).reshape(count, -1, side * side)
+    change = ((second - first) * shared).reshape(count, -1, 1)
+    normal = terms @ terms.swapaxes(1, 2) + 1e-12 * np.eye(terms.shape[1])
+    return np.asarray(change - terms.swapaxes(1, 2) @ np.linalg.solve(normal, terms @ change)).reshape(first.shape)

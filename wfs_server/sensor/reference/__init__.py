@@ -1,0 +1,1 @@
+"""Making the reference, and renewing it."""

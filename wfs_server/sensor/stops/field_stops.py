@@ -1,0 +1,74 @@
+"""Where the field stops really are, and what that means for the windows and the reference."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from wfs_server.sensor.geometry import Geometry
+from wfs_server.sensor.reference.builder import Reference
+from wfs_server.sensor.stops.shadow import fills, grown, surround
+
+_CLEARANCE = 1.4
+"""Px from the middle of an edge within which its slope is as strong as granulation. A search of 1 px leaves 1.5."""
+_SOFT_RIM = 2
+"""Px inside a stop's edge that a renewal leaves out, because the edge is soft."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class FieldStops:
+    """Holds the stops' size, places and shadows. Along an axis on which no edges show, all is NaN."""
+
+    drifts: np.ndarray
+    """(2, n) px: how far each stop's middle lies from its lenslet's place in the config."""
+    half_widths: np.ndarray
+    """(2,) px."""
+    probes: np.ndarray
+    """`PROBE`s, by which the frame loop sees that the stops are still there."""
+    shadows: np.ndarray
+    """(R, cell, cell) bool: what the stops darken in each region's typical cell."""
+    first_shadows: np.ndarray
+    """The same when the stops were found, which is where a reference from before then has their edge."""
+
+    def _room(self, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
+        """Return the px, (2, n) each, from the first and from the last pixel of each window out to the stop's edge."""
+        points = np.transpose(geometry.config.geometry.points())
+        if np.any(np.abs(geometry.centres.T - points) > self.half_widths[:, None]):
+            # This region looks through an opening of its own.
+            return np.full(points.shape, np.inf), np.full(points.shape, np.inf)
+        middles = points + self.drifts
+        before = geometry.origins.T - (middles - self.half_widths[:, None])
+        after = 2 * self.half_widths[:, None] - before - (geometry.window - 1)
+        return np.nan_to_num(before, nan=np.inf), np.nan_to_num(after, nan=np.inf)
+
+    def clearances(self, geometry: Geometry) -> np.ndarray:
+        """Return (n,): the px from each window of one region to the nearest edge."""
+        return np.asarray(np.minimum(*self._room(geometry)).min(axis=0))
+
+    def windows_at_the_edge(self, geometry: Geometry) -> np.ndarray:
+        """Return (n,) bool: the windows of one region that reach the edge of their stop."""
+        return self.clearances(geometry) < _CLEARANCE
+
+    def _edge_in(self, reference: Reference, geometry: Geometry) -> np.ndarray:
+        """Return (cell, cell) bool: the pixels of `reference` that a stop has darkened."""
+        shadow = self.first_shadows[geometry.region] if reference.shadow is None else reference.shadow
+        if not fills(reference.image, shadow):
+            return np.zeros_like(shadow)
+        dark = surround(reference.image)
+        return np.asarray(dark & grown(dark & shadow))
+
+    def shifts_over_the_edge(self, reference: Reference, geometry: Geometry) -> np.ndarray | None:
+        """Return (K, K) bool: the minima near which the window lies on an edge in `reference`, if it has one."""
+        # A pixel beyond its shoulder, an edge that is blurred or resampled is still as strong as granulation.
+        edge = grown(self._edge_in(reference, geometry))
+        windows = sliding_window_view(edge, (geometry.window, geometry.window))
+        return grown(np.asarray(windows.any(axis=(2, 3)))) if edge.any() else None
+
+    def hidden(self, reference: Reference, geometry: Geometry) -> np.ndarray | None:
+        """Return (cell, cell) bool: what a renewal of `reference` must not take in from any cell, if anything."""
+        before, after = (room.min(axis=1, keepdims=True) for room in self._room(geometry))
+        from_window = np.arange(geometry.cell) - geometry.search
+        columns, rows = (from_window < -before) | (from_window - (geometry.window - 1) > after)
+        shadow = self.shadows[geometry.region]
+        hidden = columns | rows[:, None] | shadow | (self._edge_in(reference, geometry) & grown(shadow))
+        return grown(hidden, _SOFT_RIM) if hidden.any() else None

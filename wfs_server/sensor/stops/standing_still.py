@@ -1,0 +1,94 @@
+"""Tells the edge of a field stop from the outline of a figure.
+
+Both are a step from light to dark. A stop's edge stands still while the scene slides under it, and with thirty times
+the contrast of granulation it takes the lock. The outline of a spot or a planet moves together with what is inside it.
+"""
+
+import numpy as np
+
+from wfs_server.sensor.images import measure_shifts
+from wfs_server.sensor.motion import Shifts, motion_between
+from wfs_server.sensor.region import Region
+from wfs_server.sensor.stops.shadow import grown, surround
+
+_STILL = 0.4
+"""A stop's edge seems to move by less than this fraction of the scene's motion, rms. A figure's moves by all of it."""
+_ENOUGH_LOOKS = 4
+"""With fewer looks it must be stiller in proportion, because much of one look's motion is common to all cells."""
+_MOST = 0.75
+"""A stop's edge shows in at least this fraction of the cells that are seen to move."""
+_MIN_SLIDE = 0.15
+"""Px rms. Noise and seeing move the inner detail of a rigid figure by less than this against its outline."""
+_SMALLEST = 12
+"""Px: a window of 8 with a search of 2. An outline that holds no such square is a spot's."""
+
+
+def _clear_margin(cell: np.ndarray) -> int:
+    """Return the px to cut off each side of a cell to be clear of the dark around its field."""
+    y, x = np.nonzero(grown(surround(cell)))
+    return int(np.min([x, y, len(cell) - 1 - x, len(cell) - 1 - y], axis=0).max(initial=-1)) + 1
+
+
+class Stillness:
+    """Gathers how far the edges around the fields of `region` move, and how far the scene inside them does."""
+
+    def __init__(self, region: Region, frame: np.ndarray, places: np.ndarray, is_shadowed: bool) -> None:
+        self._region, self._lit = region, region.usable(frame)
+        cells = region.cells(frame)
+        self._lit &= np.isfinite(cells).all(axis=(1, 2))
+        typical = np.median(cells[self._lit], axis=0)
+        self._margin = _clear_margin(typical) if is_shadowed else 0
+        self.can_tell = len(typical) - 2 * self._margin >= min(_SMALLEST, len(typical))
+        self._sums = np.zeros((3, 4))
+        """For each side: the count of looks, and the sums of the mean square moves of the scene and of the edge."""
+        self._earlier = cells, places
+        if self._margin and self.can_tell:
+            # Each lenslet has a tilt of its own, so one frame is evidence already, and none of it is common to all.
+            (shifts,) = self._shifts_in(cells)
+            tilts = shifts.values - region.geometry.remainders
+            offsets = places - np.repeat(np.transpose(region.config.geometry.points()), 2, axis=0)
+            centred = (np.ma.masked_invalid(values).anom(axis=1).filled(np.nan) for values in (tilts, offsets))
+            self._count(*centred, noise=shifts.noise)
+
+    def _shifts_in(self, *frames: np.ndarray) -> list[Shifts]:
+        """Return the shifts of the inner detail of each frame's cells, from that of one cell."""
+        geometry = self._region.geometry
+        side = geometry.cell - 2 * self._margin
+        search = min(max(side // 6, 2), geometry.search) if self._margin else geometry.search
+        inner, window = (slice(cut, geometry.cell - cut) for cut in (self._margin, self._margin + search))
+        lit = frames[0][self._lit][:, inner, inner]
+        anchor = lit[np.abs(lit - np.median(lit, axis=0)).sum(axis=(1, 2)).argmin()]
+        return [Shifts.of(measure_shifts(cells[:, window, window], anchor, subtract_plane=True)) for cells in frames]
+
+    def _count(self, of_the_scene: np.ndarray, of_the_edges: np.ndarray, noise: np.ndarray) -> None:
+        of_the_scene = np.repeat(of_the_scene, 2, axis=0)
+        known = np.isfinite(of_the_scene + of_the_edges)
+        # An umbra's rim shows as an edge in just those cells whose tilts suit it, which would pass for standing still.
+        known &= known.sum(axis=1, keepdims=True) >= _MOST * np.isfinite(of_the_scene).sum(axis=1, keepdims=True)
+        squares = np.where(known, [of_the_scene**2, of_the_edges**2], 0)
+        if self._margin and not (
+            known.any() and np.median(squares[0][known]) ** 0.5 > max(_MIN_SLIDE, 2 * noise.mean())
+        ):
+            return
+        self._sums += [known.any(axis=1), *squares.sum(axis=2)]
+
+    def add(self, frame: np.ndarray, places: np.ndarray) -> None:
+        """Take in a later frame, and the `Edges.places` in it."""
+        cells = self._region.cells(frame)
+        later, earlier = self._shifts_in(cells, self._earlier[0])
+        if (moves := motion_between(earlier, later)) is not None:
+            self._count(moves, places - self._earlier[1], later.noise)
+        self._earlier = cells, places
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether the scene has moved often enough for a stop to have shown itself."""
+        return bool(self._sums[0].max() >= 2 * _ENOUGH_LOOKS)
+
+    @property
+    def still_axes(self) -> np.ndarray:
+        """(2,) bool: along which axes both edges have stayed while the scene has moved."""
+        looks, scene, edge = self._sums
+        # An edge inside the cells makes the tilts wrong meanwhile, so it is judged at once.
+        limit = _STILL * (1 if self._margin else np.minimum(looks / _ENOUGH_LOOKS, 1))
+        return np.asarray((edge < limit**2 * scene).reshape(2, 2).all(axis=1))

@@ -17,7 +17,7 @@ from wfs_server.protocol.frames import Frame
 CONFIG = config_of(
     geometry={"count": 7, "centre": [79.5, 69.5]},
     camera={"shape": [140, 160], **NO_CLOCKS["camera"]},
-    reference={"interval_s": 6.0},
+    reference={"interval_s": 6.25},
     modes={"zernike": 5},
 )
 STEP_S = 0.125

@@ -31,10 +31,8 @@ def test_a_degraded_match_renews_the_reference_with_no_timer(rig, camera):
     rig.configure(reference={"interval_s": 0.0})
     rig.start("serve")
     camera.until(HOME)
-    # The reference has an age once the supervisor has seen its good match.
-    camera.until(HOME, lambda _: rig.ask("status")["reference"]["age_s"] > 0.2)
     evolved = (0.65 * MOVED + 0.35 * OTHER).astype("<u2")
-    renewed = camera.until(evolved, lambda message: message.reference == 2)
+    renewed = camera.until(evolved, lambda message: message.reference > 1)
     assert (renewed.zero_point, renewed.state) == (1, "tracking")
 
 

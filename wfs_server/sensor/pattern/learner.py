@@ -27,8 +27,8 @@ MIN_RESPONSE = 0.9
 """A pattern that leaves less of the true tilts is warned of, as dirt of a third of the granulation's contrast is."""
 _STRONG = 0.75
 """Below this response, the pulls are large enough to smear a reference."""
-_SIGMAS = 4.0
-"""A candidate passes once its advantage is so many times its standard error."""
+_SIGMAS = 1.5
+"""A candidate passes once its advantage is so many standard errors. A copy of the scene falls short by several."""
 _ENOUGH = 96
 """It is dropped if so many pairs of windows have not shown that."""
 _OTHER_SKY = 1.5
@@ -51,10 +51,13 @@ def _differs(pattern: np.ndarray, other: np.ndarray) -> bool:
     return bool(np.linalg.norm(pattern - other) > _CHANGED * np.linalg.norm(pattern))
 
 
-def _misfits(pattern: np.ndarray, first: View, second: View) -> np.ndarray:
-    """Return the `residuals` of some windows that are valid in both views, with `pattern` taken out of each."""
+def _valid_in_both(first: View, second: View) -> np.ndarray:
+    return np.asarray(np.isfinite(first.shifts.values[0] + second.shifts.values[0]))
+
+
+def _misfits(pattern: np.ndarray, first: View, second: View, some: np.ndarray) -> np.ndarray:
+    """Return the `residuals` of `some` windows that are valid in both views, with `pattern` taken out of each."""
     moves = second.shifts.values - first.shifts.values
-    some = some_of(np.isfinite(moves[0]))
     before, after = first.windows[some] - pattern[some], second.windows[some] - pattern[some]
     # A strong pattern holds the measured shifts, so the windows are also laid on each other by their own likeness.
     likeness = np.fft.irfft2(np.fft.rfft2(after) * np.fft.rfft2(before).conj(), after.shape[1:])
@@ -104,16 +107,17 @@ class PatternLearner(Learner[Region]):
 
         def judge(*_: object) -> Verdict:
             (_, first), (_, second) = self._views
-            if motion_between(first.shifts, second.shifts) is None:
+            some = some_of(_valid_in_both(first, second) & (candidate != self._believed).any(axis=(1, 2)))
+            if not len(some) or motion_between(first.shifts, second.shifts) is None:
                 return Verdict.PENDING
-            old, new = (_misfits(pattern, first, second) for pattern in (self._believed, candidate))
+            old, new = (_misfits(pattern, first, second, some) for pattern in (self._believed, candidate))
             before, after = smooth_power(old), smooth_power(new)
             advantages.append((before - after) / np.maximum(np.mean(old**2 + new**2, axis=(1, 2)), 1e-30))
             every = np.concatenate(advantages)
             # The floor on the spread stands for how little a few windows say about it.
-            error = (every.std() + 1 / len(every)) / np.sqrt(len(every))
+            error = (every.std() + 0.3 / len(every)) / np.sqrt(len(every))
             # A pattern that moves can help by chance, but it leaves most of the misfit.
-            leaves_most = 2 * after.mean() > max(before.mean(), MAX_UNEXPLAINED * smooth_power(second.windows).mean())
+            leaves_most = after.mean() > max(before.mean() / 2, MAX_UNEXPLAINED * smooth_power(second.windows).mean())
             if every.mean() < -error or (leaves_most and candidate.any()):
                 return Verdict.DROP
             if every.mean() > sigmas * error:
@@ -127,9 +131,9 @@ class PatternLearner(Learner[Region]):
         self._views.append((look.now, view))
         (then, first), (_, second) = self._views[0], self._views[-1]
         fractions = np.zeros(1)
-        if abs(look.now - then) < _SAME_SUN_S and np.isfinite(first.shifts.values + second.shifts.values).any():
-            whole = 2 * np.median(smooth_power(windows[np.isfinite(second.shifts.values[0])]))
-            fractions = smooth_power(_misfits(self._believed, first, second)) / max(whole, 1e-30)
+        if abs(look.now - then) < _SAME_SUN_S and len(some := some_of(_valid_in_both(first, second))):
+            whole = 2 * np.median(smooth_power(windows[some]))
+            fractions = smooth_power(_misfits(self._believed, first, second, some)) / max(whole, 1e-30)
         unexplained, gains = float(np.median(fractions)), (view.gain, self._estimator.gain)
         has_changed = unexplained > max(MAX_UNEXPLAINED, 3 * max(self.unexplained))
         if has_changed or region.reference is not self._reference or np.max(gains) > _OTHER_SKY * np.min(gains):

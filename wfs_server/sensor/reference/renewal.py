@@ -118,12 +118,12 @@ class Renewal(Learner[Region]):
 
     def observe(self, region: Region, quality: MatchQuality, now: float, elapsed: float) -> None:
         """Take in that `region` has had this `quality` for the `elapsed` seconds up to `now`."""
-        self.taken, self._gap_s = now if self.taken is None else self.taken, elapsed
+        self.taken, self._gap_s = now if self.taken is None else self.taken, elapsed or self._gap_s
         # A few windows that match by chance are no lock to renew from.
         is_lost = quality.state == LOST or (quality.state == TRACKING and isinstance(self.refusal, NoLockError))
         was_lost, self._lost_s = self._lost_s > 0, self._lost_s + elapsed if is_lost else 0.0
-        if is_lost and not was_lost and self._is_near(region, now):
-            self.trial, self._wait = None, (0.0, 0.0)
+        if is_lost != was_lost:
+            self.trial, self._wait = None, self._wait if self.refusal else (0.0, 0.0)
         if quality.state == TRACKING and quality.correlation is not None:
             share = -math.expm1(-elapsed / _SMOOTHING_S) if self._best_correlation else 1.0
             self._correlation += share * (quality.correlation - self._correlation)
@@ -197,8 +197,6 @@ class Renewal(Learner[Region]):
 
         def judge(region: Region, look: Look) -> Verdict:
             nonlocal passed
-            if not (keeps_zero or self._lost_s):
-                return Verdict.DROP
             frames[1:] = [*frames[1:], look.frame.copy()][-count:] if count else []
             is_first_try = self._is_untried and not self._is_near(region, look.now)
             time_left = 0.0 if is_first_try or (keeps_zero and self._lost_s) else self._time_left(region, look.now)
@@ -235,7 +233,7 @@ class Renewal(Learner[Region]):
         require_the_scene(region, image, frames, may_be_dust and len(frames) > 1, is_disturbed)
         new, present = Readings(region, image, frames), Readings(region, old, frames)
         step = new.step_from(present) if keeps_zero else None
-        if step is not None and is_first_try:
+        if step is not None and is_first_try and new.correlation < present.correlation + settings.correlation_drop:
             return region
         # Haze or poor seeing that lasts is the new normal. And a reference can owe its detail to a fault that has gone.
         is_far_better = new.correlation > present.correlation + 2 * settings.correlation_drop and region.standing is None

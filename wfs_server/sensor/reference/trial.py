@@ -85,7 +85,7 @@ def require_the_scene(
     """Raise UnusableFrameError if `image` matches less of `frames` than the reference in force, or moves less."""
     assert region.reference
     new, old = (Readings(region, each, frames) for each in (image, region.reference.image))
-    if new.valid_count <= _AS_MANY * old.valid_count:
+    if new.valid_count <= _AS_MANY * old.valid_count or np.isnan(new.shifts[-1]).all():
         raise InterferenceError("it matches fewer windows of later frames than the present reference does.")
     if may_be_dust and not new.motion:
         raise StandingPatternError(

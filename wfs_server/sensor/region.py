@@ -19,7 +19,13 @@ from wfs_server.sensor.calibration import Calibration, Corrections
 from wfs_server.sensor.geometry import Geometry
 from wfs_server.sensor.images import method_of
 from wfs_server.sensor.pattern.measures import MOSTLY, projection_on, relative, typical_share
-from wfs_server.sensor.reference.builder import Reference, ReferenceBuilder, calibrated_cells, plain_meter, refuse_a_poorer
+from wfs_server.sensor.reference.builder import (
+    Reference,
+    ReferenceBuilder,
+    calibrated_cells,
+    plain_meter,
+    refuse_a_poorer,
+)
 from wfs_server.sensor.stops.field_stops import FieldStops
 
 
@@ -49,6 +55,8 @@ class Region:
     lock_point: tuple[float, float] = (0.0, 0.0)
     """Arcsec from the zero point: the tip-tilt that reads as zero."""
     reference: Reference | None = None
+    is_withheld: bool = False
+    """Whether the reference has failed its trial, so that every match counts as poor until another has passed."""
     stops: FieldStops | None = None
     """Where frames have shown the field stops to be."""
     standing: np.ndarray | None = None
@@ -122,7 +130,8 @@ class Region:
     def meter(self) -> Meter:
         if self.reference is None:
             return CpuBackend().meter(replace(self.plan, method=Method()))
-        return self.backend.meter(self.plan)
+        limits = replace(self.plan.limits, min_correlation=2) if self.is_withheld else self.plan.limits
+        return self.backend.meter(replace(self.plan, limits=limits))
 
     def builder(self, frames: Sequence[np.ndarray], renews: bool = False) -> ReferenceBuilder:
         """Return what makes a reference from `frames`. One that `renews` leaves the field stop's edge out."""
@@ -154,7 +163,7 @@ class Region:
         """With the reference `image`, against which the mean shift of `frames` reads zero."""
         shadow = self.stops.shadows[self.geometry.region] if self.stops else None
         reference = Reference(image=image, zero_point=np.zeros(2), shadow=shadow)
-        changed = replace(self, reference=reference, lock_point=(0.0, 0.0))
+        changed = replace(self, reference=reference, lock_point=(0.0, 0.0), is_withheld=False)
         shifts = np.hstack([m.shifts[:, m.valid] for m in map(changed.meter.measure, frames)])
         if not shifts.size and changed.plan.beyond_stop is not None:
             # Its flags name the cause, which NO_REFERENCE would not.
@@ -168,8 +177,8 @@ class Region:
     def with_same_zero_point(self, image: np.ndarray, step: np.ndarray) -> Self:
         """With the reference `image`, against which a frame measures `step` (2,) px more than against the old one."""
         assert self.reference
-        zero_point = self.reference.zero_point + step
-        return replace(self, reference=replace(self.reference, image=image, zero_point=zero_point))
+        reference = replace(self.reference, image=image, zero_point=self.reference.zero_point + step)
+        return replace(self, reference=reference, is_withheld=False)
 
     def with_new_reference(self, frames: Sequence[np.ndarray]) -> Self:
         """A reference from `frames`, whose mean shift becomes the zero point."""
@@ -200,6 +209,7 @@ class Region:
             self,
             reference=other.reference,
             lock_point=self.lock_point if same_zero else other.lock_point,
+            is_withheld=other.is_withheld,
             stops=other.stops,
             standing=other.standing,
             clip_level=other.clip_level,

@@ -62,8 +62,13 @@ def _misfits(pattern: np.ndarray, first: View, second: View, some: np.ndarray) -
     # A strong pattern holds the measured shifts, so the windows are also laid on each other by their own likeness.
     likeness = np.fft.irfft2(np.fft.rfft2(after) * np.fft.rfft2(before).conj(), after.shape[1:])
     side = after.shape[1]
-    peaks = (np.array(np.divmod(likeness.reshape(len(some), -1).argmax(axis=1), side)[::-1]) + side // 2) % side - side // 2
-    measured, own = residuals(before, after, moves[:, some]), residuals(before, after, peaks.clip(-side // 4, side // 4))
+    peaks = (
+        np.array(np.divmod(likeness.reshape(len(some), -1).argmax(axis=1), side)[::-1]) + side // 2
+    ) % side - side // 2
+    measured, own = (
+        residuals(before, after, moves[:, some]),
+        residuals(before, after, peaks.clip(-side // 4, side // 4)),
+    )
     return np.where((smooth_power(own) < smooth_power(measured))[:, None, None], own, measured)
 
 

@@ -140,9 +140,8 @@ class ReferenceBuilder:
             )
         if self.steady:
             # One cell would draw the others' patterns into line with its own.
-            seed = steady_mean(
-                np.nan_to_num([self._cells_of(frame)[usable[best]].mean(axis=0) for frame in self.frames])
-            )
+            means = [self._cells_of(frame)[usable[best]].mean(axis=0) for frame in self.frames]
+            seed = steady_mean(np.nan_to_num(means))
             if self._meter(seed, refine=False).measure(self.frames[best]).valid_count >= MIN_MATCHED * len(cells):
                 return seed
         seed, most = cells[0], 0
@@ -169,7 +168,7 @@ class ReferenceBuilder:
             image = self._co_add(resample(image, *-centre), shifts - centre[:, None], matched)
             before = matched.sum()
             shifts, matched = self.register(image)
-            if turn and matched.sum() <= before:
+            if self.steady or (turn and matched.sum() <= before):
                 break
         lit = usable[matched.any(axis=1)].sum() or usable.sum()
         if matched.sum() < MIN_MATCHED * lit:

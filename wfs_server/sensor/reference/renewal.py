@@ -1,26 +1,17 @@
 """When one region takes, renews and replaces its reference."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from wfs_server.errors import NoLockError, StandingPatternError, UnusableFrameError
+from wfs_server.errors import NoLockError, UnusableFrameError
 from wfs_server.protocol.slopes import ACQUIRING, LOST, NO_LIGHT, TRACKING
-from wfs_server.sensor.pattern.measures import MOSTLY, projection_on, relative
-from wfs_server.sensor.reference.builder import (
-    BLUR,
-    CLOUD,
-    gradient_contrast,
-    middle_of,
-    refuse_a_poorer,
-    shift_between,
-)
+from wfs_server.sensor.reference.builder import CLOUD, Reference, middle_of
 from wfs_server.sensor.reference.refusals import Refusals
-from wfs_server.sensor.reference.trial import InterferenceError, Readings, require_the_scene
-from wfs_server.sensor.region import Reference, Region
+from wfs_server.sensor.reference.trial import Candidate, Circumstances, InterferenceError
+from wfs_server.sensor.region import Region
 from wfs_server.sensor.supervisor.life_cycle import Learner, Look, Trial, Verdict
 
 _RETRY_S = 0.2
@@ -45,6 +36,31 @@ class MatchQuality(NamedTuple):
     """The mean over its valid windows, or None if the frame was measured with an earlier setup."""
 
 
+class _History:
+    """How the correlation with one reference has gone."""
+
+    def __init__(self) -> None:
+        self.is_degraded = False
+        self._now = self._best = self._settled = 0.0
+        self._fallen_to: float | None = None
+
+    def add(self, correlation: float, elapsed: float, drop: float) -> None:
+        self._now += (-math.expm1(-elapsed / _SMOOTHING_S) if self._best else 1.0) * (correlation - self._now)
+        self._best = max(self._best, self._now)
+        self.is_degraded = self._now < self._best - drop
+        ageing = _AGEING_PER_S * elapsed
+        self._settled = min(max(self._now, self._settled - ageing), (self._settled or self._now) + ageing)
+        if self._settled - self._now > drop:
+            self._fallen_to = self._fallen_to or correlation
+        elif not self.is_degraded or self._now < (self._fallen_to or 0) - 2 * drop:
+            self._fallen_to = None
+
+    @property
+    def has_fallen(self) -> bool:
+        """Whether it has fallen faster than ageing explains, and has neither come back nor aged further since."""
+        return self._fallen_to is not None
+
+
 class Renewal(Learner[Region]):
     """Decides about the references of one region. Its times are seconds on the supervisor's clock."""
 
@@ -54,46 +70,39 @@ class Renewal(Learner[Region]):
         self.air_moves = False
         """Whether the scene has ever been seen to move."""
         self._reference: Reference | None = None
-        self._is_untried = False
-        """Whether the reference is the first, which had to be used before it could be tried."""
+        self._untried: tuple[Reference | None, np.ndarray] | None = None
+        """A reference that no other has agreed with yet, such as the first, and the frame of its zero point."""
         self._gap_s = 0.0
         self._restart(None)
 
     def _restart(self, now: float | None) -> None:
         self.taken = now
         """When the reference came into use, or None until the clock has been read."""
-        self.trial, self._is_requested = None, False
+        self.is_requested = False
+        """Whether the reference may be a poor one, however well it matches."""
         self._wait = 0.0, 0.0
         """From when until when no frame is wanted."""
-        self._refusals = Refusals()
-        self._lost_s = self._correlation = self._best_correlation = self._settled_correlation = 0.0
-        self._fallen_to: float | None = None
-        """The correlation just after it fell faster than ageing explains, for as long as it stays down."""
-        self._forget_refusals()
+        self._refusals, self._history, self._lost_s = Refusals(), _History(), 0.0
+        self._rest()
 
-    def _forget_refusals(self) -> None:
+    def _rest(self) -> None:
         self.refusal: UnusableFrameError | None = None
         """Why the latest candidate was refused, for as long as one is wanted."""
-        self.failures = 0
-        """How many trials have failed for interference since then."""
-        self._held_back_s = 0.0
+        self.trial, self._failures, self._overdue_s = None, 0, 0.0
         self._pooled: list[np.ndarray] = []
         """The frames of a trial that has just failed, which together may give a better candidate than one did."""
 
     def follow(self, region: Region, now: float | None) -> None:
         """Start afresh if `region` has another reference than before."""
         if region.reference is not self._reference:
-            self._reference, self._is_untried = region.reference, self._is_untried and self._reference is None
+            self._reference = region.reference
+            self._untried = self._untried if self._untried and self._untried[0] is region.reference else None
             self._restart(now)
 
-    def request_renewal(self) -> None:
-        """Take in that the reference may be a poor one, however well it matches."""
-        self._is_requested = True
-
-    def is_degraded(self, region: Region) -> bool:
-        """Tell whether the match has become worse since the reference was taken."""
-        has_fallen = self._correlation < self._best_correlation - region.config.reference.correlation_drop
-        return has_fallen or self._lost_s > 0
+    @property
+    def is_thwarted(self) -> bool:
+        """Whether the match has become worse, and candidates keep failing their trials."""
+        return self._failures > 1 and (self._history.is_degraded or self._lost_s > 0)
 
     def _pace(self, region: Region) -> tuple[int, float]:
         """Return how many later frames a trial takes and the seconds between them, to fit the config's own times."""
@@ -107,7 +116,7 @@ class Renewal(Learner[Region]):
         settings = region.config.reference
         if self._lost_s:
             return settings.lost_s - self._lost_s
-        if self._is_requested or self.is_degraded(region):
+        if self.is_requested or self._history.is_degraded:
             return 0.0
         return self.taken + settings.interval_s - now if self.taken is not None and settings.interval_s else math.inf
 
@@ -116,32 +125,25 @@ class Renewal(Learner[Region]):
         frames, spacing = self._pace(region)
         return self._time_left(region, now) <= frames * (self._gap_s + spacing)
 
+    def _is_wanted(self, region: Region, now: float) -> bool:
+        return region.config.reference.renew and (bool(self._untried) or self._is_near(region, now))
+
     def observe(self, region: Region, quality: MatchQuality, now: float, elapsed: float) -> None:
         """Take in that `region` has had this `quality` for the `elapsed` seconds up to `now`."""
         self.taken, self._gap_s = now if self.taken is None else self.taken, elapsed or self._gap_s
         # A few windows that match by chance are no lock to renew from.
         is_lost = quality.state == LOST or (quality.state == TRACKING and isinstance(self.refusal, NoLockError))
-        was_lost, self._lost_s = self._lost_s > 0, self._lost_s + elapsed if is_lost else 0.0
-        if is_lost != was_lost:
+        if is_lost != (self._lost_s > 0) and not self._untried:
             self.trial, self._wait = None, self._wait if self.refusal else (0.0, 0.0)
+        self._lost_s = self._lost_s + elapsed if is_lost else 0.0
         if quality.state == TRACKING and quality.correlation is not None:
-            share = -math.expm1(-elapsed / _SMOOTHING_S) if self._best_correlation else 1.0
-            self._correlation += share * (quality.correlation - self._correlation)
-            self._best_correlation = max(self._best_correlation, self._correlation)
-            fall = (self._settled_correlation or self._correlation) - self._correlation
-            slow = _AGEING_PER_S * elapsed
-            self._settled_correlation = self._correlation + fall - min(max(fall, -slow), slow)
-            if fall - slow > region.config.reference.correlation_drop / 2:
-                self._fallen_to = self._fallen_to or quality.correlation
-            elif not self.is_degraded(region):
-                self._fallen_to = None
-        is_wanted = region.config.reference.renew and (self._is_untried or self._is_near(region, now))
+            self._history.add(quality.correlation, elapsed, region.config.reference.correlation_drop)
         # The thin edge of a thick cloud is not haze that has lasted.
-        if region.reference and (quality.state == NO_LIGHT or (quality.state == TRACKING and not is_wanted)):
-            self.trial = None
-            self._forget_refusals()
+        is_content = quality.state == TRACKING and not self._is_wanted(region, now)
+        if is_content or (region.reference and quality.state == NO_LIGHT):
+            self._rest()
         elif self._time_left(region, now) <= 0:
-            self._held_back_s += elapsed
+            self._overdue_s += elapsed
 
     def wants_a_frame(self, region: Region, state: str, now: float, may_renew: bool) -> bool:
         """Tell whether a frame in `state` is wanted, for a candidate or for its trial."""
@@ -149,120 +151,85 @@ class Renewal(Learner[Region]):
             return False
         if region.reference is None:
             return state == ACQUIRING
-        if not (may_renew and region.config.reference.renew) or state not in (LOST, TRACKING):
-            return False
-        return bool(self.trial) or self._is_near(region, now) or (self._is_untried and state == TRACKING)
+        return may_renew and state in (LOST, TRACKING) and self._is_wanted(region, now)
 
     def _refuse(self, error: UnusableFrameError, now: float) -> None:
         self.refused, self.refusal = self.refused + 1, error
-        self.failures += isinstance(error, InterferenceError)
-        self._wait = now, now + min(_RETRY_S * max(self.failures, 1), _LONGEST_S)
+        self._failures += isinstance(error, InterferenceError)
+        self._wait = now, now + min(_RETRY_S * max(self._failures, 1), _LONGEST_S)
 
     def propose(self, subject: Region, look: Look) -> Trial[Region] | None:
-        if subject.reference and self._wait[0] <= look.now < self._wait[1] and not self._pooled:
-            return None
         try:
-            return self._successor(subject, look) if subject.reference else self._first(subject, look)
+            if subject.reference is None:
+                return self._first(subject, look)
+            is_waiting = self._wait[0] <= look.now < self._wait[1] and not self._pooled
+            return None if is_waiting else self._trial_of(self._candidate(subject, look), subject, look)
         except UnusableFrameError as error:
             self._refuse(error, look.now)
             return None
 
     def _first(self, region: Region, look: Look) -> Trial[Region] | None:
+        """Return the first reference, which is used at once and tried afterward, as there are no tilts without it."""
         if not self._refusals.is_worth_a_try(region, look.frame):
             self._wait = look.now, look.now + _RETRY_S
             return None
         first = region.with_new_reference([look.frame])
-        self._is_untried = True
+        self._untried = first.reference, look.frame.copy()
         return Trial(lambda _: first)
 
-    def _candidate(self, region: Region, look: Look, pooled: Sequence[np.ndarray]) -> tuple[np.ndarray, bool]:
-        """Return an image from the `pooled` frames or else from `look`, and whether it can keep the zero point."""
+    def _candidate(self, region: Region, look: Look) -> Candidate:
+        """Return one that keeps the zero point if the frames allow it, and else one that does not."""
         assert region.reference
-        old, settings = region.reference.image, region.config.reference
-        builder = replace(region.builder(pooled or [look.frame], renews=True), steady=bool(pooled))
+        pooled, self._pooled = self._pooled, []
+        old, is_steady = region.reference.image, bool(pooled or self._untried)
+        builder = replace(region.builder(pooled or [look.frame], renews=True), steady=is_steady)
         try:
-            return (builder.on_the_grid_of(old) if pooled else builder.renewed(old)[0]), True
+            image = builder.on_the_grid_of(old) if is_steady else builder.renewed(old)[0]
+            return Candidate(image, keeps_zero=True, is_pooled=bool(pooled))
         except NoLockError:
             if not (self._lost_s and self._is_near(region, look.now)):
                 raise
         light = np.median(look.measurement.intensity) / middle_of(old, region.geometry.search).mean()
-        if light < CLOUD and self._lost_s < settings.patience_s:
+        if light < CLOUD and self._lost_s < region.config.reference.patience_s:
             raise UnusableFrameError(f"cloud: the light is {light:.0%} of the reference's. Keeping the zero point.")
-        return replace(builder, hidden=None).first(), False
+        return Candidate(replace(builder, hidden=None).first(), keeps_zero=False, is_pooled=bool(pooled))
 
-    def _successor(self, region: Region, look: Look) -> Trial[Region] | None:
-        pooled, self._pooled = self._pooled, []
-        image, keeps_zero = self._candidate(region, look, pooled)
+    def _trial_of(self, candidate: Candidate, region: Region, look: Look) -> Trial[Region] | None:
         frames, passed, (count, spacing) = [look.frame.copy()], region, self._pace(region)
 
         def judge(region: Region, look: Look) -> Verdict:
             nonlocal passed
+            if bool(self._lost_s) != was_lost and not (candidate.keeps_zero and look.measurement.valid_count):
+                return Verdict.DROP
             frames[1:] = [*frames[1:], look.frame.copy()][-count:] if count else []
-            is_first_try = self._is_untried and not self._is_near(region, look.now)
-            time_left = 0.0 if is_first_try or (keeps_zero and self._lost_s) else self._time_left(region, look.now)
+            is_needed = self._is_near(region, look.now)
+            time_left = self._time_left(region, look.now) if is_needed and was_lost != candidate.keeps_zero else 0.0
+            if self._untried and not region.is_withheld and candidate.refutes(region, frames):
+                passed = replace(region, is_withheld=True)
+                self._refuse(InterferenceError("the first reference has failed its trial."), look.now - _RETRY_S)
+                return Verdict.ADOPT
             if len(frames) <= count or time_left > 0:
                 self._wait = look.now, look.now + (spacing if len(frames) <= count else time_left)
                 return Verdict.PENDING
+            circumstances = Circumstances(
+                is_needed=is_needed,
+                has_lasted=self._overdue_s > region.config.reference.patience_s,
+                is_disturbed=not self._untried and (self._lost_s > 0 or self._history.has_fallen),
+                air_moves=self.air_moves,
+                first_frame=self._untried[1] if self._untried else None,
+            )
             try:
-                passed = self._tried(region, image, keeps_zero, frames, is_first_try)
+                passed, is_confirmed = candidate.tried(region, frames, circumstances)
             except UnusableFrameError as error:
                 self._refuse(error, look.now)
-                self._pooled = frames if isinstance(error, InterferenceError) and count > 1 and not pooled else []
+                if isinstance(error, InterferenceError) and count > 1 and not candidate.is_pooled:
+                    self._pooled = frames
                 return Verdict.DROP
-            self._is_untried = False
-            self._forget_refusals()
+            self._untried = (passed.reference, self._untried[1]) if self._untried and not is_confirmed else None
+            self.refusal = None
             return Verdict.ADOPT
 
-        if not count:
-            return Trial(lambda _: passed) if judge(region, look) is Verdict.ADOPT else None
-        self._wait = look.now, look.now + spacing
-        return Trial(lambda _: passed, judge)
-
-    def _tried(self, region: Region, image: np.ndarray, keeps_zero: bool, frames: Sequence[np.ndarray], is_first_try: bool) -> Region:
-        """Return `region` with the reference that `frames` bear out, or raise UnusableFrameError with why none is."""
-        assert region.reference
-        old, settings = region.reference.image, region.config.reference
-        has_lasted = self._held_back_s > settings.patience_s
-        may_be_dust = _may_be_dust(old, image, self.air_moves)
-        if may_be_dust and not keeps_zero and region.standing is not None and not has_lasted:
-            raise StandingPatternError(
-                "haze: the scene has become faint beside what stands still. Keeping the zero point."
-            )
-        has_aged = self._fallen_to is None or self._correlation < self._fallen_to - 2 * settings.correlation_drop
-        is_disturbed = not has_lasted and (self._lost_s > 0 or not has_aged)
-        require_the_scene(region, image, frames, may_be_dust and len(frames) > 1, is_disturbed)
-        new, present = Readings(region, image, frames), Readings(region, old, frames)
-        step = new.step_from(present) if keeps_zero else None
-        if step is not None and is_first_try and new.correlation < present.correlation + settings.correlation_drop:
-            return region
-        # Haze or poor seeing that lasts is the new normal. And a reference can owe its detail to a fault that has gone.
-        is_far_better = new.correlation > present.correlation + 2 * settings.correlation_drop and region.standing is None
-        if keeps_zero and not (has_lasted or is_far_better):
-            refuse_a_poorer(image, old)
-        if step is not None:
-            return region.with_same_zero_point(image, step)
-        # The two disagree, so a third that owes nothing to either must bear the candidate out.
-        later = frames[1:] or frames
-        witness = replace(region.builder(later), steady=len(later) > 2).first()
-        is_better = self._is_untried or new.correlation > present.correlation
-        if not is_better or new.step_from(Readings(region, witness, frames)) is None:
-            raise InterferenceError("references from different frames give different tilts.")
-        if keeps_zero and (offset := shift_between(image, old, region.geometry.search)) is not None:
-            return region.with_same_zero_point(image, -offset)
-        if keeps_zero and not self._lost_s:
-            raise NoLockError("no lock: the scene does not match the present reference.")
-        changed = region.with_new_zero_point(image, frames[-1:])
-        if not changed.meter.measure(frames[-1]).valid_count:
-            raise NoLockError("the windows reach the edges of their field stops. Keeping the zero point.")
-        return changed
-
-
-def _may_be_dust(old: np.ndarray, new: np.ndarray, air_moves: bool) -> bool:
-    """Tell whether `new` may be what is left of `old` when haze has taken the Sun out of it.
-
-    Dust that was too faint to learn beside the Sun is all that such a frame shows. On a still bench nothing moves, so
-    there `old` must also hold `new`.
-    """
-    if gradient_contrast(new) > BLUR * gradient_contrast(old):
-        return False
-    return air_moves or projection_on(relative(new[None]), relative(old[None])) > MOSTLY
+        was_lost, self._wait = bool(self._lost_s), (look.now, look.now + spacing)
+        if count:
+            return Trial(lambda _: passed, judge)
+        return Trial(lambda _: passed) if judge(region, look) is Verdict.ADOPT else None

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -9,9 +10,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from wfs_server.backends.numpy import calibrated_windows
 from wfs_server.errors import StandingPatternError, UnusableFrameError
 from wfs_server.sensor.motion import Shifts, motion_between
-from wfs_server.sensor.pattern.measures import relative
+from wfs_server.sensor.pattern.measures import MOSTLY, projection_on, relative
 from wfs_server.sensor.pattern.residual import MAX_UNEXPLAINED, residuals, smooth_power
-from wfs_server.sensor.reference.builder import plain_meter
+from wfs_server.sensor.reference.builder import BLUR, gradient_contrast, plain_meter, refuse_a_poorer, shift_between
 from wfs_server.sensor.region import Region
 from wfs_server.sensor.stops.shadow import some_of
 
@@ -19,6 +20,8 @@ _AGREEMENT = 0.15
 """Px rms, besides the noise. Two good references differ by half of this, and a harmful pattern makes it twice."""
 _AS_MANY = 0.95
 """A candidate must match this fraction of the windows that its rival does. The rest is chance."""
+_TOO_FEW = 12
+"""So many tilts can disagree by chance, which must not cost a loop all of them."""
 _ALL_THERE = 0.8
 """A window holds all of the reference's scene if it has this fraction of its contrast. Ordinary blur takes the rest."""
 
@@ -51,16 +54,18 @@ class Readings:
             moves = [each - np.nanmedian(each, axis=1, keepdims=True) for each in moves]
         return float(np.nanmedian(np.hypot(*np.hstack(moves)))) if moves else 0.0
 
-    def step_from(self, other: "Readings") -> np.ndarray | None:
-        """Return how much more it reads than `other`, (2,) px, or None if that is not the same in every window."""
+    def distances_from(self, other: "Readings") -> tuple[np.ndarray, np.ndarray]:
+        """Return how far each tilt that both give is from their typical difference, and the differences, (2, m) px."""
         differences = np.hstack(list(self.shifts - other.shifts))
         differences = differences[:, np.isfinite(differences[0])]
-        if 2 * differences.shape[1] <= self.valid_count:
-            return None
-        distances = np.hypot(*(differences - np.median(differences, axis=1, keepdims=True)))
-        limit = _AGREEMENT + self.noise
+        typical = np.median(differences, axis=1, keepdims=True) if differences.size else 0
+        return np.hypot(*(differences - typical)), differences
+
+    def step_from(self, other: "Readings") -> np.ndarray | None:
+        """Return how much more it reads than `other`, (2,) px, or None if that is not the same in every window."""
+        (distances, differences), limit = self.distances_from(other), _AGREEMENT + self.noise
         # A few windows that have found another minimum, as in poor seeing, must not decide.
-        if np.mean(np.minimum(distances, 3 * limit) ** 2) > limit**2:
+        if 2 * len(distances) <= self.valid_count or np.mean(np.minimum(distances, 3 * limit) ** 2) > limit**2:
             return None
         return np.asarray(differences[:, distances < 3 * limit].mean(axis=1))
 
@@ -79,22 +84,98 @@ def _adds_to_the_reference(region: Region, frame: np.ndarray, shifts: np.ndarray
     return bool(np.median(kept) > _ALL_THERE and np.median(added) > MAX_UNEXPLAINED * np.median(smooth_power(after)))
 
 
-def require_the_scene(
-    region: Region, image: np.ndarray, frames: Sequence[np.ndarray], may_be_dust: bool, is_disturbed: bool
-) -> None:
-    """Raise UnusableFrameError if `image` matches less of `frames` than the reference in force, or moves less."""
-    assert region.reference
-    new, old = (Readings(region, each, frames) for each in (image, region.reference.image))
-    if new.valid_count <= _AS_MANY * old.valid_count or np.isnan(new.shifts[-1]).all():
-        raise InterferenceError("it matches fewer windows of later frames than the present reference does.")
-    if may_be_dust and not new.motion:
-        raise StandingPatternError(
-            "haze: all that is left of the scene is faint and stands still, as dust does.",
-            "Wait for it to pass. If it is a target, run `wfs-server ctl new-reference`.",
-        )
-    loose = Readings(region, region.reference.image, frames, any_match=True)
-    if is_disturbed and _adds_to_the_reference(region, frames[-1], loose.shifts[-1]):
+class Circumstances(NamedTuple):
+    """What is known of the reference in force when a trial ends."""
+
+    is_needed: bool
+    """Whether a new one is due. If not, it is only being tried."""
+    has_lasted: bool
+    """Whether one has been due for so long that haze or poor seeing is the new normal."""
+    is_disturbed: bool
+    """Whether its match has fallen faster than ageing explains."""
+    air_moves: bool
+    first_frame: np.ndarray | None
+    """The frame of its zero point, if it is untried."""
+
+
+class Candidate(NamedTuple):
+    """An image that may become the reference."""
+
+    image: np.ndarray
+    keeps_zero: bool
+    """Whether it lies on the grid of the reference in force."""
+    is_pooled: bool
+    """Whether it was made from several frames."""
+
+    def refutes(self, region: Region, frames: Sequence[np.ndarray]) -> bool:
+        """Tell whether it and the reference in force cannot both be right about a quarter of the tilts in `frames`."""
+        assert region.reference
+        new, old = (Readings(region, image, frames) for image in (self.image, region.reference.image))
+        distances = new.distances_from(old)[0]
+        return len(distances) > _TOO_FEW and bool(np.mean(distances > 3 * (_AGREEMENT + new.noise)) > 0.25)
+
+    def tried(self, region: Region, frames: Sequence[np.ndarray], known: Circumstances) -> tuple[Region, bool]:
+        """Return `region` with the reference that `frames` bear out, and whether its zero point needs no more trial.
+
+        It raises UnusableFrameError with why the candidate fails.
+        """
+        assert region.reference
+        old, drop = region.reference.image, region.config.reference.correlation_drop
+        new, present = Readings(region, self.image, frames), Readings(region, old, frames)
+        if new.valid_count <= _AS_MANY * present.valid_count or np.isnan(new.shifts[-1]).all():
+            raise InterferenceError("it matches fewer windows of later frames than the present reference does.")
+        self._require_the_sun(region, frames, known, new, present)
+        step = new.step_from(present) if self.keeps_zero else None
+        advantage = new.correlation - present.correlation
+        if step is not None and not known.is_needed and advantage < drop:
+            return region, True
+        # A reference can owe its detail to a fault that has gone, and a good candidate then seems blurred beside it.
+        if self.keeps_zero and not (known.has_lasted or (advantage > 2 * drop and region.standing is None)):
+            refuse_a_poorer(self.image, old)
+        if step is not None:
+            return region.with_same_zero_point(self.image, step), True
+        # The two disagree, so a third that owes nothing to either must bear the candidate out.
+        witness = replace(region.builder(frames[1:] or frames), steady=True).first()
+        is_better = advantage > 0 or known.first_frame is not None
+        if not is_better or new.step_from(Readings(region, witness, frames)) is None:
+            raise InterferenceError("references from different frames give different tilts.")
+        if self.keeps_zero and (step := self._step(region, known.first_frame)) is not None:
+            return region.with_same_zero_point(self.image, step), False
+        changed = region.with_new_zero_point(self.image, frames[-1:])
+        if not changed.meter.measure(frames[-1]).valid_count:
+            raise UnusableFrameError("the windows reach the edges of their field stops. Keeping the zero point.")
+        return changed, True
+
+    def _step(self, region: Region, first_frame: np.ndarray | None) -> np.ndarray | None:
+        """Return the step of the zero point from a reference whose own tilts cannot be trusted, if it can be told."""
+        assert region.reference
+        if first_frame is None:
+            offset = shift_between(self.image, region.reference.image, region.geometry.search)
+            return None if offset is None else -offset
+        shifts = Readings(region, self.image, [first_frame]).shifts[0] - region.plan.offsets
+        lock_point = np.divide(region.lock_point, region.plan.plate_scale)
+        return np.nanmean(shifts, axis=1) + lock_point if np.isfinite(shifts).any() else None
+
+    def _require_the_sun(
+        self, region: Region, frames: Sequence[np.ndarray], known: Circumstances, new: Readings, present: Readings
+    ) -> None:
+        """Raise UnusableFrameError if what is new in the candidate does not move as a scene does."""
+        assert region.reference
+        old = region.reference.image
+        # Dust that was too faint to learn is all that haze leaves. On a still bench, the old reference must hold it.
+        is_faint = gradient_contrast(self.image) < BLUR * gradient_contrast(old)
+        if is_faint and (known.air_moves or projection_on(relative(self.image[None]), relative(old[None])) > MOSTLY):
+            is_beside_dust = region.standing is not None and not (self.keeps_zero or known.has_lasted)
+            if is_beside_dust or (len(frames) > 1 and not new.motion):
+                raise StandingPatternError(
+                    "haze: all that is left of the scene is faint, and may be dust. Keeping the zero point.",
+                    "Wait for it to pass. If it is a target, run `wfs-server ctl new-reference`.",
+                )
+        if not known.is_disturbed or known.has_lasted:
+            return
+        loose = Readings(region, old, frames, any_match=True)
         # What is added is the Sun if the old reference was only dust, and then there is more motion to see with it.
-        needed = 1.5 if 2 * old.valid_count > new.valid_count else 0.7
-        if new.motion < needed * loose.motion or (needed > 1 and not new.motion):
+        has_lock = 2 * present.valid_count > new.valid_count
+        moves = new.motion > 1.5 * loose.motion if has_lock else new.motion >= 0.7 * loose.motion
+        if not moves and _adds_to_the_reference(region, frames[-1], loose.shifts[-1]):
             raise InterferenceError("something has been added to the scene that does not move with it.")

@@ -125,7 +125,8 @@ class PatternLearner(Learner[Region]):
             leaves_most = after.mean() > max(before.mean() / 2, MAX_UNEXPLAINED * smooth_power(second.windows).mean())
             if every.mean() < -error or (leaves_most and candidate.any()):
                 return Verdict.DROP
-            if every.mean() > sigmas * error:
+            pairs = 3 if sigmas and max(self.unexplained) > MAX_UNEXPLAINED and candidate.any() else 1
+            if len(advantages) >= pairs and every.mean() > sigmas * error:
                 return Verdict.ADOPT
             return Verdict.DROP if len(every) >= _ENOUGH else Verdict.PENDING
 

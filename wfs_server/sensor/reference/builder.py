@@ -101,7 +101,9 @@ class ReferenceBuilder:
         return calibrated_cells(self.plan, frame)
 
     def _meter(self, image: np.ndarray | None, refine: bool = True) -> Meter:
-        return plain_meter(self.plan, image, refine)
+        # Windows that a pattern makes match poorly are needed too, as those that match well share its phase.
+        limits = replace(self.plan.limits, min_correlation=self.plan.limits.min_correlation / 2)
+        return plain_meter(replace(self.plan, limits=limits) if self.steady else self.plan, image, refine)
 
     def register(self, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each cell's shift from `image`, (frames, 2, n), and whether it matched, (frames, n)."""
@@ -119,7 +121,7 @@ class ReferenceBuilder:
         return np.asarray(flags == 0)
 
     def _co_add(self, guide: np.ndarray, shifts: np.ndarray, matched: np.ndarray) -> np.ndarray:
-        total = CoAddition(guide, self.hidden)
+        total = CoAddition(guide, self.hidden, self.steady)
         for frame, frame_shifts, valid in zip(self.frames, shifts, matched, strict=True):
             cells = self._cells_of(frame)[valid]
             finite = np.isfinite(cells).all(axis=(1, 2))
@@ -127,7 +129,7 @@ class ReferenceBuilder:
                 total.add(cells[finite], frame_shifts[:, valid][:, finite])
         if not total.count:
             raise UnusableFrameError("no subaperture matches another.", "Check the focus, the scene and the geometry.")
-        return total.image(self.steady)
+        return total.image()
 
     def _seed(self, usable: np.ndarray) -> np.ndarray:
         """The cell, of a few, that most others match."""

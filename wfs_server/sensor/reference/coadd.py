@@ -81,11 +81,12 @@ def steady_mean(images: np.ndarray) -> np.ndarray:
 class CoAddition:
     """Sums cells onto the grid of `guide`, an earlier image of the same scene that also fills what no cell covers.
 
-    `hidden` marks the pixels of a cell that the field stop darkens, if it darkens any.
+    `hidden` marks the pixels of a cell that the field stop darkens, if it darkens any. A `steady` sum lacks what
+    changes from one `add` to the next. It takes every cell, as those that agree best would share a pattern's phase.
     """
 
-    def __init__(self, guide: np.ndarray, hidden: np.ndarray | None = None) -> None:
-        self._hidden = hidden
+    def __init__(self, guide: np.ndarray, hidden: np.ndarray | None = None, steady: bool = False) -> None:
+        self._hidden, self._steady = hidden, steady
         self._guide = guide
         self._sums: list[np.ndarray] = []
         self._gains: list[float] = []
@@ -97,15 +98,15 @@ class CoAddition:
     def add(self, cells: np.ndarray, shifts: np.ndarray) -> None:
         """Add `cells` (n, M, M), whose content lies `shifts` (2, n) from that of the guide."""
         registered = _Registered(cells, shifts, self._guide, self._hidden)
-        good = _good_cells(registered)
+        good = np.s_[:] if self._steady else _good_cells(registered)
         self._sums.append(registered.sums(good))
         self._gains.extend(registered.gains[good])
 
-    def image(self, steady: bool = False) -> np.ndarray:
-        """At the brightness of the median cell. With `steady`, it lacks what has changed from one `add` to the next."""
+    def image(self) -> np.ndarray:
+        """At the brightness of the median cell."""
         totals, weights = np.swapaxes(self._sums, 0, 1)
         trace = 1e-7
         mean = (totals.sum(axis=0) + trace * self._guide) / (weights.sum(axis=0) + trace)
-        if steady:
+        if self._steady:
             mean = steady_mean((totals + trace * mean) / (weights + trace))
         return np.asarray(np.median(self._gains) * mean)

@@ -1,5 +1,6 @@
 """What to warn of, from what the sensor has learnt."""
 
+import statistics
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -30,7 +31,7 @@ def region_findings(region: Region, pattern: PatternLearner, renewal: Renewal) -
             "Run `wfs-server calibrate geometry`, or make sensor.window and sensor.search smaller."
         )
         yield Finding(FindingKind.FIELD_STOP, text, {"flagged": flagged})
-    unexplained = sorted(pattern.unexplained)[1]
+    unexplained = statistics.median(pattern.unexplained)
     if region.standing is not None and pattern.response < MIN_RESPONSE:
         has_flat = region.calibration.flat is not None
         flat = "a new flat, with the Sun defocused or moving" if has_flat else "a dark and a flat"

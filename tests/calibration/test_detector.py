@@ -85,3 +85,14 @@ def test_files_calibrate_with_no_daemon_and_a_running_one_takes_them_up(rig, tmp
     assert "now uses it" in calibrate("flat", "flat.fits").stdout
     assert rig.ask("status")["calibration"]["file"] == folder.latest().name == "calibration-0006.fits"
     assert folder.latest().flat == pytest.approx(np.mean(files["flat"], axis=0))
+
+
+@pytest.mark.parametrize("has_later_frames", [False, True])
+def test_a_flat_of_the_sun_in_focus_does_not_replace_a_good_one_though_it_beats_none(has_later_frames):
+    bench = Bench(dirt=0.03)
+    config = bench.config(20, 4)
+    good = with_flat(Calibration(), bench.flats(32), config)
+    later = bench.cube(12, 1.5)[0] if has_later_frames else []
+    with pytest.raises(InputError, match="than they do now"):
+        with_flat(good, bench.cube(64, 1.5)[0], config, earlier=bench.cube(2, 1.5)[0], later=later)
+    assert with_flat(good, bench.flats(32), config, later=later).flat is not good.flat

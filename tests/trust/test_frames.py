@@ -129,3 +129,12 @@ def test_full_scale_is_a_key_with_a_default_that_follows_from_bits():
         config_of(camera={"full_scale": 65520})
     with pytest.raises(ConfigError, match="Did you mean full_scale"):
         config_of(camera={"fullscale": 5})
+
+
+@pytest.mark.parametrize(("field_stop", "split"), [([32.0, 32.0], [2]), ([26.0, 26.0], [])])
+def test_the_config_vouches_for_stops_of_its_size_where_nothing_moves(field_stop, split):
+    bench = Bench()
+    frames, tables = bench.cube(4, 0)[0], bench.tables(20, 4)
+    frames[2] = np.roll(frames[2], 2)
+    tables["geometry"]["field_stop"] = field_stop
+    assert bad(watch(config_of(**tables), frames)) == split

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -38,11 +39,13 @@ def with_flat(
     *,
     scene: Sequence[np.ndarray] = (),
     earlier: Sequence[np.ndarray] = (),
+    later: Iterable[np.ndarray] = (),
     force: bool = False,
 ) -> Calibration:
     """`calibration` with the mean of `frames` as its flat.
 
     It is tried on `scene`, a few frames of the Sun, and on each of `earlier`, which are frames from other times.
+    `later` is read once the flat is made, to try it beside the one in force.
     Raises InputError, unless forced, if it is badly exposed or shows the scene.
     """
     kept: list[np.ndarray] = []
@@ -53,5 +56,5 @@ def with_flat(
         changed.check(config)
         return changed
     changed = calibration.with_image("flat", flat, config)
-    judge_flat(changed, config, kept, [scene, *([frame] for frame in earlier)])
+    judge_flat(changed, calibration, config, kept, [scene, *([frame] for frame in earlier)], islice(later, _KEPT))
     return changed

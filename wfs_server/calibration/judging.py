@@ -4,7 +4,7 @@ A pattern that every field of a flat shares is either dirt, which is what a flat
 They look alike. But the Sun trembles from frame to frame, and a flat that holds it makes other frames match worse.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Literal, NamedTuple
 
@@ -12,7 +12,6 @@ import numpy as np
 
 from wfs_server.algorithms.intensity import subtract_plane
 from wfs_server.algorithms.spline import resample
-from wfs_server.backends.interface import as_pixels
 from wfs_server.config import Config
 from wfs_server.config.reader import with_changes
 from wfs_server.errors import UnfitCalibrationError, UnusableFrameError
@@ -29,6 +28,8 @@ _TREMBLE = 3.0
 _MIN_TREMBLE_SAMPLES = 12
 """Of a cell in a frame. With these, noise alone reaches `_TREMBLE` less than once in two hundred times."""
 _GOOD_MATCH, _CLEAN_MATCH = 0.8, 0.9
+_FAR_WORSE = 3.0
+"""A flat may raise the mismatch by this factor. Even the noise of a single frame only doubles it."""
 Effect = Literal["better", "worse", "none"]
 _MAX_CELLS = 64
 _REMEDY = "Defocus the Sun or keep the telescope moving, and take it again. If the pattern is dirt, pass --force."
@@ -74,11 +75,13 @@ class _Match(NamedTuple):
     power: float
     """Of the detail in the windows."""
     response: float
+    has_moved: bool
 
 
 def _match(config: Config, calibration: Calibration, frames: Sequence[np.ndarray]) -> _Match | None:
     """None if the frames give no reference."""
-    sensor = Sensor(config, calibration)
+    sensor = Sensor(_one_region(config), replace(calibration, offsets=None))
+    frames = [sensor.as_frame(frame) for frame in frames]
     try:
         sensor.set_reference(frames[0])
     except UnusableFrameError:
@@ -95,20 +98,28 @@ def _match(config: Config, calibration: Calibration, frames: Sequence[np.ndarray
         matched = np.isin(measurement.flags, (0, Flag.STANDING))
         correlations.append(np.median((measurement.correlation * matched)[numbers]))
         powers.append(smooth_power(_relative(windows[numbers])).mean())
-    return _Match(float(np.median(correlations)), float(np.median(powers)), sensor.supervisor.patterns[0].response)
+    (pattern,) = sensor.supervisor.patterns
+    return _Match(float(np.median(correlations)), float(np.median(powers)), pattern.response, pattern.has_seen_motion)
 
 
-def _effect(calibration: Calibration, config: Config, scene: Sequence[np.ndarray]) -> Effect | None:
+def _one_region(config: Config) -> Config:
+    """Return a config that measures the middle region alone, on the CPU."""
+    region = config.sensor.regions[_middle(config).region or 0]
+    sensor = {"mismatch": "sdf", "backend": "cpu", "threads": 1, "regions": [region]}
+    return with_changes(config, {"sensor": sensor, "modes": {"zernike": 0, "matrix": None}, "flags": {"repeats": 0}})
+
+
+def _loses_to(rival: Calibration, calibration: Calibration, config: Config, frames: Sequence[np.ndarray]) -> bool:
+    """Tell whether `frames` show a scene that moves, and match far worse with `calibration` than with its `rival`."""
+    before = _match(config, rival, frames)
+    if before is None or not before.has_moved or before.correlation < _GOOD_MATCH:
+        return False
+    given = _match(config, calibration, frames)
+    return given is None or 1 - given.correlation > _FAR_WORSE * (1 - before.correlation)
+
+
+def _effect(calibration: Calibration, config: Config, frames: Sequence[np.ndarray]) -> Effect | None:
     """What the flat does to the match of the frames. None if they match neither with it nor without."""
-    sensor = {
-        "mismatch": "sdf",
-        "backend": "cpu",
-        "threads": 1,
-        "regions": [config.sensor.regions[_middle(config).region or 0]],
-    }
-    config = with_changes(config, {"sensor": sensor, "modes": {"zernike": 0, "matrix": None}, "flags": {"repeats": 0}})
-    calibration = replace(calibration, offsets=None)
-    frames = [as_pixels(np.asarray(frame)) for frame in scene]
     without, given = (_match(config, each, frames) for each in (replace(calibration, flat=None), calibration))
     if without is None or not without.correlation:
         return "better" if given and given.correlation > _GOOD_MATCH else None
@@ -126,12 +137,17 @@ def _effect(calibration: Calibration, config: Config, scene: Sequence[np.ndarray
 
 
 def judge_flat(
-    calibration: Calibration, config: Config, frames: Sequence[np.ndarray], scenes: Sequence[Sequence[np.ndarray]]
+    calibration: Calibration,
+    in_force: Calibration,
+    config: Config,
+    frames: Sequence[np.ndarray],
+    scenes: Sequence[Sequence[np.ndarray]],
+    later: Iterable[np.ndarray],
 ) -> None:
     """Raise InputError if the flat shows the Sun. `frames` are some of the flat's own.
 
-    Each of `scenes` is a few frames of the Sun from one moment. Some may show nothing but the dirt, so the flat has to
-    spoil them all.
+    It is tried beside the calibration `in_force` on the `later` frames, or on its own if there are none. Each of
+    `scenes` is a few frames of the Sun from one moment. Some may show only the dirt, so it has to spoil them all.
     """
     geometry = _middle(config)
     windows = geometry.cut(calibration.flat_light(geometry), geometry.window).astype(float)
@@ -141,11 +157,14 @@ def judge_flat(
     if contrast < _MIN_PATTERN:
         return
     try:
+        loses = _loses_to(in_force, calibration, config, list(later) or frames)
         effects = {_effect(calibration, config, scene) for scene in scenes if len(scene)} - {None}
     except _CannotTellError:
         return
     shown = f"the flat shows the scene: its fields share a pattern of {contrast:.1%} rms"
     if effects == {"worse"}:
         raise UnfitCalibrationError(f"{shown}, and frames match worse with it than without.", _REMEDY)
+    if loses:
+        raise UnfitCalibrationError(f"{shown}, and later frames match worse with it than they do now.", _REMEDY)
     if "better" not in effects and _trembles(frames, geometry, numbers):
         raise UnfitCalibrationError(f"{shown}, which trembles from frame to frame as dirt does not.", _REMEDY)

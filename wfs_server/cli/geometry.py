@@ -147,7 +147,7 @@ def geometry(
     from wfs_server.calibration.lenslets.listed import listed_lattice
     from wfs_server.calibration.lenslets.overlay import draw_overlay, summary
     from wfs_server.calibration.lenslets.proposal import Known
-    from wfs_server.calibration.lenslets.trial import best_trial
+    from wfs_server.calibration.lenslets.trial import best_trial, with_stops_written
     from wfs_server.config import dump_config
     from wfs_server.errors import InputError
     from wfs_server.files.atomic import drafting, refuse_existing
@@ -181,7 +181,7 @@ def geometry(
     except InputError as error:
         raise error.at(source) from None
     _report("Drawing the overlay")
-    found, refusal = trial.proposal, trial.refusal()
+    found, refusal = with_stops_written(trial.proposal, footage, dark_frame), trial.refusal()
     lines = [summary(found.lattice), *found.notes]
     with drafting(picture, overwrite) as draft:
         draw_overlay(image, found.lattice, found.config, draft)

@@ -75,6 +75,11 @@ class Commands:
     def _frames(self, count: int) -> Iterator[np.ndarray]:
         return (self._frame() for _ in range(count))
 
+    def _later_frames(self) -> Iterator[np.ndarray]:
+        """Yield frames for as long as the camera sends them."""
+        while sample := self._loop.take(self._sensor.config.camera.timeout_s):
+            yield sample.pixels
+
     def _measurements(self, count: int) -> Iterator[Measurement]:
         while count:
             with self._loop.ring(min(count, _BATCH), pixel_bytes=0) as ring:
@@ -184,7 +189,10 @@ class Commands:
             if self._loop.state == TRACKING:
                 self._supervision.scenes.add(self._loop.take(setup.config.camera.timeout_s))
             earlier = list(self._supervision.scenes.frames)
-            with_it = with_flat(setup.calibration, frames, setup.config, earlier=earlier, force=request.force)
+            later = self._later_frames()
+            with_it = with_flat(
+                setup.calibration, frames, setup.config, earlier=earlier, later=later, force=request.force
+            )
             return self._amend("flat", with_it)
         offsets = offsets_of(setup, frames, request.frames, request.force)
         reply = self._amend("offsets", replace(setup.calibration, offsets=offsets.tilts))

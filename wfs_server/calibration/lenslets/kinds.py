@@ -8,6 +8,7 @@ import numpy as np
 from wfs_server.calibration.lenslets.field_shape import MIN_CELL
 from wfs_server.calibration.lenslets.light import HALF_LIGHT, REACH, WELL_LIT, brightest, lit_level, mean_cell, spread
 from wfs_server.calibration.lenslets.periods import border_distance, border_of, sample
+from wfs_server.sensor.stops.edges import Rays, typical
 
 Kind = Literal["stops", "touching", "figures"]
 """Field stops that stand still, fields with no dark gap between them, or spots and figures that move as a whole."""
@@ -48,13 +49,13 @@ def is_filled(light: np.ndarray, points: np.ndarray, basis: np.ndarray) -> bool:
     return bool(np.median(border) > _DARK_GAP * lit_level(inside))
 
 
-def outline_moves(frames: Sequence[np.ndarray], floor: float, points: np.ndarray, pitch: float) -> bool:
+def outline_moves(frames: Sequence[np.ndarray], points: np.ndarray, pitch: float) -> bool:
     """Tell whether the lit patches move from frame to frame, as a planet's disc does and a field stop does not."""
-    axis = np.arange(-int(pitch / 2), int(pitch / 2) + 1)
-    offsets, middles = (axis + 1j * axis[:, None]).ravel(), []
-    for frame in frames:
-        cells = np.nan_to_num(sample(frame.astype(np.float32), spread(points)[:, None] + offsets) - floor)
-        levels = np.maximum(np.percentile(cells, 95, axis=1, keepdims=True), 1e-30)
-        weights = np.clip(cells / levels - _FOOT / 2, 0, _FOOT / 2)
-        middles.append(weights @ offsets / np.maximum(weights.sum(axis=1), 1e-30))
-    return len(frames) > 1 and bool(np.median(np.std(middles, axis=0)) > _STILL)
+    if len(frames) < 2:
+        return False
+    points = spread(points)
+    rays = Rays(np.array([points.real, points.imag]), pitch, frames[0].shape)
+    places = np.array([rays.edges_in(frame).places for frame in frames]).reshape(len(frames), 4, -1)
+    # An umbra beside one edge can seem to move it, so the stiller of each two opposite edges counts.
+    wander = typical(places.std(axis=0)).reshape(2, 2).min(axis=1)
+    return bool(np.hypot(*wander) > _STILL)

@@ -61,7 +61,7 @@ class Lattice:
 def with_side(lattice: Lattice, light: np.ndarray, frames: Sequence[np.ndarray], pitch: float) -> Lattice:
     """Return `lattice` with the size of what its lenslets show."""
     points = brightest(light, lattice.centres[lattice.seen] @ [1, 1j], pitch)
-    if lattice.kind == "stops" and outline_moves(frames, lattice.floor, points, pitch):
+    if lattice.kind == "stops" and outline_moves(frames, points, pitch):
         lattice = replace(lattice, kind="figures")
     if lattice.kind == "touching":
         return replace(lattice, side=min(lattice.side, field_shape.side_within_overlaps(light, points, pitch)))

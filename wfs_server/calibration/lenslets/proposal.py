@@ -129,6 +129,7 @@ def propose(lattice: Lattice, footage: Footage, known: Known, dark: np.ndarray |
             "centre": np.round(lattice.centre, 3).tolist(),
             "pitch": round(lattice.pitch, 4),
             "rotation": round(lattice.rotation, 4),
+            "field_stop": None,
         },
         "camera": {"shape": shape, "bits": bits},
         "sensor": sensor | {"plate_scale": known.plate_scale or base.sensor.plate_scale},

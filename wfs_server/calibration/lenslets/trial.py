@@ -75,17 +75,35 @@ def _shows_a_scene(config: Config, image: np.ndarray, seen: np.ndarray) -> bool:
     return bool(np.median(np.sum(windows * others, axis=(1, 2)) / np.maximum(norms, 1e-30)) > ALIKE)
 
 
-def _flags(config: Config, frames: list[np.ndarray], dark: np.ndarray | None) -> np.ndarray:
-    """Return (frames, regions, n): the flags that `config` gives, with the first frame as its reference."""
+def _sensor(config: Config, calibration: Calibration) -> Sensor:
     on_cpu = {"backend": "cpu", "mismatch": "sdf", "threads": 1}
     changes: dict[str, dict[str, Any]] = {
         "sensor": on_cpu,
         "modes": {"zernike": 0, "matrix": None},
         "flags": {"repeats": 0},
     }
-    sensor = Sensor(with_changes(config, changes), Calibration(dark=dark))
+    return Sensor(with_changes(config, changes), calibration)
+
+
+def _flags(config: Config, frames: list[np.ndarray], dark: np.ndarray | None) -> np.ndarray:
+    """Return (frames, regions, n): the flags that `config` gives, with the first frame as its reference."""
+    sensor = _sensor(config, Calibration(dark=dark))
     sensor.set_reference(frames[0])
     return np.reshape([sensor.process(frame).flags for frame in frames], (len(frames), len(config.sensor.regions), -1))
+
+
+def with_stops_written(proposal: Proposal, footage: Footage, dark: np.ndarray | None) -> Proposal:
+    """Return it with `geometry.field_stop`, if its frames show the sensor that the edges of the fields are stops."""
+    sensor = _sensor(proposal.config, Calibration(dark=dark))
+    for frame in map(sensor.as_frame, footage.samples):
+        sensor.inspect(frame, sensor.setup.meter.measure(frame))
+    stops = sensor.setup.stops
+    if stops is None or np.isnan(stops.half_widths).any():
+        return proposal
+    width, height = np.round(2 * stops.half_widths, 1).tolist()
+    config = with_changes(proposal.config, {"geometry": {"field_stop": [width, height]}})
+    note = f"The field stops are {width:g} by {height:g} px. Their edges stand still while the scene moves."
+    return replace(proposal, config=config, notes=[*proposal.notes, note])
 
 
 def _outcome(flags: np.ndarray, valid: float) -> str:

@@ -34,7 +34,7 @@ class Waves(Disturbance):
     """How fast they drift. None puts them in a new place in each frame."""
 
     def on_the_light(self, light: np.ndarray, time: float, random: np.random.Generator) -> np.ndarray:
-        y, x = np.indices(light.shape, sparse=True)
+        y, x = np.arange(light.shape[0])[:, None], np.arange(light.shape[1])
         along = x * np.cos(np.radians(self.angle)) + y * np.sin(np.radians(self.angle))
         phase = random.uniform() if self.cycles_per_s is None else self.cycles_per_s * time
         return np.asarray(light * (1 + self.depth * np.sin(2 * np.pi * (along / self.period + phase))))

@@ -58,18 +58,7 @@ def _valid_in_both(first: View, second: View) -> np.ndarray:
 def _misfits(pattern: np.ndarray, first: View, second: View, some: np.ndarray) -> np.ndarray:
     """Return the `residuals` of `some` windows that are valid in both views, with `pattern` taken out of each."""
     moves = second.shifts.values - first.shifts.values
-    before, after = first.windows[some] - pattern[some], second.windows[some] - pattern[some]
-    # A strong pattern holds the measured shifts, so the windows are also laid on each other by their own likeness.
-    likeness = np.fft.irfft2(np.fft.rfft2(after) * np.fft.rfft2(before).conj(), after.shape[1:])
-    side = after.shape[1]
-    peaks = (
-        np.array(np.divmod(likeness.reshape(len(some), -1).argmax(axis=1), side)[::-1]) + side // 2
-    ) % side - side // 2
-    measured, own = (
-        residuals(before, after, moves[:, some]),
-        residuals(before, after, peaks.clip(-side // 4, side // 4)),
-    )
-    return np.where((smooth_power(own) < smooth_power(measured))[:, None, None], own, measured)
+    return residuals(first.windows[some] - pattern[some], second.windows[some] - pattern[some], moves[:, some])
 
 
 class PatternLearner(Learner[Region]):
@@ -110,8 +99,8 @@ class PatternLearner(Learner[Region]):
         # A better estimate of what is believed need only be no worse. To begin or end a belief takes proof.
         sigmas = 0 if candidate.any() and self._believed.any() else _SIGMAS
 
-        def judge(*_: object) -> Verdict:
-            (_, first), (_, second) = self._views
+        def judge(_: Region, __: Look) -> Verdict:
+            first, second = (view for _, view in self._views)
             some = some_of(_valid_in_both(first, second) & (candidate != self._believed).any(axis=(1, 2)))
             if not len(some) or motion_between(first.shifts, second.shifts) is None:
                 return Verdict.PENDING

@@ -1,4 +1,4 @@
-"""Windows as fractions of their mean light, and the measures by which a pattern in them is weighed against the scene."""
+"""Windows as fractions of their mean light, and the measures that weigh a pattern in them against the scene."""
 
 import numpy as np
 

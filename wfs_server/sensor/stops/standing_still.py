@@ -9,6 +9,7 @@ import numpy as np
 from wfs_server.sensor.images import measure_shifts
 from wfs_server.sensor.motion import Shifts, motion_between
 from wfs_server.sensor.region import Region
+from wfs_server.sensor.stops.edges import typical
 from wfs_server.sensor.stops.shadow import grown, surround
 
 _STILL = 0.4
@@ -36,9 +37,9 @@ class Stillness:
         self._region, self._lit = region, region.usable(frame)
         cells = region.cells(frame)
         self._lit &= np.isfinite(cells).all(axis=(1, 2))
-        typical = np.median(cells[self._lit], axis=0)
-        self._margin = _clear_margin(typical) if is_shadowed else 0
-        self.can_tell = len(typical) - 2 * self._margin >= min(_SMALLEST, len(typical))
+        middling = np.median(cells[self._lit], axis=0)
+        self._margin = _clear_margin(middling) if is_shadowed else 0
+        self.can_tell = len(middling) - 2 * self._margin >= min(_SMALLEST, len(middling))
         self._sums = np.zeros((3, 4))
         """For each side: the count of looks, and the sums of the mean square moves of the scene and of the edge."""
         self._earlier = cells, places
@@ -47,8 +48,8 @@ class Stillness:
             (shifts,) = self._shifts_in(cells)
             tilts = shifts.values - region.geometry.remainders
             offsets = places - np.repeat(np.transpose(region.config.geometry.points()), 2, axis=0)
-            centred = (np.ma.masked_invalid(values).anom(axis=1).filled(np.nan) for values in (tilts, offsets))
-            self._count(*centred, noise=shifts.noise)
+            tilts, offsets = (each - typical(each)[:, None] for each in (tilts, offsets))
+            self._count(tilts, offsets, shifts.noise)
 
     def _shifts_in(self, *frames: np.ndarray) -> list[Shifts]:
         """Return the shifts of the inner detail of each frame's cells, from that of one cell."""

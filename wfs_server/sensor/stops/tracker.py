@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from wfs_server.sensor.setup import Setup
-from wfs_server.sensor.stops.edges import Rays
+from wfs_server.sensor.stops.edges import Rays, typical
 from wfs_server.sensor.stops.field_stops import FieldStops
 from wfs_server.sensor.stops.shadow import shadow_in, some_of
 from wfs_server.sensor.stops.standing_still import Stillness
@@ -28,11 +28,6 @@ _FOR_GOOD_S = 4.0
 """After so long even a camera's fault is how things are, and the sensor starts afresh within its five seconds."""
 _FITTED_FROM = 7
 """With so many stops a turn or a change of scale is fitted as well as a shift."""
-
-
-def typical(values: np.ndarray) -> np.ndarray:
-    """Return the median of each row, or NaN where under a quarter of the lenslets give a value."""
-    return np.array([np.nanmedian(row) if np.isfinite(row).mean() >= 0.25 else np.nan for row in values])
 
 
 def _smoothed(drifts: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -140,7 +135,7 @@ class StopTracker(Learner[Setup]):
     def _stillness_trial(self, setup: Setup, look: Look, half_widths: np.ndarray) -> Trial[Setup] | None:
         lit = [np.sum(region.usable(look.frame)) for region in setup.regions]
         valid = [each.valid_count for each in look.measurement.by_region(len(lit))]
-        shadowed = self._seen.shadows(setup).any(axis=(1, 2))
+        shadowed = [bool(shadow.any()) for shadow in self._seen.shadows(setup)]
         best = max(range(len(lit)), key=lambda number: (lit[number] and shadowed[number], valid[number], lit[number]))
         # A config is not off its stops by a quarter of their width, so such edges are something else's.
         off_centre = np.abs(typical(self._seen.edges.centres - self._rays.points)) > half_widths / 2
@@ -168,35 +163,36 @@ class StopTracker(Learner[Setup]):
             return None
         return Trial(adopt, None if stillness.still_axes.all() else judge)
 
-    def _change_trial(self, known: FieldStops, first: np.ndarray | None, since: float) -> Trial[Setup]:
-        """Return the trial of stops that have moved to the drifts `first`, or that with None have another shape."""
-        latest, self.is_urgent = first, True
-        has_crept = first is not None and _farthest(first - known.drifts) < _STEP
+    def _is_optical(self, known: FieldStops, drifts: np.ndarray | None, has_crept: bool, look: Look) -> bool:
+        """Tell whether the optics have moved the stops to `drifts` or, with None, reshaped them, and not the camera."""
+        if drifts is None:
+            # An iris leaves the windows as they were, and a camera that muddles its pixels does not.
+            fall = self._usual_correlation - np.median(look.measurement.correlation)
+            move = typical(self._seen.edges.centres - self._rays.points) - np.median(known.drifts, axis=1)
+            return bool(fall < ALARMING_CHANGE and np.isfinite(move).any() and _farthest(move) < _JUMP)
+        moves = drifts - known.drifts
+        may_be_split = _farthest(moves - np.round(np.median(moves, axis=1, keepdims=True))) < _WHOLE
+        return has_crept or not may_be_split or _farthest(drifts) < _farthest(known.drifts) - _JUMP
 
-        def is_optical(look: Look) -> bool:
-            if latest is None:
-                # An iris leaves the windows as they were, and a camera that muddles its pixels does not.
-                fall = self._usual_correlation - np.median(look.measurement.correlation)
-                drift = typical(self._seen.edges.centres - self._rays.points) - np.median(known.drifts, axis=1)
-                return bool(fall < ALARMING_CHANGE and np.isfinite(drift).any() and _farthest(drift) < _JUMP)
-            moves = latest - known.drifts
-            may_be_split = _farthest(moves - np.round(np.median(moves, axis=1, keepdims=True))) < _WHOLE
-            return has_crept or not may_be_split or _farthest(latest) < _farthest(known.drifts) - _JUMP
+    def _change_trial(self, known: FieldStops, drifts: np.ndarray | None, since: float) -> Trial[Setup]:
+        """Return the trial of stops that have moved to `drifts`, or that with None have another shape."""
+        self.is_urgent, is_optical = True, False
+        has_crept = drifts is not None and _farthest(drifts - known.drifts) < _STEP
 
         def judge(setup: Setup, look: Look) -> Verdict:
-            nonlocal latest, ending
-            before, latest = latest, self._seen.drifts(known.half_widths)
-            is_back = not self._is_displaced and (latest is None or _farthest(latest - known.drifts) < _JUMP)
-            has_leapt = before is not None and latest is not None and _farthest(latest - before) >= _STEP
+            nonlocal drifts, is_optical
+            before, drifts = drifts, self._seen.drifts(known.half_widths)
+            is_back = not self._is_displaced and (drifts is None or _farthest(drifts - known.drifts) < _JUMP)
+            has_leapt = before is not None and drifts is not None and _farthest(drifts - before) >= _STEP
             if setup.stops is not known or is_back or has_leapt or look.now < since:
                 return Verdict.DROP
-            if look.now - since >= _LASTING_S and is_optical(look):
-                is_moved = latest is not None and _farthest(latest - known.drifts) >= _JUMP
-                ending = self._seen.adopter(known.half_widths) if is_moved else lambda setup: setup.with_stops(None)
-                return Verdict.ADOPT
-            return Verdict.ADOPT if look.now - since >= _FOR_GOOD_S and self.may_start_afresh else Verdict.PENDING
+            is_optical = look.now - since >= _LASTING_S and self._is_optical(known, drifts, has_crept, look)
+            is_for_good = look.now - since >= _FOR_GOOD_S and self.may_start_afresh
+            return Verdict.ADOPT if is_optical or is_for_good else Verdict.PENDING
 
-        def ending(setup: Setup) -> Setup:
-            return setup.with_stops(None).without_references()
+        def adopt(setup: Setup) -> Setup:
+            if not is_optical:
+                return setup.with_stops(None).without_references()
+            return setup.with_stops(None) if drifts is None else self._seen.adopter(known.half_widths)(setup)
 
-        return Trial(lambda setup: ending(setup), judge)
+        return Trial(adopt, judge)

@@ -50,14 +50,11 @@ class Learner(ABC, Generic[Subject]):
 
     def step(self, subject: Subject, look: Look) -> Subject:
         """Take in a frame, and return `subject` with the candidate that has passed, if one has."""
-        if self.trial is None or (verdict := self._verdict(subject, look)) is Verdict.DROP:
+        verdict = self.trial.judge(subject, look) if self.trial and self.trial.judge else Verdict.DROP
+        if verdict is Verdict.DROP:
             self.trial = self.propose(subject, look)
             verdict = Verdict.PENDING if self.trial and self.trial.judge else Verdict.ADOPT
         if self.trial is None or verdict is Verdict.PENDING:
             return subject
         passed, self.trial = self.trial, None
         return passed.adopt(subject)
-
-    def _verdict(self, subject: Subject, look: Look) -> Verdict:
-        assert self.trial and self.trial.judge
-        return self.trial.judge(subject, look)

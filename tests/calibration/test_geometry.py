@@ -333,7 +333,10 @@ def test_a_real_frame_is_measured_by_its_own_config(name, layout, pitch, count):
     ("whole", "size"), [(False, pytest.approx((34, 30), abs=0.3)), (True, None)], ids=["stop", "disc"]
 )
 def test_the_config_gets_the_size_of_edges_that_stand_still_and_of_no_others(whole, size, tmp_path):
-    fits.writeto(cube := tmp_path / "cube.fits", np.array(Bench((40, 40j), box(34, 30)).cube(8, whole=whole), "u2"))
+    fits.writeto(
+        cube := tmp_path / "cube.fits",
+        np.array(Bench((40, 40j), disc(24) if whole else box(34, 30)).cube(8, whole=whole), "u2"),
+    )
     result = CliRunner().invoke(app, ["calibrate", "geometry", str(cube), "--output", str(tmp_path / "lab.toml")])
     assert result.exit_code == 0, result.output
     assert load_config(tmp_path / "lab.toml").geometry.field_stop == size

@@ -11,6 +11,7 @@ from wfs_server import _native
 from wfs_server.algorithms.search import Method
 from wfs_server.backends.cpu import CpuBackend
 from wfs_server.backends.interface import Backend, Limits, Meter, Plan
+from wfs_server.backends.measurement import UNLIT
 from wfs_server.backends.numpy import calibrated_windows
 from wfs_server.config import Config
 from wfs_server.errors import StandingPatternError, UnusableFrameError
@@ -119,12 +120,13 @@ class Region:
         return plain_meter(self.plan, self.reference.image if self.reference else None)
 
     @functools.cached_property
-    def _light_meter(self) -> Meter:
-        return plain_meter(replace(self.plan, standing=None), None)
+    def bare_meter(self) -> Meter:
+        """The same with nothing divided out."""
+        return plain_meter(replace(self.plan, standing=None), self.reference.image if self.reference else None)
 
     def usable(self, frame: np.ndarray) -> np.ndarray:
         """Return (n,) bool: the windows of `frame` whose light is neither too low nor too high."""
-        return np.asarray(self._light_meter.measure(frame).flags == Flag.NO_REFERENCE)
+        return np.asarray(self.bare_meter.measure(frame).flags & (UNLIT | Flag.SATURATED.value) == 0)
 
     @functools.cached_property
     def meter(self) -> Meter:

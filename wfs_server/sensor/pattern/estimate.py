@@ -48,6 +48,10 @@ class View(NamedTuple):
 
     windows: np.ndarray
     shifts: Shifts
+    bare_shifts: Shifts
+    """The same with the pattern left in. A false pattern that is the scene itself hides all motion from the others."""
+    mismatch: float
+    """One less the typical correlation, with the pattern left in."""
     gain: float
     """The typical window's contrast, as a fraction of the reference's."""
     rest: np.ndarray
@@ -71,7 +75,9 @@ def view_of(region: Region, frame: np.ndarray, windows: np.ndarray) -> View:
     turns = (gains[:, None] * turn_y).astype(np.complex64)[:, :, None] * turn_x.astype(np.complex64)[:, None]
     rest = np.fft.rfft2(np.array([windows - gains[:, None, None] * moved, windows]))
     gain = float(np.median(gains[measurement.valid])) if measurement.valid_count else np.nan
-    return View(windows, Shifts.of(measurement), gain, rest, turns)
+    bare = measurement if region.standing is None else region.bare_meter.measure(frame)
+    mismatch = 1 - float(np.median(bare.correlation))
+    return View(windows, Shifts.of(measurement), Shifts.of(bare), mismatch, gain, rest, turns)
 
 
 class _Half:

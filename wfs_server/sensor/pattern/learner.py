@@ -19,6 +19,7 @@ from wfs_server.sensor.pattern.measures import (
     typical_share,
 )
 from wfs_server.sensor.pattern.residual import MAX_UNEXPLAINED, residuals, smooth_power
+from wfs_server.sensor.reference.builder import Reference, middle_of
 from wfs_server.sensor.region import Region
 from wfs_server.sensor.stops.shadow import some_of
 from wfs_server.sensor.supervisor.life_cycle import Learner, Look, Trial, Verdict
@@ -51,13 +52,15 @@ def _differs(pattern: np.ndarray, other: np.ndarray) -> bool:
     return bool(np.linalg.norm(pattern - other) > _CHANGED * np.linalg.norm(pattern))
 
 
-def _valid_in_both(first: View, second: View) -> np.ndarray:
-    return np.asarray(np.isfinite(first.shifts.values[0] + second.shifts.values[0]))
+def _moves(first: View, second: View) -> np.ndarray | None:
+    """Return the (2, n) px by which the scene has moved, NaN where unknown, or None if it has not."""
+    moves = motion_between(first.shifts, second.shifts)
+    return motion_between(first.bare_shifts, second.bare_shifts) if moves is None else moves
 
 
-def _misfits(pattern: np.ndarray, first: View, second: View, some: np.ndarray) -> np.ndarray:
-    """Return the `residuals` of `some` windows that are valid in both views, with `pattern` taken out of each."""
-    moves = second.shifts.values - first.shifts.values
+def _misfits(pattern: np.ndarray, first: View, second: View, moves: np.ndarray) -> np.ndarray:
+    """Return the `residuals` of some windows whose `moves` are known, with `pattern` taken out of both views."""
+    some = some_of(np.isfinite(moves[0]))
     return residuals(first.windows[some] - pattern[some], second.windows[some] - pattern[some], moves[:, some])
 
 
@@ -65,14 +68,15 @@ class PatternLearner(Learner[Region]):
     """Is given the frames of one region, and says what stands still in its windows."""
 
     def __init__(self) -> None:
-        self.has_seen_motion = self.is_strong = self._seems_gone = False
+        self.has_seen_motion = self.is_strong = self._seems_gone = self._is_retried = False
         self.response = 1.0
         """The fraction of a small shift that is measured, along the worse axis."""
         self.unexplained: deque[float] = deque([0.0] * _PAIRS, _PAIRS)
         """For the latest pairs of frames: the fraction of their structure that is neither the scene nor the pattern."""
         self._believed = np.zeros(0)
         """What has passed its trial, however faint. Haze can make it matter from one frame to the next."""
-        self._calibration, self._reference = Calibration(), object()
+        self._calibration, self._least_mismatch = Calibration(), np.inf
+        self._reference: Reference | None = None
         self._estimator, self._has_news = PatternEstimator(), False
         self._views: deque[tuple[float, View]] = deque(maxlen=2)
         self._checksums: deque[int] = deque(maxlen=4 * _ENOUGH)
@@ -86,25 +90,40 @@ class PatternLearner(Learner[Region]):
         self._believed = pattern
         return region
 
+    def _is_the_scene(self, candidate: np.ndarray, region: Region) -> bool:
+        """Tell whether a candidate is much of the reference, and what moves is something that came later."""
+        assert region.reference
+        middle = relative(middle_of(region.reference.image, region.geometry.search)[None])
+        is_much = projection_on(np.broadcast_to(middle, candidate.shape), candidate) > _PLAIN_SHARE
+        return is_much and self._views[-1][1].mismatch > 2 * self._least_mismatch
+
     def propose(self, subject: Region, look: Look) -> Trial[Region] | None:
         if not self._has_news:
             return None
         self._has_news, candidate = False, self._estimator.estimate(self._believed)
-        if candidate is None or self._seems_gone or not _differs(candidate, self._believed):
-            # With nothing new to try, what is believed is tried against nothing.
+        self._is_retried = bool(self._believed.any()) and (self._seems_gone or not self._is_retried)
+        if candidate is None or self._is_retried or not _differs(candidate, self._believed):
+            # In turn with its successors, what is believed is tried against nothing.
             if not self._believed.any():
                 return None
             candidate = np.zeros_like(self._believed)
         advantages: list[np.ndarray] = []
-        # A better estimate of what is believed need only be no worse. To begin or end a belief takes proof.
-        sigmas = 0 if candidate.any() and self._believed.any() else _SIGMAS
+        if self._is_the_scene(candidate, subject):
+            return None
+        # It takes proof to begin or strengthen a belief, and to end one that costs no tilts.
+        is_harmless = not candidate.any() and self.response > MIN_RESPONSE and not self._seems_gone
+        is_stronger = np.linalg.norm(candidate) > (1 + _CHANGED) * np.linalg.norm(self._believed)
+        sigmas = _SIGMAS if is_harmless or is_stronger else 0
+        advantages: list[np.ndarray] = []
 
         def judge(_: Region, __: Look) -> Verdict:
-            first, second = (view for _, view in self._views)
-            some = some_of(_valid_in_both(first, second) & (candidate != self._believed).any(axis=(1, 2)))
-            if not len(some) or motion_between(first.shifts, second.shifts) is None:
+            first, second = self._views[0][1], self._views[-1][1]
+            if (moves := _moves(first, second)) is None:
                 return Verdict.PENDING
-            old, new = (_misfits(pattern, first, second, some) for pattern in (self._believed, candidate))
+            moves[:, (candidate == self._believed).all(axis=(1, 2))] = np.nan
+            if np.isnan(moves).all():
+                return Verdict.DROP
+            old, new = (_misfits(pattern, first, second, moves) for pattern in (self._believed, candidate))
             before, after = smooth_power(old), smooth_power(new)
             advantages.append((before - after) / np.maximum(np.mean(old**2 + new**2, axis=(1, 2)), 1e-30))
             every = np.concatenate(advantages)
@@ -114,7 +133,7 @@ class PatternLearner(Learner[Region]):
             leaves_most = after.mean() > max(before.mean() / 2, MAX_UNEXPLAINED * smooth_power(second.windows).mean())
             if every.mean() < -error or (leaves_most and candidate.any()):
                 return Verdict.DROP
-            pairs = 3 if sigmas and max(self.unexplained) > MAX_UNEXPLAINED and candidate.any() else 1
+            pairs = 3 if candidate.any() and max(self.unexplained) > MAX_UNEXPLAINED else 1
             if len(advantages) >= pairs and every.mean() > sigmas * error:
                 return Verdict.ADOPT
             return Verdict.DROP if len(every) >= _ENOUGH else Verdict.PENDING
@@ -122,13 +141,19 @@ class PatternLearner(Learner[Region]):
         return Trial(lambda region: self._believe(candidate, region), judge)
 
     def _take_in(self, region: Region, look: Look, windows: np.ndarray) -> None:
+        assert region.reference
         view = view_of(region, look.frame, windows)
+        if self._reference is None or region.reference.zero_point_id is not self._reference.zero_point_id:
+            self._views.clear()
+        if region.reference is not self._reference:
+            self._least_mismatch = np.inf
+        self._least_mismatch = min(self._least_mismatch, view.mismatch)
         self._views.append((look.now, view))
-        (then, first), (_, second) = self._views[0], self._views[-1]
-        fractions = np.zeros(1)
-        if abs(look.now - then) < _SAME_SUN_S and len(some := some_of(_valid_in_both(first, second))):
-            whole = 2 * np.median(smooth_power(windows[some]))
-            fractions = smooth_power(_misfits(self._believed, first, second, some)) / max(whole, 1e-30)
+        then, earlier = self._views[0]
+        moves, fractions = view.shifts.values - earlier.shifts.values, np.zeros(1)
+        if abs(look.now - then) < _SAME_SUN_S and np.isfinite(moves).any():
+            whole = 2 * np.median(smooth_power(windows[np.isfinite(moves[0])]))
+            fractions = smooth_power(_misfits(self._believed, earlier, view, moves)) / max(whole, 1e-30)
         unexplained, gains = float(np.median(fractions)), (view.gain, self._estimator.gain)
         has_changed = unexplained > max(MAX_UNEXPLAINED, 3 * max(self.unexplained))
         if has_changed or region.reference is not self._reference or np.max(gains) > _OTHER_SKY * np.min(gains):

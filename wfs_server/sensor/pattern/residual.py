@@ -12,18 +12,17 @@ def smooth_power(windows: np.ndarray) -> np.ndarray:
     return np.asarray(down.mean(axis=(1, 2)) + across.mean(axis=(1, 2))) / 2
 
 
-def residuals(first: np.ndarray, second: np.ndarray, moves: np.ndarray, weight: float = 0.5) -> np.ndarray:
+def residuals(first: np.ndarray, second: np.ndarray, moves: np.ndarray) -> np.ndarray:
     """Return (n, N, N): how `second` differs from `first`, beyond a change of place, contrast, blur and scale.
 
     `moves` (2, n) px say roughly how far the scene has gone. Pixels that only one window shows give 0.
-    The scene is taken from both, with this `weight` for `second`.
     """
     count, side = first.shape[:2]
     columns, rows = np.arange(side) + np.rint(moves).astype(int)[:, :, None]
     shared = ((rows >= 0) & (rows < side))[:, :, None] & ((columns >= 0) & (columns < side))[:, None]
     rows, columns = rows.clip(0, side - 1), columns.clip(0, side - 1)
     second = second[np.arange(count)[:, None, None], rows[:, :, None], columns[:, None]]
-    mean = first + weight * (second - first)
+    mean = (first + second) / 2
     along_y, along_x = np.gradient(mean, axis=(1, 2))
     y, x = np.indices((side, side), np.float32) / side
     blurs = *np.gradient(along_x, axis=(1, 2)), np.gradient(along_y, axis=1)

@@ -10,7 +10,7 @@ from wfs_server.errors import NoLockError, UnusableFrameError
 from wfs_server.protocol.slopes import ACQUIRING, LOST, NO_LIGHT, TRACKING
 from wfs_server.sensor.reference.builder import CLOUD, Reference, middle_of
 from wfs_server.sensor.reference.refusals import Refusals
-from wfs_server.sensor.reference.trial import Candidate, Circumstances, InterferenceError
+from wfs_server.sensor.reference.trial import Candidate, Circumstances, InterferenceError, adds_to_the_reference
 from wfs_server.sensor.region import Region
 from wfs_server.sensor.supervisor.life_cycle import Learner, Look, Trial, Verdict
 
@@ -24,8 +24,6 @@ _LONGEST_S = 2.0
 """Neither a trial nor the wait for the next takes longer. Frames that are far apart give a trial fewer."""
 _SMOOTHING_S = 0.07
 """The correlation is smoothed over this time, so that one bad moment of seeing does not count as an aged reference."""
-_AGEING_PER_S = 0.1
-"""The most that ageing lowers the correlation in a second. What falls faster has another cause."""
 
 
 class MatchQuality(NamedTuple):
@@ -36,39 +34,13 @@ class MatchQuality(NamedTuple):
     """The mean over its valid windows, or None if the frame was measured with an earlier setup."""
 
 
-class _History:
-    """How the correlation with one reference has gone."""
-
-    def __init__(self) -> None:
-        self.is_degraded = False
-        self._now = self._best = self._settled = 0.0
-        self._fallen_to: float | None = None
-
-    def add(self, correlation: float, elapsed: float, drop: float) -> None:
-        self._now += (-math.expm1(-elapsed / _SMOOTHING_S) if self._best else 1.0) * (correlation - self._now)
-        self._best = max(self._best, self._now)
-        self.is_degraded = self._now < self._best - drop
-        ageing = _AGEING_PER_S * elapsed
-        self._settled = min(max(self._now, self._settled - ageing), (self._settled or self._now) + ageing)
-        if self._settled - self._now > drop:
-            self._fallen_to = self._fallen_to or correlation
-        elif not self.is_degraded or self._now < (self._fallen_to or 0) - 2 * drop:
-            self._fallen_to = None
-
-    @property
-    def has_fallen(self) -> bool:
-        """Whether it has fallen faster than ageing explains, and has neither come back nor aged further since."""
-        return self._fallen_to is not None
-
-
 class Renewal(Learner[Region]):
     """Decides about the references of one region. Its times are seconds on the supervisor's clock."""
 
     def __init__(self) -> None:
         self.refused = 0
         """Counts the candidates that were not fit to use."""
-        self.air_moves = False
-        """Whether the scene has ever been seen to move."""
+        self._air_moves = False
         self._reference: Reference | None = None
         self._untried: tuple[Reference | None, np.ndarray] | None = None
         """A reference that no other has agreed with yet, such as the first, and the frame of its zero point."""
@@ -82,13 +54,16 @@ class Renewal(Learner[Region]):
         """Whether the reference may be a poor one, however well it matches."""
         self._wait = 0.0, 0.0
         """From when until when no frame is wanted."""
-        self._refusals, self._history, self._lost_s = Refusals(), _History(), 0.0
+        self._refusals = Refusals()
+        self._lost_s = self._correlation = self._best_correlation = 0.0
         self._rest()
 
     def _rest(self) -> None:
         self.refusal: UnusableFrameError | None = None
         """Why the latest candidate was refused, for as long as one is wanted."""
         self.trial, self._failures, self._overdue_s = None, 0, 0.0
+        self._disturbed_correlation = 0.0
+        """The correlation when a trial first failed. Only ageing takes it far below that."""
         self._pooled: list[np.ndarray] = []
         """The frames of a trial that has just failed, which together may give a better candidate than one did."""
 
@@ -99,10 +74,16 @@ class Renewal(Learner[Region]):
             self._untried = self._untried if self._untried and self._untried[0] is region.reference else None
             self._restart(now)
 
-    @property
-    def is_thwarted(self) -> bool:
-        """Whether the match has become worse, and candidates keep failing their trials."""
-        return self._failures > 1 and (self._history.is_degraded or self._lost_s > 0)
+    def _is_degraded(self, region: Region) -> bool:
+        return self._lost_s > 0 or self._correlation < self._best_correlation - region.config.reference.correlation_drop
+
+    def note_motion(self, region: Region) -> None:
+        """Take in that the frames have been seen to move, which says of the scene only while it matches well."""
+        self._air_moves |= not self._is_degraded(region)
+
+    def is_thwarted(self, region: Region) -> bool:
+        """Tell whether the match has become worse, and candidates keep failing their trials."""
+        return self._failures > 1 and self._is_degraded(region)
 
     def _pace(self, region: Region) -> tuple[int, float]:
         """Return how many later frames a trial takes and the seconds between them, to fit the config's own times."""
@@ -116,7 +97,7 @@ class Renewal(Learner[Region]):
         settings = region.config.reference
         if self._lost_s:
             return settings.lost_s - self._lost_s
-        if self.is_requested or self._history.is_degraded:
+        if self.is_requested or self._is_degraded(region):
             return 0.0
         return self.taken + settings.interval_s - now if self.taken is not None and settings.interval_s else math.inf
 
@@ -137,7 +118,9 @@ class Renewal(Learner[Region]):
             self.trial, self._wait = None, self._wait if self.refusal else (0.0, 0.0)
         self._lost_s = self._lost_s + elapsed if is_lost else 0.0
         if quality.state == TRACKING and quality.correlation is not None:
-            self._history.add(quality.correlation, elapsed, region.config.reference.correlation_drop)
+            weight = -math.expm1(-elapsed / _SMOOTHING_S) if self._best_correlation else 1.0
+            self._correlation += weight * (quality.correlation - self._correlation)
+            self._best_correlation = max(self._best_correlation, self._correlation)
         # The thin edge of a thick cloud is not haze that has lasted.
         is_content = quality.state == TRACKING and not self._is_wanted(region, now)
         if is_content or (region.reference and quality.state == NO_LIGHT):
@@ -155,7 +138,9 @@ class Renewal(Learner[Region]):
 
     def _refuse(self, error: UnusableFrameError, now: float) -> None:
         self.refused, self.refusal = self.refused + 1, error
-        self._failures += isinstance(error, InterferenceError)
+        if isinstance(error, InterferenceError):
+            self._failures += 1
+            self._disturbed_correlation = self._correlation if self._failures <= 2 else self._disturbed_correlation
         self._wait = now, now + min(_RETRY_S * max(self._failures, 1), _LONGEST_S)
 
     def propose(self, subject: Region, look: Look) -> Trial[Region] | None:
@@ -165,7 +150,9 @@ class Renewal(Learner[Region]):
             is_waiting = self._wait[0] <= look.now < self._wait[1] and not self._pooled
             return None if is_waiting else self._trial_of(self._candidate(subject, look), subject, look)
         except UnusableFrameError as error:
-            self._refuse(error, look.now)
+            # A pattern can be so strong that the windows give no candidate at all.
+            is_pattern = self._air_moves and not self._untried and adds_to_the_reference(subject, look.frame)
+            self._refuse(InterferenceError(str(error)) if is_pattern else error, look.now)
             return None
 
     def _first(self, region: Region, look: Look) -> Trial[Region] | None:
@@ -211,11 +198,14 @@ class Renewal(Learner[Region]):
             if len(frames) <= count or time_left > 0:
                 self._wait = look.now, look.now + (spacing if len(frames) <= count else time_left)
                 return Verdict.PENDING
+            settings = region.config.reference
+            has_lasted = self._overdue_s > settings.patience_s
+            has_aged = self._correlation < self._disturbed_correlation - 2 * settings.correlation_drop
             circumstances = Circumstances(
                 is_needed=is_needed,
-                has_lasted=self._overdue_s > region.config.reference.patience_s,
-                is_disturbed=not self._untried and (self._lost_s > 0 or self._history.has_fallen),
-                air_moves=self.air_moves,
+                has_lasted=has_lasted,
+                is_fresh=not (self._untried or has_lasted or has_aged),
+                air_moves=self._air_moves,
                 first_frame=self._untried[1] if self._untried else None,
             )
             try:

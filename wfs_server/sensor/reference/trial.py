@@ -5,14 +5,20 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from wfs_server.backends.numpy import calibrated_windows
 from wfs_server.errors import StandingPatternError, UnusableFrameError
 from wfs_server.sensor.motion import Shifts, motion_between
 from wfs_server.sensor.pattern.measures import MOSTLY, projection_on, relative
-from wfs_server.sensor.pattern.residual import MAX_UNEXPLAINED, residuals, smooth_power
-from wfs_server.sensor.reference.builder import BLUR, gradient_contrast, plain_meter, refuse_a_poorer, shift_between
+from wfs_server.sensor.pattern.residual import MAX_UNEXPLAINED, smooth_power
+from wfs_server.sensor.reference.builder import (
+    BLUR,
+    gradient_contrast,
+    middle_of,
+    plain_meter,
+    refuse_a_poorer,
+    shift_between,
+)
 from wfs_server.sensor.region import Region
 from wfs_server.sensor.stops.shadow import some_of
 
@@ -22,8 +28,8 @@ _AS_MANY = 0.95
 """A candidate must match this fraction of the windows that its rival does. The rest is chance."""
 _TOO_FEW = 12
 """So many tilts can disagree by chance, which must not cost a loop all of them."""
-_ALL_THERE = 0.8
-"""A window holds all of the reference's scene if it has this fraction of its contrast. Ordinary blur takes the rest."""
+_SAME_SCENE = 0.45
+"""The phases of two images of one scene correlate by more than this, and those of unrelated ones by a quarter."""
 
 
 class InterferenceError(UnusableFrameError):
@@ -47,12 +53,16 @@ class Readings:
         self.noise = sum(measurement.sigma.sum() for measurement in measurements) / max(2 * self.valid_count, 1)
 
     @property
-    def motion(self) -> float:
-        """The typical move of a window against the others from frame to frame, in px, or 0 if it is only noise."""
-        moves = [each for each in map(motion_between, self._each, self._each[1:]) if each is not None]
-        if self.shifts.shape[2] > 1:
-            moves = [each - np.nanmedian(each, axis=1, keepdims=True) for each in moves]
-        return float(np.nanmedian(np.hypot(*np.hstack(moves)))) if moves else 0.0
+    def moves(self) -> bool:
+        """Whether the frames move by more than noise makes them seem to."""
+        return any(each is not None for each in map(motion_between, self._each, self._each[1:]))
+
+    def follows(self, other: "Readings") -> bool:
+        """Tell whether the frames move, and do so alike by both, along each axis."""
+        own, others = (np.diff(each.shifts, axis=0) for each in (self, other))
+        both = np.isfinite(own + others)[:, 0]
+        apart, motion = (np.abs(np.moveaxis(each, 1, 0)[:, both]) for each in (own - others, own))
+        return self.moves and both.any() and bool(np.all(np.median(apart, axis=1) < np.median(motion, axis=1) / 3))
 
     def distances_from(self, other: "Readings") -> tuple[np.ndarray, np.ndarray]:
         """Return how far each tilt that both give is from their typical difference, and the differences, (2, m) px."""
@@ -70,18 +80,20 @@ class Readings:
         return np.asarray(differences[:, distances < 3 * limit].mean(axis=1))
 
 
-def _adds_to_the_reference(region: Region, frame: np.ndarray, shifts: np.ndarray) -> bool:
-    """Tell whether the windows of `frame` hold all of the reference's scene at `shifts`, and something else as well."""
-    assert region.reference
-    some, side = some_of(np.isfinite(shifts[0])), region.geometry.window
-    if not len(some):
+def adds_to_the_reference(region: Region, frame: np.ndarray) -> bool:
+    """Tell whether the windows of `frame` hold the scene of the reference, and more structure than it has."""
+    some = some_of(region.usable(frame))
+    if region.reference is None or not len(some):
         return False
-    x, y = region.geometry.search - np.rint(shifts[:, some]).astype(int)
-    before = relative(sliding_window_view(region.reference.image, (side, side))[y, x])
+    before = relative(middle_of(region.reference.image, region.geometry.search)[None])
     after = relative(calibrated_windows(region.plan, frame)[0][some])
-    kept = np.sum(before * after, axis=(1, 2)) / np.sum(before**2, axis=(1, 2))
-    added = smooth_power(residuals(before, after, np.zeros((2, len(some))), weight=0))
-    return bool(np.median(kept) > _ALL_THERE and np.median(added) > MAX_UNEXPLAINED * np.median(smooth_power(after)))
+    # A pattern has few frequencies, so it hardly hides the scene from a correlation of their phases alone.
+    taper, frequencies = np.hanning(len(before[0])), np.fft.fftfreq(len(before[0]))
+    old, new = (np.fft.fft2(windows * np.outer(taper, taper)) for windows in (before, after))
+    passed = np.hypot(frequencies, frequencies[:, None]) < 0.3
+    peaks = np.fft.ifft2(passed * np.exp(1j * np.angle(new * old.conj()))).real.max(axis=(1, 2)) / passed.mean()
+    has_more = np.median(smooth_power(after)) > (1 + MAX_UNEXPLAINED) * smooth_power(before)[0]
+    return bool(has_more and np.median(peaks) > _SAME_SCENE)
 
 
 class Circumstances(NamedTuple):
@@ -91,9 +103,10 @@ class Circumstances(NamedTuple):
     """Whether a new one is due. If not, it is only being tried."""
     has_lasted: bool
     """Whether one has been due for so long that haze or poor seeing is the new normal."""
-    is_disturbed: bool
-    """Whether its match has fallen faster than ageing explains."""
+    is_fresh: bool
+    """Whether it has been tried, and has not aged since something was added to the frames."""
     air_moves: bool
+    """Whether the scene was seen to move while it still matched well."""
     first_frame: np.ndarray | None
     """The frame of its zero point, if it is untried."""
 
@@ -124,7 +137,7 @@ class Candidate(NamedTuple):
         new, present = Readings(region, self.image, frames), Readings(region, old, frames)
         if new.valid_count <= _AS_MANY * present.valid_count or np.isnan(new.shifts[-1]).all():
             raise InterferenceError("it matches fewer windows of later frames than the present reference does.")
-        self._require_the_sun(region, frames, known, new, present)
+        self._require_the_sun(region, frames, known, new)
         step = new.step_from(present) if self.keeps_zero else None
         advantage = new.correlation - present.correlation
         if step is not None and not known.is_needed and advantage < drop:
@@ -157,7 +170,7 @@ class Candidate(NamedTuple):
         return np.nanmean(shifts, axis=1) + lock_point if np.isfinite(shifts).any() else None
 
     def _require_the_sun(
-        self, region: Region, frames: Sequence[np.ndarray], known: Circumstances, new: Readings, present: Readings
+        self, region: Region, frames: Sequence[np.ndarray], known: Circumstances, new: Readings
     ) -> None:
         """Raise UnusableFrameError if what is new in the candidate does not move as a scene does."""
         assert region.reference
@@ -166,16 +179,14 @@ class Candidate(NamedTuple):
         is_faint = gradient_contrast(self.image) < BLUR * gradient_contrast(old)
         if is_faint and (known.air_moves or projection_on(relative(self.image[None]), relative(old[None])) > MOSTLY):
             is_beside_dust = region.standing is not None and not (self.keeps_zero or known.has_lasted)
-            if is_beside_dust or (len(frames) > 1 and not new.motion):
+            if is_beside_dust or (len(frames) > 1 and not new.moves):
                 raise StandingPatternError(
                     "haze: all that is left of the scene is faint, and may be dust. Keeping the zero point.",
                     "Wait for it to pass. If it is a target, run `wfs-server ctl new-reference`.",
                 )
-        if not known.is_disturbed or known.has_lasted:
+        if not known.is_fresh or not adds_to_the_reference(region, frames[-1]):
             return
-        loose = Readings(region, old, frames, any_match=True)
-        # What is added is the Sun if the old reference was only dust, and then there is more motion to see with it.
-        has_lock = 2 * present.valid_count > new.valid_count
-        moves = new.motion > 1.5 * loose.motion if has_lock else new.motion >= 0.7 * loose.motion
-        if not moves and _adds_to_the_reference(region, frames[-1], loose.shifts[-1]):
+        # What is added is finer detail if it moves with the rest. It is the Sun if the rest never moved, as dust.
+        is_detail = new.follows(Readings(region, old, frames, any_match=True))
+        if not (is_detail or (new.moves and not known.air_moves)):
             raise InterferenceError("something has been added to the scene that does not move with it.")

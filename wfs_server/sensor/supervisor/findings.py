@@ -43,7 +43,7 @@ def region_findings(region: Region, pattern: PatternLearner, renewal: Renewal) -
         yield Finding(FindingKind.STANDING_PATTERN, text, {"response": pattern.response})
     elif isinstance(renewal.refusal, StandingPatternError):
         yield Finding(FindingKind.STANDING_PATTERN, f"No new reference is taken: {renewal.refusal}")
-    elif unexplained > MAX_UNEXPLAINED or renewal.is_thwarted or region.is_withheld:
+    elif unexplained > MAX_UNEXPLAINED or renewal.is_thwarted(region) or region.is_withheld:
         text = (
             "Something in the frames is not the scene, such as flicker, drifting fringes or a camera's row noise. "
             "It is kept out of the reference, but it may pull the tilts. Look at the raw frames in the monitor."

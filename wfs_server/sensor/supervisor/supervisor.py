@@ -148,7 +148,8 @@ class Supervisor:
         if inspect:
             was_strong, doubts = pattern.is_strong, pattern.doubts
             region = pattern.inspect(region, look)
-            renewal.air_moves = pattern.has_seen_motion
+            if pattern.has_seen_motion:
+                renewal.note_motion(region)
             # The reference was summed on shifts that the pattern had pulled, or it holds one that has gone.
             if was_strong != pattern.is_strong:
                 renewal.is_requested = True

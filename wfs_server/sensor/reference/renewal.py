@@ -54,7 +54,7 @@ class Renewal(Learner[Region]):
         """Whether the reference may be a poor one, however well it matches."""
         self._wait = 0.0, 0.0
         """From when until when no frame is wanted."""
-        self._refusals = Refusals()
+        self._refusals, self._sightings = Refusals(), 0
         self._lost_s = self._correlation = self._best_correlation = 0.0
         self._rest()
 
@@ -77,13 +77,16 @@ class Renewal(Learner[Region]):
     def _is_degraded(self, region: Region) -> bool:
         return self._lost_s > 0 or self._correlation < self._best_correlation - region.config.reference.correlation_drop
 
-    def note_motion(self, region: Region) -> None:
-        """Take in that the frames have been seen to move, which says of the scene only while it matches well."""
-        self._air_moves |= not self._is_degraded(region)
+    def inspect(self, region: Region, frame: np.ndarray, has_seen_motion: bool) -> None:
+        """Take in a frame that is inspected, and whether frames have moved, which counts only while they match well."""
+        is_degraded = self._is_degraded(region)
+        self._air_moves |= has_seen_motion and not is_degraded
+        is_added_to = is_degraded and region.config.reference.renew and adds_to_the_reference(region, frame)
+        self._sightings = self._sightings + 1 if is_added_to else 0
 
     def is_thwarted(self, region: Region) -> bool:
-        """Tell whether the match has become worse, and candidates keep failing their trials."""
-        return self._failures > 1 and self._is_degraded(region)
+        """Tell whether the match has become worse by something that no new reference should hold."""
+        return self._is_degraded(region) and (self._failures > 1 or self._sightings > _TRIAL_FRAMES)
 
     def _pace(self, region: Region) -> tuple[int, float]:
         """Return how many later frames a trial takes and the seconds between them, to fit the config's own times."""
@@ -150,9 +153,7 @@ class Renewal(Learner[Region]):
             is_waiting = self._wait[0] <= look.now < self._wait[1] and not self._pooled
             return None if is_waiting else self._trial_of(self._candidate(subject, look), subject, look)
         except UnusableFrameError as error:
-            # A pattern can be so strong that the windows give no candidate at all.
-            is_pattern = self._air_moves and not self._untried and adds_to_the_reference(subject, look.frame)
-            self._refuse(InterferenceError(str(error)) if is_pattern else error, look.now)
+            self._refuse(error, look.now)
             return None
 
     def _first(self, region: Region, look: Look) -> Trial[Region] | None:
@@ -203,6 +204,7 @@ class Renewal(Learner[Region]):
             has_aged = self._correlation < self._disturbed_correlation - 2 * settings.correlation_drop
             circumstances = Circumstances(
                 is_needed=is_needed,
+                is_degraded=self._is_degraded(region),
                 has_lasted=has_lasted,
                 is_fresh=not (self._untried or has_lasted or has_aged),
                 air_moves=self._air_moves,

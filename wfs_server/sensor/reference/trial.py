@@ -101,6 +101,7 @@ class Circumstances(NamedTuple):
 
     is_needed: bool
     """Whether a new one is due. If not, it is only being tried."""
+    is_degraded: bool
     has_lasted: bool
     """Whether one has been due for so long that haze or poor seeing is the new normal."""
     is_fresh: bool
@@ -137,9 +138,9 @@ class Candidate(NamedTuple):
         new, present = Readings(region, self.image, frames), Readings(region, old, frames)
         if new.valid_count <= _AS_MANY * present.valid_count or np.isnan(new.shifts[-1]).all():
             raise InterferenceError("it matches fewer windows of later frames than the present reference does.")
-        self._require_the_sun(region, frames, known, new)
-        step = new.step_from(present) if self.keeps_zero else None
         advantage = new.correlation - present.correlation
+        self._require_the_sun(region, frames, known, new, is_futile=known.is_degraded and advantage < drop / 2)
+        step = new.step_from(present) if self.keeps_zero else None
         if step is not None and not known.is_needed and advantage < drop:
             return region, True
         # A reference can owe its detail to a fault that has gone, and a good candidate then seems blurred beside it.
@@ -170,7 +171,7 @@ class Candidate(NamedTuple):
         return np.nanmean(shifts, axis=1) + lock_point if np.isfinite(shifts).any() else None
 
     def _require_the_sun(
-        self, region: Region, frames: Sequence[np.ndarray], known: Circumstances, new: Readings
+        self, region: Region, frames: Sequence[np.ndarray], known: Circumstances, new: Readings, is_futile: bool
     ) -> None:
         """Raise UnusableFrameError if what is new in the candidate does not move as a scene does."""
         assert region.reference
@@ -187,6 +188,6 @@ class Candidate(NamedTuple):
         if not known.is_fresh or not adds_to_the_reference(region, frames[-1]):
             return
         # What is added is finer detail if it moves with the rest. It is the Sun if the rest never moved, as dust.
-        is_detail = new.follows(Readings(region, old, frames, any_match=True))
+        is_detail = not is_futile and new.follows(Readings(region, old, frames, any_match=True))
         if not (is_detail or (new.moves and not known.air_moves)):
             raise InterferenceError("something has been added to the scene that does not move with it.")

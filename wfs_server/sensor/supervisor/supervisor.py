@@ -148,8 +148,7 @@ class Supervisor:
         if inspect:
             was_strong, doubts = pattern.is_strong, pattern.doubts
             region = pattern.inspect(region, look)
-            if pattern.has_seen_motion:
-                renewal.note_motion(region)
+            renewal.inspect(region, look.frame, pattern.has_seen_motion)
             # The reference was summed on shifts that the pattern had pulled, or it holds one that has gone.
             if was_strong != pattern.is_strong:
                 renewal.is_requested = True

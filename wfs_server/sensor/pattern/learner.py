@@ -13,12 +13,13 @@ from wfs_server.sensor.pattern.estimate import PatternEstimator, View, view_of
 from wfs_server.sensor.pattern.measures import (
     combs_in,
     held_share,
+    hold,
     pixel_pattern,
     projection_on,
     relative,
     typical_share,
 )
-from wfs_server.sensor.pattern.residual import MAX_UNEXPLAINED, residuals, smooth_power
+from wfs_server.sensor.pattern.residual import MAX_UNEXPLAINED, residuals, smooth_power, striped_power
 from wfs_server.sensor.reference.builder import Reference, middle_of
 from wfs_server.sensor.region import Region
 from wfs_server.sensor.stops.shadow import some_of
@@ -150,11 +151,12 @@ class PatternLearner(Learner[Region]):
         self._least_mismatch = min(self._least_mismatch, view.mismatch)
         self._views.append((look.now, view))
         then, earlier = self._views[0]
-        moves, fractions = view.shifts.values - earlier.shifts.values, np.zeros(1)
+        moves, unexplained = view.shifts.values - earlier.shifts.values, 0.0
         if abs(look.now - then) < _SAME_SUN_S and np.isfinite(moves).any():
-            whole = 2 * np.median(smooth_power(windows[np.isfinite(moves[0])]))
-            fractions = smooth_power(_misfits(self._believed, earlier, view, moves)) / max(whole, 1e-30)
-        unexplained, gains = float(np.median(fractions)), (view.gain, self._estimator.gain)
+            # A pull goes with the scene's gradients. Three times their power is about that of granulation.
+            whole = np.median(hold(windows[np.isfinite(moves[0])]).min(axis=0))
+            unexplained = striped_power(_misfits(self._believed, earlier, view, moves)) / max(3 * whole, 1e-30)
+        gains = view.gain, self._estimator.gain
         has_changed = unexplained > max(MAX_UNEXPLAINED, 3 * max(self.unexplained))
         if has_changed or region.reference is not self._reference or np.max(gains) > _OTHER_SKY * np.min(gains):
             self._estimator, self._reference = PatternEstimator(), region.reference

@@ -12,6 +12,13 @@ def smooth_power(windows: np.ndarray) -> np.ndarray:
     return np.asarray(down.mean(axis=(1, 2)) + across.mean(axis=(1, 2))) / 2
 
 
+def striped_power(windows: np.ndarray) -> float:
+    """Return the power of what runs one way in all `windows`, as bands and fringes do. The air warps them every way."""
+    spectrum = np.mean(np.abs(np.fft.fft2(windows, norm="forward")) ** 2, axis=0)
+    turned = np.roll(np.rot90(spectrum), 1, axis=0)
+    return float(np.maximum(spectrum - 8 * turned, 0).sum())
+
+
 def residuals(first: np.ndarray, second: np.ndarray, moves: np.ndarray) -> np.ndarray:
     """Return (n, N, N): how `second` differs from `first`, beyond a change of place, contrast, blur and scale.
 

@@ -74,8 +74,11 @@ class Renewal(Learner[Region]):
             self._untried = self._untried if self._untried and self._untried[0] is region.reference else None
             self._restart(now)
 
+    def _has_fallen(self, region: Region) -> bool:
+        return self._correlation < self._best_correlation - region.config.reference.correlation_drop
+
     def _is_degraded(self, region: Region) -> bool:
-        return self._lost_s > 0 or self._correlation < self._best_correlation - region.config.reference.correlation_drop
+        return self._lost_s > 0 or self._has_fallen(region)
 
     def inspect(self, region: Region, frame: np.ndarray, has_seen_motion: bool) -> None:
         """Take in a frame that is inspected, and whether frames have moved, which counts only while they match well."""
@@ -116,7 +119,8 @@ class Renewal(Learner[Region]):
         """Take in that `region` has had this `quality` for the `elapsed` seconds up to `now`."""
         self.taken, self._gap_s = now if self.taken is None else self.taken, elapsed or self._gap_s
         # A few windows that match by chance are no lock to renew from.
-        is_lost = quality.state == LOST or (quality.state == TRACKING and isinstance(self.refusal, NoLockError))
+        is_chance = isinstance(self.refusal, NoLockError) and (bool(self._untried) or self._has_fallen(region))
+        is_lost = quality.state == LOST or (quality.state == TRACKING and is_chance)
         if is_lost != (self._lost_s > 0) and not self._untried:
             self.trial, self._wait = None, self._wait if self.refusal else (0.0, 0.0)
         self._lost_s = self._lost_s + elapsed if is_lost else 0.0
@@ -125,7 +129,7 @@ class Renewal(Learner[Region]):
             self._correlation += weight * (quality.correlation - self._correlation)
             self._best_correlation = max(self._best_correlation, self._correlation)
         # The thin edge of a thick cloud is not haze that has lasted.
-        is_content = quality.state == TRACKING and not self._is_wanted(region, now)
+        is_content = quality.state == TRACKING and not is_lost and not self._is_wanted(region, now)
         if is_content or (region.reference and quality.state == NO_LIGHT):
             self._rest()
         elif self._time_left(region, now) <= 0:

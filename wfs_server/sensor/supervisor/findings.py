@@ -32,7 +32,8 @@ def region_findings(region: Region, pattern: PatternLearner, renewal: Renewal) -
         )
         yield Finding(FindingKind.FIELD_STOP, text, {"flagged": flagged})
     unexplained = statistics.median(pattern.unexplained)
-    if region.standing is not None and pattern.response < MIN_RESPONSE:
+    stands = region.standing is not None and pattern.response < MIN_RESPONSE
+    if stands:
         has_flat = region.calibration.flat is not None
         flat = "a new flat, with the Sun defocused or moving" if has_flat else "a dark and a flat"
         text = (
@@ -43,7 +44,7 @@ def region_findings(region: Region, pattern: PatternLearner, renewal: Renewal) -
         yield Finding(FindingKind.STANDING_PATTERN, text, {"response": pattern.response})
     elif isinstance(renewal.refusal, StandingPatternError):
         yield Finding(FindingKind.STANDING_PATTERN, f"No new reference is taken: {renewal.refusal}")
-    elif unexplained > MAX_UNEXPLAINED or renewal.is_thwarted(region) or region.is_withheld:
+    if renewal.is_thwarted(region) or (not stands and (unexplained > MAX_UNEXPLAINED or region.is_withheld)):
         text = (
             "Something in the frames is not the scene, such as flicker, drifting fringes or a camera's row noise. "
             "It is kept out of the reference, but it may pull the tilts. Look at the raw frames in the monitor."

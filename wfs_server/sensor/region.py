@@ -192,7 +192,7 @@ class Region:
             return self.with_new_reference(frames)
         image, step = self.builder(frames, renews=True).renewed(self.reference.image)
         if not force:
-            refuse_a_poorer(image, self.reference.image)
+            refuse_a_poorer(image, self.reference.image, self.geometry.search)
         return self.with_same_zero_point(image, step)
 
     def measure_offsets(self, frame: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -38,10 +38,11 @@ class Reference:
     """The same in all renewals of one reference."""
 
 
-def gradient_contrast(image: np.ndarray) -> float:
-    """The rms gradient over the mean: it falls with blur, and not with the light."""
-    rows, columns = np.gradient(image)
-    return float(np.sqrt(np.mean(rows**2 + columns**2)) / image.mean())
+def detail_ratio(image: np.ndarray, old: np.ndarray, search: int) -> float:
+    """Return the rms gradient over the mean in a reference's window, beside the `old` one's. It falls with blur."""
+    windows = middle_of(image, search), middle_of(old, search)
+    new, before = (np.linalg.norm(np.gradient(window / window.mean())) for window in windows)
+    return float(new / before)
 
 
 def calibrated_cells(plan: Plan, frame: np.ndarray) -> np.ndarray:
@@ -74,9 +75,9 @@ def shift_between(image: np.ndarray, old: np.ndarray, search: int) -> np.ndarray
     return found.shifts[:, 0].astype(float) if found.valid_count else None
 
 
-def refuse_a_poorer(image: np.ndarray, old: np.ndarray) -> None:
+def refuse_a_poorer(image: np.ndarray, old: np.ndarray, search: int) -> None:
     """Raise UnusableFrameError if a reference is under cloud or blurred, beside the `old` one."""
-    light, contrast = image.mean() / old.mean(), gradient_contrast(image) / gradient_contrast(old)
+    light, contrast = middle_of(image, search).mean() / middle_of(old, search).mean(), detail_ratio(image, old, search)
     if light < CLOUD:
         raise UnusableFrameError(f"cloud: the light is {light:.0%} of the present reference's.", "Wait for it to pass.")
     if contrast < BLUR:

@@ -13,7 +13,7 @@ from wfs_server.sensor.pattern.measures import MOSTLY, projection_on, relative
 from wfs_server.sensor.pattern.residual import MAX_UNEXPLAINED, smooth_power
 from wfs_server.sensor.reference.builder import (
     BLUR,
-    gradient_contrast,
+    detail_ratio,
     middle_of,
     plain_meter,
     refuse_a_poorer,
@@ -145,7 +145,7 @@ class Candidate(NamedTuple):
             return region, True
         # A reference can owe its detail to a fault that has gone, and a good candidate then seems blurred beside it.
         if self.keeps_zero and not (known.has_lasted or (advantage > 2 * drop and region.standing is None)):
-            refuse_a_poorer(self.image, old)
+            refuse_a_poorer(self.image, old, region.geometry.search)
         if step is not None:
             return region.with_same_zero_point(self.image, step), True
         # The two disagree, so a third that owes nothing to either must bear the candidate out.
@@ -177,7 +177,7 @@ class Candidate(NamedTuple):
         assert region.reference
         old = region.reference.image
         # Dust that was too faint to learn is all that haze leaves. On a still bench, the old reference must hold it.
-        is_faint = gradient_contrast(self.image) < BLUR * gradient_contrast(old)
+        is_faint = detail_ratio(self.image, old, region.geometry.search) < BLUR
         if is_faint and (known.air_moves or projection_on(relative(self.image[None]), relative(old[None])) > MOSTLY):
             is_beside_dust = region.standing is not None and not (self.keeps_zero or known.has_lasted)
             if is_beside_dust or (len(frames) > 1 and not new.moves):

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 # Python started in a checkout imports these sources, and must still find the installed compiled module.
 __path__ = pkgutil.extend_path(__path__, __name__)
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 if TYPE_CHECKING:
     from wfs_server.backends.measurement import Measurement

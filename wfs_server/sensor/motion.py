@@ -6,6 +6,8 @@ import numpy as np
 
 from wfs_server.backends.measurement import Measurement
 
+FEWEST = 12
+"""Fewer shifts than this can show anything by chance."""
 _SIGMAS = 2.0
 """Noise alone gives moves of one predicted σ, rms. Real ones must be so many times that."""
 

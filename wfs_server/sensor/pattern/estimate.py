@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wfs_server.algorithms.spline import sampling_matrix
-from wfs_server.sensor.motion import Shifts, motion_between
+from wfs_server.sensor.motion import FEWEST, Shifts, motion_between
 from wfs_server.sensor.pattern.measures import (
     MOSTLY,
     combs_in,
@@ -31,8 +31,6 @@ _MEMORY = 0.8
 """The least that each pair of frames keeps of those before it."""
 _REMEMBERED = 40
 """A sensor with few windows keeps more, so that the sums hold about so many moves."""
-_FEWEST = 12
-"""Each half must hold so many moves before it is believed."""
 _AGREEMENT = 0.4
 """Two halves of the pairs must show the same pattern with this correlation, or it is noise."""
 _RIDGE = 1e-3
@@ -158,7 +156,7 @@ class PatternEstimator:
 
     def estimate(self, known: np.ndarray) -> np.ndarray | None:
         """Return the pattern that the pairs show, or None. Windows that they do not show keep the `known` one."""
-        if not all(half.moves >= _FEWEST for half in self._halves):
+        if not all(half.moves >= FEWEST for half in self._halves):
             return None
         ((first, first_bare), first_mean), ((second, second_bare), second_mean) = map(_Half.estimate, self._halves)
         mean = (first_mean + second_mean) / 2

@@ -11,6 +11,7 @@ from wfs_server.sensor.calibration import Calibration
 from wfs_server.sensor.motion import motion_between
 from wfs_server.sensor.pattern.estimate import PatternEstimator, View, view_of
 from wfs_server.sensor.pattern.measures import (
+    OTHER_SKY,
     combs_in,
     held_share,
     hold,
@@ -23,18 +24,14 @@ from wfs_server.sensor.pattern.residual import MAX_UNEXPLAINED, residuals, smoot
 from wfs_server.sensor.reference.builder import Reference, middle_of
 from wfs_server.sensor.region import Region
 from wfs_server.sensor.stops.shadow import some_of
-from wfs_server.sensor.supervisor.life_cycle import Learner, Look, Trial, Verdict
+from wfs_server.sensor.supervisor.life_cycle import SAME_SUN_S, Learner, Look, Trial, Verdict
 
 MIN_RESPONSE = 0.9
 """A pattern that leaves less of the true tilts is warned of, as dirt of a third of the granulation's contrast is."""
-_STRONG = 0.75
-"""Below this response, the pulls are large enough to smear a reference."""
 _SIGMAS = 1.5
 """A candidate passes once its advantage is so many standard errors. A copy of the scene falls short by several."""
 _ENOUGH = 96
 """It is dropped if so many pairs of windows have not shown that."""
-_OTHER_SKY = 1.5
-"""The sums start afresh when haze has changed the contrast by this factor, as their errors go with it."""
 _PLAIN_SHARE = 0.25
 """A pattern that holds this fraction of a match can pull its tilt by half a pixel, and shows in a single frame."""
 _STILL_THERE = 0.6
@@ -45,8 +42,6 @@ _CHANGED = 0.2
 """The fraction of itself by which a pattern has to change to be tried, or for the frame loop's tables to be remade."""
 _PAIRS = 8
 """What is unexplained is the median over so many pairs of frames, so that one jump of the scene does not count."""
-_SAME_SUN_S = 1.5
-"""Granulation does not change in this time, so that frames which are no further apart must agree."""
 
 
 def _differs(pattern: np.ndarray, other: np.ndarray) -> bool:
@@ -73,7 +68,7 @@ class PatternLearner(Learner[Region]):
         self.response = 1.0
         """The fraction of a small shift that is measured, along the worse axis."""
         self.unexplained: deque[float] = deque([0.0] * _PAIRS, _PAIRS)
-        """For the latest pairs of frames: the fraction of their structure that is neither the scene nor the pattern."""
+        """For the latest pairs of frames: the power of the stripes by which they differ, beside the scene's."""
         self._believed = np.zeros(0)
         """What has passed its trial, however faint. Haze can make it matter from one frame to the next."""
         self._calibration, self._least_mismatch = Calibration(), np.inf
@@ -108,7 +103,6 @@ class PatternLearner(Learner[Region]):
             if not self._believed.any():
                 return None
             candidate = np.zeros_like(self._believed)
-        advantages: list[np.ndarray] = []
         if self._is_the_scene(candidate, subject):
             return None
         # It takes proof to begin or strengthen a belief, and to end one that costs no tilts.
@@ -152,13 +146,13 @@ class PatternLearner(Learner[Region]):
         self._views.append((look.now, view))
         then, earlier = self._views[0]
         moves, unexplained = view.shifts.values - earlier.shifts.values, 0.0
-        if abs(look.now - then) < _SAME_SUN_S and np.isfinite(moves).any():
-            # A pull goes with the scene's gradients. Three times their power is about that of granulation.
+        if abs(look.now - then) < SAME_SUN_S and np.isfinite(moves).any():
+            # A pull goes with the scene's gradients, whose power is a third of granulation's or less.
             whole = np.median(hold(windows[np.isfinite(moves[0])]).min(axis=0))
             unexplained = striped_power(_misfits(self._believed, earlier, view, moves)) / max(3 * whole, 1e-30)
         gains = view.gain, self._estimator.gain
         has_changed = unexplained > max(MAX_UNEXPLAINED, 3 * max(self.unexplained))
-        if has_changed or region.reference is not self._reference or np.max(gains) > _OTHER_SKY * np.min(gains):
+        if has_changed or region.reference is not self._reference or np.max(gains) > OTHER_SKY * np.min(gains):
             self._estimator, self._reference = PatternEstimator(), region.reference
         self.unexplained.append(unexplained)
         self._has_news |= self._estimator.add(view)
@@ -186,7 +180,7 @@ class PatternLearner(Learner[Region]):
         pattern = self._believed.copy()
         pattern[lit] += pixel_pattern(windows[lit])
         self.response = 1 - typical_share(pattern[lit], windows[lit])
-        self.is_strong = self.response < (MIN_RESPONSE if self.is_strong else _STRONG)
+        self.is_strong = self.response < (MIN_RESPONSE if self.is_strong else 1 - _PLAIN_SHARE)
         if 1 - self.response < _COMMON_SHARE and held_share(pattern[lit], windows[lit]).max() < _PLAIN_SHARE:
             return region if region.standing is None else replace(region, standing=None)
         is_known = region.standing is not None and not _differs(pattern[lit], region.standing[lit])

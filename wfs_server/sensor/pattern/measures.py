@@ -6,6 +6,8 @@ from wfs_server.algorithms.intensity import subtract_plane
 
 MOSTLY = 0.5
 """Windows are mostly a pattern if it holds more than this fraction of their match."""
+OTHER_SKY = 1.5
+"""Detail that changes by this factor is that of another sky, as when haze comes or a scene appears."""
 _SIGMAS = 3
 """A pattern's hold counts as far as it exceeds so many times the error that its noise gives it."""
 _LINE = 25.0

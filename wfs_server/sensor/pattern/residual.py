@@ -3,7 +3,7 @@
 import numpy as np
 
 MAX_UNEXPLAINED = 0.1
-"""The air leaves under half of this fraction of the structure unexplained. A pattern that pulls tilts leaves more."""
+"""Something else is in the frames if it has this fraction of the scene's power. A pattern that pulls tilts has more."""
 
 
 def smooth_power(windows: np.ndarray) -> np.ndarray:

@@ -18,12 +18,10 @@ from wfs_server.sensor.images import measure_shifts
 from wfs_server.sensor.reference.coadd import CoAddition, steady_mean
 
 _SEEDS = 5
+POORER = 0.7
+"""With less than this fraction of the present reference's light or detail, an image is under cloud or blurred."""
 MIN_MATCHED = 0.5
 """The fraction of the usable subapertures that must match a new reference."""
-CLOUD = 0.7
-"""A renewal with less than this fraction of the present reference's light is refused."""
-BLUR = 0.7
-"""A renewal with less than this fraction of the present reference's gradient contrast is refused."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -78,9 +76,9 @@ def shift_between(image: np.ndarray, old: np.ndarray, search: int) -> np.ndarray
 def refuse_a_poorer(image: np.ndarray, old: np.ndarray, search: int) -> None:
     """Raise UnusableFrameError if a reference is under cloud or blurred, beside the `old` one."""
     light, contrast = middle_of(image, search).mean() / middle_of(old, search).mean(), detail_ratio(image, old, search)
-    if light < CLOUD:
+    if light < POORER:
         raise UnusableFrameError(f"cloud: the light is {light:.0%} of the present reference's.", "Wait for it to pass.")
-    if contrast < BLUR:
+    if contrast < POORER:
         raise UnusableFrameError(
             f"blur: the detail is {contrast:.0%} of the present reference's.", "Wait for better seeing."
         )

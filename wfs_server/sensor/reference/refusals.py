@@ -3,15 +3,13 @@
 import numpy as np
 
 from wfs_server.backends.numpy import calibrated_windows
-from wfs_server.sensor.pattern.measures import hold, relative
+from wfs_server.sensor.pattern.measures import OTHER_SKY, hold, relative
 from wfs_server.sensor.region import Region
 
 _ALWAYS = 8
 """So many frames are tried whatever they look like, as poor seeing spoils some and not others."""
 _THEN_EVERY = 16
 """After those, one in so many is tried of the frames that look like the last one refused."""
-_ALIKE = 1.5
-"""Frames look alike if their detail along each axis is within this factor. A scene that appears changes it by more."""
 
 
 class Refusals:
@@ -28,7 +26,7 @@ class Refusals:
         if self._offered < _ALWAYS:
             return True
         detail = np.median(hold(relative(calibrated_windows(region.plan, frame)[0])), axis=1)
-        alike = np.all((detail <= _ALIKE * self._detail) & (self._detail <= _ALIKE * detail))
+        alike = np.all((detail <= OTHER_SKY * self._detail) & (self._detail <= OTHER_SKY * detail))
         if alike and self._offered % _THEN_EVERY:
             return False
         self._detail = detail

@@ -8,11 +8,11 @@ import numpy as np
 
 from wfs_server.errors import NoLockError, UnusableFrameError
 from wfs_server.protocol.slopes import ACQUIRING, LOST, NO_LIGHT, TRACKING
-from wfs_server.sensor.reference.builder import CLOUD, Reference, middle_of
+from wfs_server.sensor.reference.builder import POORER, Reference, middle_of
 from wfs_server.sensor.reference.refusals import Refusals
 from wfs_server.sensor.reference.trial import Candidate, Circumstances, InterferenceError, adds_to_the_reference
 from wfs_server.sensor.region import Region
-from wfs_server.sensor.supervisor.life_cycle import Learner, Look, Trial, Verdict
+from wfs_server.sensor.supervisor.life_cycle import SAME_SUN_S, Learner, Look, Trial, Verdict
 
 _RETRY_S = 0.2
 """How long to wait after a candidate is refused. After each trial that fails, the wait is so much longer."""
@@ -20,8 +20,6 @@ _TRIAL_FRAMES = 4
 """A candidate is tried on so many frames, in which a moving pattern is seldom in the same place."""
 _TRIAL_GAP_S = 0.045
 """They are this far apart, so that the air has changed and mains flicker is in another phase."""
-_LONGEST_S = 2.0
-"""Neither a trial nor the wait for the next takes longer. Frames that are far apart give a trial fewer."""
 _SMOOTHING_S = 0.07
 """The correlation is smoothed over this time, so that one bad moment of seeing does not count as an aged reference."""
 
@@ -94,7 +92,7 @@ class Renewal(Learner[Region]):
     def _pace(self, region: Region) -> tuple[int, float]:
         """Return how many later frames a trial takes and the seconds between them, to fit the config's own times."""
         settings = region.config.reference
-        budget = min(settings.lost_s if self._lost_s else settings.interval_s or math.inf, _LONGEST_S)
+        budget = min(settings.lost_s if self._lost_s else settings.interval_s or math.inf, SAME_SUN_S)
         spacing = min(max(budget / _TRIAL_FRAMES - self._gap_s, 0), _TRIAL_GAP_S)
         return min(int(budget / max(self._gap_s, spacing, 1e-9)), _TRIAL_FRAMES), spacing
 
@@ -148,7 +146,7 @@ class Renewal(Learner[Region]):
         if isinstance(error, InterferenceError):
             self._failures += 1
             self._disturbed_correlation = self._correlation if self._failures <= 2 else self._disturbed_correlation
-        self._wait = now, now + min(_RETRY_S * max(self._failures, 1), _LONGEST_S)
+        self._wait = now, now + min(_RETRY_S * max(self._failures, 1), SAME_SUN_S)
 
     def propose(self, subject: Region, look: Look) -> Trial[Region] | None:
         try:
@@ -182,50 +180,59 @@ class Renewal(Learner[Region]):
             if not (self._lost_s and self._is_near(region, look.now)):
                 raise
         light = np.median(look.measurement.intensity) / middle_of(old, region.geometry.search).mean()
-        if light < CLOUD and self._lost_s < region.config.reference.patience_s:
+        if light < POORER and self._lost_s < region.config.reference.patience_s:
             raise UnusableFrameError(f"cloud: the light is {light:.0%} of the reference's. Keeping the zero point.")
         return Candidate(replace(builder, hidden=None).first(), keeps_zero=False, is_pooled=bool(pooled))
 
+    def _circumstances(self, region: Region, now: float) -> Circumstances:
+        settings = region.config.reference
+        has_lasted = self._overdue_s > settings.patience_s
+        has_aged = self._correlation < self._disturbed_correlation - 2 * settings.correlation_drop
+        return Circumstances(
+            is_needed=self._is_near(region, now),
+            is_degraded=self._is_degraded(region),
+            has_lasted=has_lasted,
+            is_fresh=not (self._untried or has_lasted or has_aged),
+            air_moves=self._air_moves,
+            first_frame=self._untried[1] if self._untried else None,
+        )
+
+    def _conclude(self, candidate: Candidate, region: Region, frames: list[np.ndarray], now: float) -> Region | None:
+        """Return `region` with the reference that a trial's `frames` bear out, or None if the candidate fails."""
+        try:
+            passed, is_confirmed = candidate.tried(region, frames, self._circumstances(region, now))
+        except UnusableFrameError as error:
+            self._refuse(error, now)
+            if isinstance(error, InterferenceError) and len(frames) > 2 and not candidate.is_pooled:
+                self._pooled = frames
+            return None
+        self._untried = (passed.reference, self._untried[1]) if self._untried and not is_confirmed else None
+        self.refusal = None
+        return passed
+
     def _trial_of(self, candidate: Candidate, region: Region, look: Look) -> Trial[Region] | None:
-        frames, passed, (count, spacing) = [look.frame.copy()], region, self._pace(region)
+        count, spacing = self._pace(region)
+        frames, was_lost = [look.frame.copy()], self._lost_s > 0
+        passed = None if count else self._conclude(candidate, region, frames, look.now)
+        # A new zero point waits for `lost_s`, and a renewal for its timer. One that brings lock back waits for nothing.
+        is_timed = was_lost != candidate.keeps_zero
 
         def judge(region: Region, look: Look) -> Verdict:
             nonlocal passed
-            if bool(self._lost_s) != was_lost and not (candidate.keeps_zero and look.measurement.valid_count):
+            if (self._lost_s > 0) != was_lost and not (candidate.keeps_zero and look.measurement.valid_count):
                 return Verdict.DROP
-            frames[1:] = [*frames[1:], look.frame.copy()][-count:] if count else []
-            is_needed = self._is_near(region, look.now)
-            time_left = self._time_left(region, look.now) if is_needed and was_lost != candidate.keeps_zero else 0.0
+            frames[1:] = [*frames[1:], look.frame.copy()][-count:]
             if self._untried and not region.is_withheld and candidate.refutes(region, frames):
                 passed = replace(region, is_withheld=True)
-                self._refuse(InterferenceError("the first reference has failed its trial."), look.now - _RETRY_S)
+                self.refusal = InterferenceError("the first reference has failed its trial.")
                 return Verdict.ADOPT
+            time_left = self._time_left(region, look.now) if is_timed and self._is_near(region, look.now) else 0.0
             if len(frames) <= count or time_left > 0:
                 self._wait = look.now, look.now + (spacing if len(frames) <= count else time_left)
                 return Verdict.PENDING
-            settings = region.config.reference
-            has_lasted = self._overdue_s > settings.patience_s
-            has_aged = self._correlation < self._disturbed_correlation - 2 * settings.correlation_drop
-            circumstances = Circumstances(
-                is_needed=is_needed,
-                is_degraded=self._is_degraded(region),
-                has_lasted=has_lasted,
-                is_fresh=not (self._untried or has_lasted or has_aged),
-                air_moves=self._air_moves,
-                first_frame=self._untried[1] if self._untried else None,
-            )
-            try:
-                passed, is_confirmed = candidate.tried(region, frames, circumstances)
-            except UnusableFrameError as error:
-                self._refuse(error, look.now)
-                if isinstance(error, InterferenceError) and count > 1 and not candidate.is_pooled:
-                    self._pooled = frames
-                return Verdict.DROP
-            self._untried = (passed.reference, self._untried[1]) if self._untried and not is_confirmed else None
-            self.refusal = None
-            return Verdict.ADOPT
+            passed = self._conclude(candidate, region, frames, look.now)
+            return Verdict.ADOPT if passed else Verdict.DROP
 
-        was_lost, self._wait = bool(self._lost_s), (look.now, look.now + spacing)
         if count:
-            return Trial(lambda _: passed, judge)
-        return Trial(lambda _: passed) if judge(region, look) is Verdict.ADOPT else None
+            self._wait = look.now, look.now + spacing
+        return Trial(lambda region: passed or region, judge if count else None)

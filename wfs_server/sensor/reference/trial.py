@@ -8,11 +8,11 @@ import numpy as np
 
 from wfs_server.backends.numpy import calibrated_windows
 from wfs_server.errors import StandingPatternError, UnusableFrameError
-from wfs_server.sensor.motion import Shifts, motion_between
+from wfs_server.sensor.motion import FEWEST, Shifts, motion_between
 from wfs_server.sensor.pattern.measures import MOSTLY, projection_on, relative
 from wfs_server.sensor.pattern.residual import MAX_UNEXPLAINED, smooth_power
 from wfs_server.sensor.reference.builder import (
-    BLUR,
+    POORER,
     detail_ratio,
     middle_of,
     plain_meter,
@@ -26,8 +26,6 @@ _AGREEMENT = 0.15
 """Px rms, besides the noise. Two good references differ by half of this, and a harmful pattern makes it twice."""
 _AS_MANY = 0.95
 """A candidate must match this fraction of the windows that its rival does. The rest is chance."""
-_TOO_FEW = 12
-"""So many tilts can disagree by chance, which must not cost a loop all of them."""
 _SAME_SCENE = 0.45
 """The phases of two images of one scene correlate by more than this, and those of unrelated ones by a quarter."""
 
@@ -126,7 +124,7 @@ class Candidate(NamedTuple):
         assert region.reference
         new, old = (Readings(region, image, frames) for image in (self.image, region.reference.image))
         distances = new.distances_from(old)[0]
-        return len(distances) > _TOO_FEW and bool(np.mean(distances > 3 * (_AGREEMENT + new.noise)) > 0.25)
+        return len(distances) > FEWEST and bool(np.mean(distances > 3 * (_AGREEMENT + new.noise)) > 0.25)
 
     def tried(self, region: Region, frames: Sequence[np.ndarray], known: Circumstances) -> tuple[Region, bool]:
         """Return `region` with the reference that `frames` bear out, and whether its zero point needs no more trial.
@@ -141,7 +139,7 @@ class Candidate(NamedTuple):
         advantage = new.correlation - present.correlation
         self._require_the_sun(region, frames, known, new, is_futile=known.is_degraded and advantage < drop / 2)
         step = new.step_from(present) if self.keeps_zero else None
-        if step is not None and not known.is_needed and advantage < drop:
+        if step is not None and not (known.is_needed or region.is_withheld) and advantage < drop:
             return region, True
         # A reference can owe its detail to a fault that has gone, and a good candidate then seems blurred beside it.
         if self.keeps_zero and not (known.has_lasted or (advantage > 2 * drop and region.standing is None)):
@@ -177,7 +175,7 @@ class Candidate(NamedTuple):
         assert region.reference
         old = region.reference.image
         # Dust that was too faint to learn is all that haze leaves. On a still bench, the old reference must hold it.
-        is_faint = detail_ratio(self.image, old, region.geometry.search) < BLUR
+        is_faint = detail_ratio(self.image, old, region.geometry.search) < POORER
         if is_faint and (known.air_moves or projection_on(relative(self.image[None]), relative(old[None])) > MOSTLY):
             is_beside_dust = region.standing is not None and not (self.keeps_zero or known.has_lasted)
             if is_beside_dust or (len(frames) > 1 and not new.moves):

@@ -17,7 +17,7 @@ _BAND = np.arange(-2, 3)
 """A ray is the mean of these rows, which lowers the noise and the scene's part in it."""
 _SOFTNESS = 5
 """The most px over which an edge falls from light to dark."""
-_DARK = 0.7
+DARK = 0.7
 """Beyond an edge the light is under this fraction of that before it. Granulation never falls so far."""
 _LIT = 0.15
 """Before an edge there is this fraction of the cell's light, as there is even in an umbra."""
@@ -96,7 +96,7 @@ class Rays:
         light = np.quantile(profiles, 0.9, axis=(0, 2)) - floor
         padded = np.pad(profiles, ((0, 0), (0, 0), (_SOFTNESS, 0)), mode="edge")
         before = sliding_window_view(padded, _SOFTNESS, axis=2)[:, :, :-1].max(axis=3)
-        possible = (before - floor > _LIT * np.maximum(light, np.median(light))[:, None]) & (profiles < _DARK * before)
+        possible = (before - floor > _LIT * np.maximum(light, np.median(light))[:, None]) & (profiles < DARK * before)
         falls = np.where(possible, before - profiles, 0) / np.maximum(before - floor, 1e-30)
         ends = (falls >= _NEARLY * falls.max(axis=2, keepdims=True)).argmax(axis=2)
 
@@ -117,7 +117,7 @@ class Rays:
             return None
         values = frame[y, x].astype(float)
         bright, dark = values[0], values[-1]
-        if not (np.isfinite(values).all() and bright > 0 and dark < _DARK * bright):
+        if not (np.isfinite(values).all() and bright > 0 and dark < DARK * bright):
             return None
         return *start, *step, length, group, bright, dark, np.sum(values - dark) / (bright - dark)
 

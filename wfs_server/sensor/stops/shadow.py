@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-_DARK = 0.7
-"""Below this fraction of the field's brightness a pixel lies outside it."""
+from wfs_server.sensor.stops.edges import DARK
+
 _SHOULDER = 0.9
 """Below this part, a pixel next to those lies on its soft edge."""
 _STRAY = 0.1
@@ -50,7 +50,7 @@ def _brightness(image: np.ndarray) -> float:
 def surround(image: np.ndarray) -> np.ndarray:
     """Bool like `image`, a cell: the dark around its lit field, with the soft edge."""
     level = _brightness(image)
-    dark = joined_to_border(image < _DARK * level)
+    dark = joined_to_border(image < DARK * level)
     return np.asarray(dark | (grown(dark) & (image < _SHOULDER * level)))
 
 
@@ -71,7 +71,7 @@ def shadow_in(image: np.ndarray, corners: np.ndarray, cell: int) -> np.ndarray:
     width = sum(bool(level < _RISING * levels[-1]) for level in levels[:-1])
     # Beside an umbra the foot of the edge is black too, so there the last ring lies in the field, and is not steep.
     beside = sliding_window_view(np.pad(typical, 1, mode="edge"), (3, 3)).max(axis=(2, 3))
-    steep = typical - darkest < _DARK * (beside - darkest)
+    steep = typical - darkest < DARK * (beside - darkest)
     shadow = grown(black, max(width - 1, 0)) | (grown(black, width) & steep)
     return np.asarray(shadow[_SOFT_EDGE:-_SOFT_EDGE, _SOFT_EDGE:-_SOFT_EDGE])
 

@@ -12,6 +12,8 @@ import numpy as np
 
 from wfs_server.backends.measurement import Measurement
 
+SAME_SUN_S = 2.0
+"""Granulation does not change in this time. Frames further apart cannot try each other, and no trial waits longer."""
 Subject = TypeVar("Subject")
 """What carries the thing that is learnt, such as a `Region` or a `Setup`."""
 

@@ -10,11 +10,9 @@ ROUTINE_S = 1.0
 BURST_GAP_S = 0.025
 """The longest time between two when something is new. It lets the air move on, which is what a look learns from."""
 _BURST_S = 0.4
-"""A burst of inspections lasts for the frames that propose a pattern and those that try it."""
+"""A burst lasts for the frames that propose a pattern and those that try it. No alarm comes meanwhile."""
 ALARMING_CHANGE = 0.05
 """A change of the mean correlation, since the last inspection, that seeing seldom makes and a fault often does."""
-_CALM_S = 0.5
-"""A match that wavers for good brings on a look no more often than this."""
 
 
 class Schedule:
@@ -70,7 +68,7 @@ class Inspections:
             return
         self._latest = sum(known) / len(known)
         changed = self._inspected is not None and abs(self._latest - self._inspected) >= ALARMING_CHANGE
-        self._alarmed = changed and not 0 <= now - self._alarmed_at < _CALM_S
+        self._alarmed = changed and not 0 <= now - self._alarmed_at < _BURST_S
 
     def is_due(self, now: float, routine: bool) -> bool:
         """Tell whether to inspect a frame at `now`. Without `routine`, only something new makes it due."""

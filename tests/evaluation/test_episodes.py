@@ -64,6 +64,18 @@ def test_a_moving_pattern_is_named_and_never_learnt(pattern, scene):
     assert running.zero_points == 1
 
 
+@pytest.mark.parametrize(
+    "pattern",
+    sweep(Waves(depth=0.04, period=8, angle=90), Waves(depth=0.09, period=12, angle=90, cycles_per_s=0.3)),
+    ids=["which could pass for the scene", "so strong that lock is lost"],
+)
+def test_a_moving_pattern_in_a_tight_loop_leaves_nothing_behind(pattern, scene):
+    running = scored(replace(SHORT, disturbance=pattern, motion=0.1, roughness=0.0), scene)
+    assert running.right[-15:].min() == 1
+    assert running.findings[-1] == set()
+    assert running.zero_points == 1
+
+
 def test_a_first_reference_that_holds_a_pattern_is_replaced_and_keeps_its_zero_point(scene):
     running = scored(replace(SHORT, disturbance=FLICKER, start_s=0.0, seconds=6.0), scene)
     assert running.wrong[10:].mean() < 0.01

@@ -108,3 +108,11 @@ def test_a_replay_of_two_frames_is_no_pattern():
     simulator = Simulator(config := config_of(geometry={"count": 7}))
     frames = [simulator.expose(time).pixels for time in (0, 0.0005)] * 40
     assert not watch(config, frames).flags.any()
+
+
+@pytest.mark.slow
+def test_the_warping_of_high_layers_in_poor_seeing_is_no_interference():
+    sky = {"r0": 0.06, "layer_heights": [0, 3000, 10000]}
+    config = config_of(geometry={"count": 7, "centre": [79.5, 69.5]}, camera={"shape": [140, 160]}, simulator=sky)
+    simulator = Simulator(config)
+    assert watch(config, [simulator.expose(0.05 * number).pixels for number in range(16)], step=0.05).ever == set()

@@ -133,7 +133,8 @@ class Sensor:
     def inspect(self, frame: ArrayLike, measurement: Measurement) -> None:
         """Look for dirt, interference and field stops in a frame that has just given `measurement`.
 
-        It takes some milliseconds. A dozen frames in which the image moves are enough. What it finds appears in `findings`.
+        It takes some milliseconds. A dozen frames in which the image moves are enough. What it finds appears in
+        `findings`.
 
         Args:
             frame: The frame in counts, of shape (rows, columns) as in `camera.shape`.

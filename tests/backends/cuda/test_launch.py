@@ -116,7 +116,7 @@ def test_regions_agree_with_the_oracle_in_one_launch(driver):
         sensor = Sensor(config_of(**tables | {"sensor": tables["sensor"] | {"backend": backend}}))
         sensor.set_reference(test_regions.frame())
         driver.calls.clear()
-        results.append(sensor.process(test_regions.frame(test_regions.SHIFTS, seed=1)))
+        results.append(sensor.setup.meter.measure(test_regions.frame(test_regions.SHIFTS, seed=1)))
     assert driver.calls == FRAME_CALLS
     assert results[1].valid.all()
     assert results[1].shifts == pytest.approx(results[0].shifts, abs=0.001)

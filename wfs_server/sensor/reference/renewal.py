@@ -119,8 +119,9 @@ class Renewal(Learner[Region]):
         # A few windows that match by chance are no lock to renew from.
         is_chance = isinstance(self.refusal, NoLockError) and (bool(self._untried) or self._has_fallen(region))
         is_lost = quality.state == LOST or (quality.state == TRACKING and is_chance)
-        if is_lost != (self._lost_s > 0) and not self._untried:
-            self.trial, self._wait = None, self._wait if self.refusal else (0.0, 0.0)
+        if is_lost != (self._lost_s > 0):
+            self.trial = self.trial if self._untried else None
+            self._wait = self._wait if self.refusal else (0.0, 0.0)
         self._lost_s = self._lost_s + elapsed if is_lost else 0.0
         if quality.state == TRACKING and quality.correlation is not None:
             weight = -math.expm1(-elapsed / _SMOOTHING_S) if self._best_correlation else 1.0
@@ -170,6 +171,8 @@ class Renewal(Learner[Region]):
     def _candidate(self, region: Region, look: Look) -> Candidate:
         """Return one that keeps the zero point if the frames allow it, and else one that does not."""
         assert region.reference
+        if not self._best_correlation:
+            self._correlation = self._best_correlation = look.measurement.mean_correlation
         pooled, self._pooled = self._pooled, []
         old, is_steady = region.reference.image, bool(pooled or self._untried)
         builder = replace(region.builder(pooled or [look.frame], renews=True), steady=is_steady)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from tests.figures import sweep
 from tests.lenslet_frames import Bench
 from tests.scenes import random_sky, real_sky
 from tests.stand_ins import config_of
@@ -53,21 +54,33 @@ def test_what_is_learnt_outlasts_a_new_reference_and_ends_with_a_flat():
     assert sensor.findings == []
 
 
-@pytest.mark.parametrize(
-    "settings", [{}, {"mismatch": "adf2"}, {"subtract_plane": True}, {"backend": "numpy"}], ids=str
-)
-def test_tilts_that_dirt_pulls_by_half_a_pixel_are_flagged_and_small_ones_are_kept(settings):
-    bench = Bench(dirt=0.027, across=5)
+def under_dirt(settings, seed):
+    """The true shifts, what the sensor makes of the frames, and what its first reference does with no checks."""
+    bench = Bench(dirt=0.027, across=5, seed=seed)
     frames, truth = bench.cube(30, 1.2)
     tables = bench.tables(20, 6)
     tables["sensor"] |= settings
-    watched = watch(config_of(**tables), frames)
+    watched, first = watch(config_of(**tables), frames), watch(config_of(**tables), frames[:1]).sensor
+    bare = [measure_shifts(first.geometry.cut(frame, 20), first.reference) for frame in frames]
+    return (
+        truth,
+        watched,
+        watched._replace(shifts=np.array([m.shifts for m in bare]), flags=np.array([m.flags for m in bare])),
+    )
+
+
+@pytest.mark.parametrize(
+    "settings", sweep({}, {"mismatch": "adf2"}, {"subtract_plane": True}, {"backend": "numpy"}), ids=str
+)
+@pytest.mark.slow
+def test_tilts_that_dirt_pulls_by_half_a_pixel_are_flagged_and_small_ones_are_kept(settings):
+    runs = [under_dirt(settings, seed) for seed in range(8)]
+    truth, watched, _ = runs[0]
     standing = watched.flags[10:] == Flag.STANDING
     assert 0.02 < standing.mean() < 0.9
     assert np.mean(standing[np.hypot(truth[10:, 0], truth[10:, 1]) < 0.4]) < 0.1
-    bare = [measure_shifts(watched.sensor.geometry.cut(frame, 20), watched.sensor.reference) for frame in frames]
-    unchecked = watched._replace(shifts=np.array([m.shifts for m in bare]), flags=np.array([m.flags for m in bare]))
-    assert watched.wrong(truth)[10:].sum() < unchecked.wrong(truth)[10:].sum() / 20
+    checked, unchecked = np.sum([[each.wrong(truth)[10:].sum() for each in both] for truth, *both in runs], axis=0)
+    assert checked < unchecked / 20
 
 
 def under_fringes(depth, seed):

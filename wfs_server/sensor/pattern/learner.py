@@ -11,6 +11,7 @@ from wfs_server.sensor.calibration import Calibration
 from wfs_server.sensor.motion import motion_between
 from wfs_server.sensor.pattern.estimate import PatternEstimator, View, view_of
 from wfs_server.sensor.pattern.measures import (
+    MOSTLY,
     OTHER_SKY,
     combs_in,
     held_share,
@@ -20,7 +21,7 @@ from wfs_server.sensor.pattern.measures import (
     relative,
     typical_share,
 )
-from wfs_server.sensor.pattern.residual import MAX_UNEXPLAINED, residuals, smooth_power, striped_power
+from wfs_server.sensor.pattern.residual import MAX_UNEXPLAINED, residuals, smooth_power, striped_power, strongest_wave
 from wfs_server.sensor.reference.builder import Reference, middle_of
 from wfs_server.sensor.region import Region
 from wfs_server.sensor.stops.shadow import some_of
@@ -64,7 +65,7 @@ class PatternLearner(Learner[Region]):
     """Is given the frames of one region, and says what stands still in its windows."""
 
     def __init__(self) -> None:
-        self.has_seen_motion = self.is_strong = self._seems_gone = self._is_retried = False
+        self.has_seen_motion = self.is_strong = self._seems_gone = self._is_retried = self._tries_stripes = False
         self.response = 1.0
         """The fraction of a small shift that is measured, along the worse axis."""
         self.unexplained: deque[float] = deque([0.0] * _PAIRS, _PAIRS)
@@ -97,6 +98,11 @@ class PatternLearner(Learner[Region]):
         if not self._has_news:
             return None
         self._has_news, candidate = False, self._estimator.estimate(self._believed)
+        # Strong fringes hold the shifts, which then show too little motion for an estimate.
+        windows = self._views[-1][1].windows
+        self._tries_stripes = not (self._tries_stripes or self._believed.any())
+        if self._tries_stripes and striped_power(windows) > MOSTLY * np.mean(windows**2):
+            candidate = strongest_wave(windows)
         self._is_retried = bool(self._believed.any()) and (self._seems_gone or not self._is_retried)
         if candidate is None or self._is_retried or not _differs(candidate, self._believed):
             # In turn with its successors, what is believed is tried against nothing.
@@ -180,7 +186,7 @@ class PatternLearner(Learner[Region]):
         pattern = self._believed.copy()
         pattern[lit] += pixel_pattern(windows[lit])
         self.response = 1 - typical_share(pattern[lit], windows[lit])
-        self.is_strong = self.response < (MIN_RESPONSE if self.is_strong else 1 - _PLAIN_SHARE)
+        self.is_strong = self.response < (1 - _COMMON_SHARE if self.is_strong else MIN_RESPONSE)
         if 1 - self.response < _COMMON_SHARE and held_share(pattern[lit], windows[lit]).max() < _PLAIN_SHARE:
             return region if region.standing is None else replace(region, standing=None)
         is_known = region.standing is not None and not _differs(pattern[lit], region.standing[lit])

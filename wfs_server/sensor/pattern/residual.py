@@ -19,6 +19,17 @@ def striped_power(windows: np.ndarray) -> float:
     return float(np.maximum(spectrum - 8 * turned, 0).sum())
 
 
+def strongest_wave(windows: np.ndarray) -> np.ndarray:
+    """Return the plane wave of the strongest frequency in `windows`, with each one's own amplitude and phase."""
+    side, fine = windows.shape[-1], 16 * windows.shape[-1]
+    spectrum = np.sum(np.abs(np.fft.rfft2(windows[:: len(windows) // 4 or 1], (fine, fine))) ** 2, axis=0)
+    down, across = np.unravel_index(spectrum.argmax(), spectrum.shape)
+    y, x = np.indices((side, side))
+    phases = (2 * np.pi * (across * x + down * y) / fine).ravel()
+    waves = np.array([np.cos(phases), np.sin(phases)], np.float32)
+    return np.asarray(windows.reshape(len(windows), -1) @ np.linalg.pinv(waves) @ waves).reshape(windows.shape)
+
+
 def residuals(first: np.ndarray, second: np.ndarray, moves: np.ndarray) -> np.ndarray:
     """Return (n, N, N): how `second` differs from `first`, beyond a change of place, contrast, blur and scale.
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from wfs_server.errors import NoLockError, UnusableFrameError
 from wfs_server.protocol.slopes import ACQUIRING, LOST, NO_LIGHT, TRACKING
+from wfs_server.sensor.pattern.residual import MAX_UNEXPLAINED
 from wfs_server.sensor.reference.builder import POORER, Reference, middle_of
 from wfs_server.sensor.reference.refusals import Refusals
 from wfs_server.sensor.reference.trial import Candidate, Circumstances, InterferenceError, adds_to_the_reference
@@ -42,7 +43,7 @@ class Renewal(Learner[Region]):
         self._reference: Reference | None = None
         self._untried: tuple[Reference | None, np.ndarray] | None = None
         """A reference that no other has agreed with yet, such as the first, and the frame of its zero point."""
-        self._gap_s = 0.0
+        self._gap_s, self._is_first = 0.0, False
         self._restart(None)
 
     def _restart(self, now: float | None) -> None:
@@ -84,6 +85,12 @@ class Renewal(Learner[Region]):
         self._air_moves |= has_seen_motion and not is_degraded
         is_added_to = is_degraded and region.config.reference.renew and adds_to_the_reference(region, frame)
         self._sightings = self._sightings + 1 if is_added_to else 0
+
+    def vetted(self, region: Region, stripes: float) -> Region:
+        """Return `region`, with its first reference withheld if frames differ by strong `stripes` before its trial."""
+        is_spoilt = self._untried and region.config.reference.renew and stripes > 3 * MAX_UNEXPLAINED
+        is_first = is_spoilt and not region.is_withheld and self._is_first
+        return replace(region, is_withheld=True) if is_first else region
 
     def is_thwarted(self, region: Region) -> bool:
         """Tell whether the match has become worse by something that no new reference should hold."""
@@ -166,6 +173,7 @@ class Renewal(Learner[Region]):
             return None
         first = region.with_new_reference([look.frame])
         self._untried = first.reference, look.frame.copy()
+        self._is_first = True
         return Trial(lambda _: first)
 
     def _candidate(self, region: Region, look: Look) -> Candidate:
@@ -210,7 +218,7 @@ class Renewal(Learner[Region]):
                 self._pooled = frames
             return None
         self._untried = (passed.reference, self._untried[1]) if self._untried and not is_confirmed else None
-        self.refusal = None
+        self.refusal, self._is_first = None, False
         return passed
 
     def _trial_of(self, candidate: Candidate, region: Region, look: Look) -> Trial[Region] | None:
@@ -222,7 +230,8 @@ class Renewal(Learner[Region]):
 
         def judge(region: Region, look: Look) -> Verdict:
             nonlocal passed
-            if (self._lost_s > 0) != was_lost and not (candidate.keeps_zero and look.measurement.valid_count):
+            is_overtaken = not candidate.keeps_zero or (self._lost_s and self._is_near(region, look.now))
+            if (self._lost_s > 0) != was_lost and is_overtaken:
                 return Verdict.DROP
             frames[1:] = [*frames[1:], look.frame.copy()][-count:]
             if self._untried and not region.is_withheld and candidate.refutes(region, frames):

@@ -149,6 +149,7 @@ class Supervisor:
             was_strong, doubts = pattern.is_strong, pattern.doubts
             region = pattern.inspect(region, look)
             renewal.inspect(region, look.frame, pattern.has_seen_motion)
+            region = renewal.vetted(region, pattern.unexplained[-1]) if self.unattended else region
             # The reference was summed on shifts that the pattern had pulled, or it holds one that has gone.
             if was_strong != pattern.is_strong:
                 renewal.is_requested = True

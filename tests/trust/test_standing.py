@@ -63,7 +63,7 @@ def under_dirt(settings, seed):
     tables = bench.tables(20, 6)
     tables["sensor"] |= settings
     watched, first = watch(config_of(**tables), frames), watch(config_of(**tables), frames[:1]).sensor
-    bare = [measure_shifts(first.geometry.cut(frame, 20), first.reference) for frame in frames]
+    bare = [measure_shifts(first.geometry.cut(frame, 20), first.reference, **settings) for frame in frames]
     return (
         truth,
         watched,

@@ -94,7 +94,9 @@ class Renewal(Learner[Region]):
 
     def is_thwarted(self, region: Region) -> bool:
         """Tell whether the match has become worse by something that no new reference should hold."""
-        return self._is_degraded(region) and (self._failures > 1 or self._sightings > _TRIAL_FRAMES)
+        # Trials fail under a pattern that is known to stand still as well, and that has a finding of its own.
+        keeps_failing = self._failures > 1 and region.standing is None
+        return self._is_degraded(region) and (keeps_failing or self._sightings > _TRIAL_FRAMES)
 
     def _pace(self, region: Region) -> tuple[int, float]:
         """Return how many later frames a trial takes and the seconds between them, to fit the config's own times."""

@@ -28,7 +28,7 @@ def evaluate(
     ] = False,
     seed: Annotated[int, typer.Option(min=0)] = 0,
 ) -> None:
-    """Repeat the experiments of Löfdahl (2010), and print our figures beside the paper's. Then try faults."""
+    """Repeat the experiments of Löfdahl (2010), and print our figures beside its own. Then try faults and episodes."""
     import functools
     import sys
 

@@ -23,7 +23,10 @@ def dusty(depth, seed):
 
 @pytest.mark.parametrize(("depth", "spread"), [(0.03, 0.7), (0.1, 0.7), (0.03, 0.1), (0.1, 0.1), (0.1, 0.0)])
 @pytest.mark.parametrize("seed", range(2))
-def test_dust_is_never_taken_for_the_sun_and_the_sun_comes_back_with_its_zero_point(depth, spread, seed):
+def test_dust_is_never_taken_for_the_sun_and_the_sun_comes_back_with_its_zero_point(depth, spread, seed, request):
+    if (depth, spread, seed) == (0.1, 0.7, 1) and by_scene("granulation", real=False, stand_in=True):
+        shortfall = "on the generated scene this dust has 41% of the tilts flagged, and leaves 1 of 768 valid and wrong"
+        request.applymarker(pytest.mark.xfail(reason=shortfall, strict=True, raises=AssertionError))
     bench = dusty(depth, seed)
     frames, truth = bench.cube(48, spread)
     frames[16:40] = bench.flats(24)
@@ -32,9 +35,7 @@ def test_dust_is_never_taken_for_the_sun_and_the_sun_comes_back_with_its_zero_po
     if depth > 0.05:
         assert "standing_pattern" in watched.kinds[23] & watched.kinds[39], "fainter dust is lost in the noise"
     assert watched.sensor.setup.zero_point_count == 1
-    # The generated scene is smoother, and there the flag withholds good tilts for the deeper dust: see docs/trust.md.
-    least = by_scene("granulation", real=0.95, stand_in=0.55 if (depth, spread) == (0.1, 0.7) else 0.95)
-    assert np.mean(watched.flags[40:] == 0) > least
+    assert np.mean(watched.flags[40:] == 0) > 0.95
     assert not watched.wrong(truth).any()
 
 

@@ -47,7 +47,8 @@ class Readings:
         self.shifts = np.array([each.values for each in self._each], float)
         """(frames, 2, n) px, NaN where flagged."""
         self.valid_count = sum(measurement.valid_count for measurement in measurements)
-        self.correlation = float(np.mean([measurement.correlation for measurement in measurements]))
+        by_frame = np.mean([measurement.correlation for measurement in measurements], axis=1)
+        self.correlation, self.swing = float(by_frame.mean()), float(np.ptp(by_frame))
         self.noise = sum(measurement.sigma.sum() for measurement in measurements) / max(2 * self.valid_count, 1)
 
     @property
@@ -136,6 +137,8 @@ class Candidate(NamedTuple):
         new, present = Readings(region, self.image, frames), Readings(region, old, frames)
         if new.valid_count <= _AS_MANY * present.valid_count or np.isnan(new.shifts[-1]).all():
             raise InterferenceError("it matches fewer windows of later frames than the present reference does.")
+        if region.is_withheld and new.swing > 2 * drop:
+            raise InterferenceError("its match swings from frame to frame, as if it held a pattern that moves.")
         advantage = new.correlation - present.correlation
         self._require_the_sun(region, frames, known, new, is_futile=known.is_degraded and advantage < drop / 2)
         step = new.step_from(present) if self.keeps_zero else None

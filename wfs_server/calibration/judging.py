@@ -12,14 +12,13 @@ import numpy as np
 
 from wfs_server.algorithms.intensity import subtract_plane
 from wfs_server.algorithms.spline import resample
+from wfs_server.calibration.trial_sensor import trial_sensor
 from wfs_server.config import Config
-from wfs_server.config.reader import with_changes
 from wfs_server.errors import UnfitCalibrationError, UnusableFrameError
 from wfs_server.flags import Flag
 from wfs_server.sensor.calibration import Calibration
 from wfs_server.sensor.geometry import Geometry
 from wfs_server.sensor.pattern.residual import smooth_power
-from wfs_server.sensor.sensor import Sensor
 
 _MIN_PATTERN = 0.003
 """Rms contrast. A fainter pattern takes under 1% from the response on granulation of 3%."""
@@ -80,7 +79,8 @@ class _Match(NamedTuple):
 
 def _match(config: Config, calibration: Calibration, frames: Sequence[np.ndarray]) -> _Match | None:
     """None if the frames give no reference."""
-    sensor = Sensor(_one_region(config), replace(calibration, offsets=None))
+    middle = config.sensor.regions[_middle(config).region or 0]
+    sensor = trial_sensor(config, replace(calibration, offsets=None), regions=[middle])
     frames = [sensor.as_frame(frame) for frame in frames]
     try:
         sensor.set_reference(frames[0])
@@ -100,13 +100,6 @@ def _match(config: Config, calibration: Calibration, frames: Sequence[np.ndarray
         powers.append(smooth_power(_relative(windows[numbers])).mean())
     (pattern,) = sensor.supervisor.patterns
     return _Match(float(np.median(correlations)), float(np.median(powers)), pattern.response, pattern.has_seen_motion)
-
-
-def _one_region(config: Config) -> Config:
-    """Return a config that measures the middle region alone, on the CPU."""
-    region = config.sensor.regions[_middle(config).region or 0]
-    sensor = {"mismatch": "sdf", "backend": "cpu", "threads": 1, "regions": [region]}
-    return with_changes(config, {"sensor": sensor, "modes": {"zernike": 0, "matrix": None}, "flags": {"repeats": 0}})
 
 
 def _loses_to(rival: Calibration, calibration: Calibration, config: Config, frames: Sequence[np.ndarray]) -> bool:

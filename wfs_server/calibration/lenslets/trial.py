@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -11,6 +11,7 @@ from wfs_server.calibration.lenslets.cell_centres import ALIKE
 from wfs_server.calibration.lenslets.footage import Footage
 from wfs_server.calibration.lenslets.lattice import Lattice
 from wfs_server.calibration.lenslets.proposal import Known, Proposal, propose
+from wfs_server.calibration.trial_sensor import trial_sensor
 from wfs_server.config import Config
 from wfs_server.config.reader import with_changes
 from wfs_server.errors import InputError, UnusableFrameError
@@ -18,7 +19,6 @@ from wfs_server.flags import Flag, describe_flags
 from wfs_server.sensor.calibration import Calibration
 from wfs_server.sensor.geometry import Geometry
 from wfs_server.sensor.pattern.measures import relative
-from wfs_server.sensor.sensor import Sensor
 
 _GOOD = 0.9
 """With this part of the tilts valid, no other hypothesis is tried."""
@@ -75,26 +75,16 @@ def _shows_a_scene(config: Config, image: np.ndarray, seen: np.ndarray) -> bool:
     return bool(np.median(np.sum(windows * others, axis=(1, 2)) / np.maximum(norms, 1e-30)) > ALIKE)
 
 
-def _sensor(config: Config, calibration: Calibration) -> Sensor:
-    on_cpu = {"backend": "cpu", "mismatch": "sdf", "threads": 1}
-    changes: dict[str, dict[str, Any]] = {
-        "sensor": on_cpu,
-        "modes": {"zernike": 0, "matrix": None},
-        "flags": {"repeats": 0},
-    }
-    return Sensor(with_changes(config, changes), calibration)
-
-
 def _flags(config: Config, frames: list[np.ndarray], dark: np.ndarray | None) -> np.ndarray:
     """Return (frames, regions, n): the flags that `config` gives, with the first frame as its reference."""
-    sensor = _sensor(config, Calibration(dark=dark))
+    sensor = trial_sensor(config, Calibration(dark=dark))
     sensor.set_reference(frames[0])
     return np.reshape([sensor.process(frame).flags for frame in frames], (len(frames), len(config.sensor.regions), -1))
 
 
 def with_stops_written(proposal: Proposal, footage: Footage, dark: np.ndarray | None) -> Proposal:
     """Return it with `geometry.field_stop`, if its frames show the sensor that the edges of the fields are stops."""
-    sensor = _sensor(proposal.config, Calibration(dark=dark))
+    sensor = trial_sensor(proposal.config, Calibration(dark=dark))
     for frame in map(sensor.as_frame, footage.samples):
         sensor.inspect(frame, sensor.setup.meter.measure(frame))
     stops = sensor.setup.stops

@@ -82,6 +82,12 @@ class Region:
         """(n,) bool: the windows that reach the edge of their stop."""
         return self.stops.windows_at_the_edge(self.geometry) if self.stops else np.zeros(self.geometry.count, bool)
 
+    @functools.cached_property
+    def fraction_at_the_stop(self) -> float:
+        """The fraction of the windows, or of the shifts, that the edge of the field stop has flagged."""
+        shifts = self.plan.beyond_stop
+        return float(max(self.at_the_stop.mean(), 0 if shifts is None else shifts[1:-1, 1:-1].mean()))
+
     def _refine_window(self, plan: Plan) -> int | None:
         """Return the config's, or less if that would reach the stop's edge where the window does not."""
         if plan.refine_window is None or self.at_the_stop.all():

@@ -49,8 +49,7 @@ class Renewal(Learner[Region]):
     def _restart(self, now: float | None) -> None:
         self.taken = now
         """When the reference came into use, or None until the clock has been read."""
-        self.is_requested = False
-        """Whether the reference may be a poor one, however well it matches."""
+        self._is_requested = False
         self._wait = 0.0, 0.0
         """From when until when no frame is wanted."""
         self._refusals, self._sightings = Refusals(), 0
@@ -72,6 +71,10 @@ class Renewal(Learner[Region]):
             self._reference = region.reference
             self._untried = self._untried if self._untried and self._untried[0] is region.reference else None
             self._restart(now)
+
+    def request_renewal(self) -> None:
+        """Take in that the reference may be a poor one, however well it matches."""
+        self._is_requested = True
 
     def _has_fallen(self, region: Region) -> bool:
         return self._correlation < self._best_correlation - region.config.reference.correlation_drop
@@ -110,7 +113,7 @@ class Renewal(Learner[Region]):
         settings = region.config.reference
         if self._lost_s:
             return settings.lost_s - self._lost_s
-        if self.is_requested or self._is_degraded(region):
+        if self._is_requested or self._is_degraded(region):
             return 0.0
         return self.taken + settings.interval_s - now if self.taken is not None and settings.interval_s else math.inf
 

@@ -1,5 +1,6 @@
 """Where the field stops really are, and what that means for the windows and the reference."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +30,11 @@ class FieldStops:
     """(R, cell, cell) bool: what the stops darken in each region's typical cell."""
     first_shadows: np.ndarray
     """The same when the stops were found, which is where a reference from before then has their edge."""
+
+    @functools.cached_property
+    def largest_drift(self) -> float:
+        """The px by which the stop that has drifted furthest lies from its place in the config."""
+        return float(np.hypot(*np.nan_to_num(self.drifts)).max())
 
     def _room(self, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
         """Return the px, (2, n) each, from the first and from the last pixel of each window out to the stop's edge."""

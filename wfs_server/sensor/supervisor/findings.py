@@ -21,10 +21,7 @@ _MAX_DRIFT = 1.0
 
 def region_findings(region: Region, pattern: PatternLearner, renewal: Renewal) -> Iterator[Finding]:
     """Yield what is wrong with the field of `region`."""
-    flagged = float(region.at_the_stop.mean())
-    if region.plan.beyond_stop is not None:
-        flagged = max(flagged, region.plan.beyond_stop[1:-1, 1:-1].mean())
-    if flagged:
+    if flagged := region.fraction_at_the_stop:
         what = "so no tilt is valid" if flagged == 1 else "so the tilts that reach it are flagged"
         text = (
             f"The window or its search covers the edge of the field stop, which stands still, {what}. "
@@ -67,11 +64,9 @@ def merged(by_region: Sequence[list[Finding]]) -> list[Finding]:
 
 def drift_findings(setup: Setup) -> list[Finding]:
     """Return a finding if the stops are not where the config has the lenslets."""
-    drifts = np.nan_to_num(setup.stops.drifts) if setup.stops else np.zeros((2, 1))
-    largest = float(np.hypot(*drifts).max())
-    if largest < _MAX_DRIFT:
+    if setup.stops is None or (largest := setup.stops.largest_drift) < _MAX_DRIFT:
         return []
-    x, y = drifts.mean(axis=1)
+    x, y = np.nan_to_num(setup.stops.drifts).mean(axis=1)
     text = (
         f"The lenslets have drifted: their field stops lie up to {largest:.1f} px from the config's centres, and on "
         f"average {x:+.1f} px in x and {y:+.1f} px in y. "

@@ -140,7 +140,7 @@ class Supervisor:
         if setup.stops and not changed.stops:
             self._inspections.request_burst()
             for renewal in self.renewals:
-                renewal.is_requested = True
+                renewal.request_renewal()
         return changed
 
     def _tended(self, number: int, region: Region, look: Look, inspect: bool) -> Region:
@@ -152,7 +152,7 @@ class Supervisor:
             region = renewal.vetted(region, pattern.unexplained[-1]) if self.unattended else region
             # The reference was summed on shifts that the pattern had pulled, or it holds one that has gone.
             if was_strong != pattern.is_strong:
-                renewal.is_requested = True
+                renewal.request_renewal()
             if doubts != pattern.doubts and self.unattended:
                 self._inspections.request_burst()
         # With no reference there are no tilts, so any frame that is offered is worth the try.

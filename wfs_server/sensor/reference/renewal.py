@@ -44,6 +44,7 @@ class Renewal(Learner[Region]):
         self._untried: tuple[Reference | None, np.ndarray] | None = None
         """A reference that no other has agreed with yet, such as the first, and the frame of its zero point."""
         self._gap_s, self._is_first = 0.0, False
+        self._state = ACQUIRING
         self._restart(None)
 
     def _restart(self, now: float | None) -> None:
@@ -128,6 +129,7 @@ class Renewal(Learner[Region]):
     def observe(self, region: Region, quality: MatchQuality, now: float, elapsed: float) -> None:
         """Take in that `region` has had this `quality` for the `elapsed` seconds up to `now`."""
         self.taken, self._gap_s = now if self.taken is None else self.taken, elapsed or self._gap_s
+        self._state = quality.state
         # A few windows that match by chance are no lock to renew from.
         is_chance = isinstance(self.refusal, NoLockError) and (bool(self._untried) or self._has_fallen(region))
         is_lost = quality.state == LOST or (quality.state == TRACKING and is_chance)
@@ -152,7 +154,9 @@ class Renewal(Learner[Region]):
             return False
         if region.reference is None:
             return state == ACQUIRING
-        return may_renew and state in (LOST, TRACKING) and self._is_wanted(region, now)
+        # The daemon's frame can be older than the loss of lock that asks for one.
+        is_stale = state == TRACKING and self._state == LOST
+        return may_renew and state in (LOST, TRACKING) and not is_stale and self._is_wanted(region, now)
 
     def _refuse(self, error: UnusableFrameError, now: float) -> None:
         self.refused, self.refusal = self.refused + 1, error

@@ -49,7 +49,8 @@ struct Estimate {
     float noise_variance;              // the sum of the two, without what the interpolation adds
     float residual, reach_x, reach_y;  // as in Residuals
     float correlation;
-    float curvature;  // of the bowl, as the mean of both axes: residual per px^2
+    float curvature;       // of the bowl, as the mean of both axes: residual per px^2
+    float pull_x, pull_y;  // px of `x` and `y` that are owed to what stands still
     uint16_t flags;
 };
 

@@ -96,8 +96,8 @@ WFS_INLINE void write_result(const Task& task, int number, const Estimate& e) {
     const ptrdiff_t n = plan.count;
     float* to = task.output.rows + number;
     const bool valid = e.flags == 0;
-    const float x = valid ? (plan.search - e.x) - plan.offsets[number] : 0;
-    const float y = valid ? (plan.search - e.y) - plan.offsets[n + number] : 0;
+    const float x = valid ? (plan.search - e.x + e.pull_x) - plan.offsets[number] : 0;
+    const float y = valid ? (plan.search - e.y + e.pull_y) - plan.offsets[n + number] : 0;
     to[kShiftX * n] = x;
     to[kShiftY * n] = y;
     to[kTiltX * n] = x * plan.plate_scale;

@@ -1,4 +1,4 @@
-// Tells a match that the scene holds from one that something holds which stands still.
+// Takes the pull of what stands still out of a match, and tells one that it holds too firmly for that.
 //
 // A correlation is linear in the live window. So what a known pattern adds to it at each shift can be tabulated, and
 // taken out again. What is left is the scene's own bowl.
@@ -13,10 +13,12 @@ namespace {
 // The least part of the window's variance, and of the bowl's curvature along either axis, that must be the scene's.
 // Below it the pattern could as well have chosen the whole-pixel minimum.
 constexpr float kMinSceneShare = 0.5f;
-constexpr float kWrong = 0.5f;       // px: the error at which a tilt is to be flagged
-constexpr float kPullMargin = 1.3f;  // a pattern is learnt up to a quarter too weak
-constexpr float kSigmas = 3;         // of noise, which adds to the pull
-constexpr float kLeastPull = 0.1f;   // px. With less, a large error is the noise's doing, and `sigma` tells of it
+constexpr float kWrong = 0.5f;      // px: the error at which a tilt is to be flagged
+constexpr float kPullDoubt = 0.3f;  // a pattern is learnt up to a quarter too weak
+constexpr float kSigmas = 3;        // of noise, which adds to the pull
+// px. So much of a pull is left in, as the learnt pattern's own noise would put as much back. With no more, a large
+// error is the noise's doing, and `sigma` tells of it.
+constexpr float kLeastPull = 0.1f;
 // px for each unit of the pattern's part of the rms. Its chance likeness to the scene's slope moves all tilts alike, so
 // that part of it cannot be learnt. The zero point holds it, until haze lets it grow. Empirical.
 constexpr float kUnlearntPull = 0.7f;
@@ -24,8 +26,8 @@ constexpr float kUnlearntPull = 0.7f;
 // nor the zero point holds. So many times its pull at a typical shift is allowed for. Empirical.
 constexpr float kOwnPulls = 1.5f;
 
-// For a window that has been read, and whose minimum `interpolate` has found valid.
-__attribute__((noinline)) inline bool is_held(const Task& task, const Window& w, const Estimate& e) {
+// For a window that has been read, and whose minimum `interpolate` has found valid. It sets the pull in `e`.
+__attribute__((noinline)) inline bool is_held(const Task& task, const Window& w, Estimate& e) {
     const Plan& plan = *task.plan;
     // The tables are for a mean of 1, and the match is of unit-variance windows.
     const float scale = w.mean / __builtin_sqrtf(detail_variance(plan, w));
@@ -48,7 +50,11 @@ __attribute__((noinline)) inline bool is_held(const Task& task, const Window& w,
     const float pull = __builtin_sqrtf((x - scene_x) * (x - scene_x) + (y - scene_y) * (y - scene_y));
     const float sigma = __builtin_sqrtf(larger(e.variance_x, e.variance_y));
     const float grown = larger(rms - plan.standing_rms[w.number] / plan.contrast, 0.0f);
-    const float error = kPullMargin * pull + kUnlearntPull * grown + kOwnPulls * scale * plan.own_pull;
+    const float left = smaller(pull, kLeastPull);
+    const float undone = 1 - kLeastPull / larger(pull, kLeastPull);
+    e.pull_x = undone * (x - scene_x);
+    e.pull_y = undone * (y - scene_y);
+    const float error = left + kPullDoubt * pull + kUnlearntPull * grown + kOwnPulls * scale * plan.own_pull;
     return error > kLeastPull && error + kSigmas * sigma > kWrong;
 }
 

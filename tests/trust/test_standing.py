@@ -5,7 +5,7 @@ import pytest
 
 from tests.figures import sweep
 from tests.lenslet_frames import Bench
-from tests.scenes import by_scene, random_sky, real_sky
+from tests.scenes import random_sky, real_sky
 from tests.stand_ins import config_of
 from tests.trust.watching import watch
 from wfs_server import Calibration, Flag, Sensor, measure_shifts
@@ -23,10 +23,7 @@ def dusty(depth, seed):
 
 @pytest.mark.parametrize(("depth", "spread"), [(0.03, 0.7), (0.1, 0.7), (0.03, 0.1), (0.1, 0.1), (0.1, 0.0)])
 @pytest.mark.parametrize("seed", range(2))
-def test_dust_is_never_taken_for_the_sun_and_the_sun_comes_back_with_its_zero_point(depth, spread, seed, request):
-    if (depth, spread, seed) == (0.1, 0.7, 1) and by_scene("granulation", real=False, stand_in=True):
-        shortfall = "on the generated scene this dust has 41% of the tilts flagged, and leaves 1 of 768 valid and wrong"
-        request.applymarker(pytest.mark.xfail(reason=shortfall, strict=True, raises=AssertionError))
+def test_dust_is_never_taken_for_the_sun_and_the_sun_comes_back_with_its_zero_point(depth, spread, seed):
     bench = dusty(depth, seed)
     frames, truth = bench.cube(48, spread)
     frames[16:40] = bench.flats(24)

@@ -15,9 +15,10 @@ import numpy as np
 from benchmarks.common import print_table, scene_keys, sized
 from wfs_server import Calibration, Sensor, load_config
 from wfs_server.backends.cuda import CudaBackend
-from wfs_server.backends.interface import MINIMUM, Plan
+from wfs_server.backends.interface import MINIMUM
 from wfs_server.backends.numpy import NumpyBackend
 from wfs_server.config.reader import with_changes
+from wfs_server.plan import Plan
 from wfs_server.simulator.simulator import Simulator
 
 DETECTOR = {"flat_error": 0.03, "dark_current": 0.02, "hot_pixels": 0.001}

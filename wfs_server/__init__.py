@@ -9,11 +9,11 @@ __path__ = pkgutil.extend_path(__path__, __name__)
 __version__ = "0.4.0"
 
 if TYPE_CHECKING:
-    from wfs_server.backends.measurement import Measurement
     from wfs_server.config import Config, load_config
     from wfs_server.devices.publisher import FramePublisher
     from wfs_server.errors import WfsError
     from wfs_server.flags import Flag
+    from wfs_server.measurement import Measurement
     from wfs_server.protocol.client import TiltSubscriber
     from wfs_server.seeing.estimate import estimate_seeing
     from wfs_server.sensor.calibration import Calibration

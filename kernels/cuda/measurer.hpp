@@ -3,7 +3,7 @@
 
 #include <cstring>
 
-#include "../loop/combined.hpp"
+#include "../sensor/combined.hpp"
 #include "../loop/feed.hpp"
 #include "../io/library.hpp"
 

@@ -6,20 +6,10 @@
 #include <span>
 
 #include "../cpu/plan.hpp"
+#include "../sensor/sizes.hpp"
 #include "handover.hpp"
 
 namespace wfs {
-
-constexpr int kPixelBytes[] = {1, 2, 4};  // by PixelType
-
-struct Shape {
-    int rows, columns;
-    size_t pixels() const { return size_t(rows) * columns; }
-};
-
-struct Rectangle {
-    int x, y, width, height;
-};
 
 struct Arrival {
     FrameView pixels;

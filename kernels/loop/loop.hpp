@@ -1,7 +1,7 @@
 // The frame loop: wait, measure, publish. It takes no lock, and waits for nothing but the camera.
 #pragma once
 
-#include "combined.hpp"
+#include "../sensor/combined.hpp"
 #include "samples.hpp"
 #include "stall.hpp"
 

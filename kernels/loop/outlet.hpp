@@ -4,6 +4,7 @@
 #include <algorithm>
 
 #include "../cpu/meter.hpp"
+#include "../sensor/sizes.hpp"
 
 namespace wfs {
 
@@ -19,11 +20,6 @@ inline State state_of(int valid, int lit, int unmasked, bool referenced) {
     if (lit < std::max(kMinLit * unmasked, 1.0)) return kNoLight;
     return referenced ? kLost : kAcquiring;
 }
-
-struct Sizes {
-    int count;  // of the windows in all regions
-    int regions = 1, modes = 0;
-};
 
 struct Result {
     int64_t seq, number, t_camera_ns, t_received_ns;

@@ -11,7 +11,7 @@
 
 #include "../io/gige.hpp"
 #include "../io/zmq.hpp"
-#include "../loop/frame_check.hpp"
+#include "../sensor/frame_check.hpp"
 #include "cuda.hpp"
 #include "milk.hpp"
 

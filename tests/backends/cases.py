@@ -5,8 +5,8 @@ import numpy as np
 from tests.backends.flag_rules import assert_flags_as_stated
 from tests.scenes import random_sky
 from wfs_server.algorithms.search import Method, oracle_shifts
-from wfs_server.backends.interface import Limits, Plan, WindowCalibration
 from wfs_server.backends.numpy import NumpyBackend
+from wfs_server.plan import Limits, Plan, WindowCalibration
 
 EDGE_SIZES = [(8, 1), (9, 3), (15, 2), (16, 8), (17, 5), (20, 3), (24, 8), (31, 4), (33, 2), (8, 16), (63, 1), (64, 16)]
 KINDS = ["scene", "noise", "periodic", "ties", "extremes", "hot", "faint"]

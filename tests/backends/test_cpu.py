@@ -9,7 +9,7 @@ from tests.backends.cases import EDGE_SIZES, KINDS, assert_conforms, make_case, 
 from tests.scenes import SCENES, real_sky
 from wfs_server.algorithms.search import Method
 from wfs_server.backends.cpu import CpuBackend, Pool, instruction_sets
-from wfs_server.backends.interface import Limits
+from wfs_server.plan import Limits
 
 pytestmark = pytest.mark.slow
 

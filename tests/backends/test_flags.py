@@ -7,8 +7,8 @@ from tests.backends.cases import stacked
 from tests.scenes import random_sky
 from wfs_server import Flag
 from wfs_server.backends.cpu import CpuBackend
-from wfs_server.backends.interface import Limits
 from wfs_server.backends.numpy import NumpyBackend
+from wfs_server.plan import Limits
 
 REFERENCE = 2000 * random_sky().view(40)
 GOOD = REFERENCE[8:32, 8:32]

@@ -10,8 +10,8 @@ from tests.backends.flag_rules import assert_flags_as_stated
 from tests.scenes import random_sky
 from wfs_server.algorithms.search import Method
 from wfs_server.backends.cpu import CpuBackend, instruction_sets
-from wfs_server.backends.interface import Limits
 from wfs_server.backends.numpy import NumpyBackend
+from wfs_server.plan import Limits
 
 WINDOW, SEARCH = 24, 8
 Y, X = np.indices((WINDOW + 2 * SEARCH,) * 2)

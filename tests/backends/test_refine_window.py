@@ -7,8 +7,8 @@ from tests.scenes import random_sky, rms
 from wfs_server.algorithms.refinement import gauss_newton_step_on_square
 from wfs_server.algorithms.search import Method
 from wfs_server.backends.cpu import CpuBackend, Pool, instruction_sets
-from wfs_server.backends.interface import Limits, Plan, WindowCalibration
 from wfs_server.backends.numpy import NumpyBackend
+from wfs_server.plan import Limits, Plan, WindowCalibration
 
 BACKENDS = {"numpy": NumpyBackend(), "threads": CpuBackend(pool=Pool(2))} | {
     n: CpuBackend(n) for n in instruction_sets()

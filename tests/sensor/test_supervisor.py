@@ -56,6 +56,13 @@ def test_a_refused_candidate_is_tried_again_five_times_a_second(rate):
     assert "cloud" in driver.supervisor.note
 
 
+def test_a_frame_from_before_the_loss_of_lock_renews_nothing():
+    driver = Driver(reference={"lost_s": 0.2})
+    good, lost = (driver.setup.meter.measure(frame) for frame in (HOME, OTHER))
+    driver.supervisor.observe(qualities_in(driver.setup, lost), driver.now + 0.3)
+    assert driver.supervisor.look(HOME, good, driver.now + 0.3).counts == (1, 1)
+
+
 def test_an_attended_sensor_takes_its_first_reference_and_no_other():
     driver = Driver(unattended=False, reference={"interval_s": 1.0})
     assert driver.show(HOME, 5, 10) + driver.show(OTHER, 5, 10) == []

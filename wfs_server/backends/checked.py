@@ -4,13 +4,13 @@ import numpy as np
 
 from wfs_server import _native
 from wfs_server.backends.interface import Meter
-from wfs_server.backends.measurement import NO_MODES, ROWS, Measurement
+from wfs_server.measurement import NO_MODES, ROWS, Measurement
 
 PROBE = np.dtype(
     [(name, "i4") for name in ("x", "y", "step_x", "step_y", "length", "group")]
     + [(name, "f4") for name in ("bright", "dark", "edge")]
 )
-"""A run of pixels across the edge of a field stop: `struct Probe` in kernels/loop/frame_check.hpp."""
+"""A run of pixels across the edge of a field stop: `struct Probe` in kernels/sensor/frame_check.hpp."""
 NO_PROBES = np.zeros(0, PROBE)
 
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from wfs_server import _native
 from wfs_server.backends.interface import Meter
-from wfs_server.backends.measurement import ROWS, Measurement
+from wfs_server.measurement import ROWS, Measurement
 
 
 class ZernikeTables(NamedTuple):
-    """What kernels/loop/modes.hpp needs to fill in unknown tilts, and to say how far each mode may be wrong."""
+    """What kernels/sensor/modes.hpp needs to fill in unknown tilts, and to say how far each mode may be wrong."""
 
     normal: np.ndarray
     """(modes, modes): the products of the modes' tilts."""

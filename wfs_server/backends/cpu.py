@@ -5,10 +5,11 @@ import functools
 import numpy as np
 
 from wfs_server import _native
-from wfs_server.backends.interface import MINIMUM, Backend, Meter, Plan
-from wfs_server.backends.measurement import ROWS, Measurement
+from wfs_server.backends.interface import MINIMUM, Backend, Meter
 from wfs_server.backends.native import native_meter
 from wfs_server.errors import BackendError
+from wfs_server.measurement import ROWS, Measurement
+from wfs_server.plan import Plan
 
 _NAMES = {"avx512": "AVX-512 VNNI", "avx512bw": "AVX-512", "avx2": "AVX2", "portable": "portable vectors"}
 

@@ -12,9 +12,10 @@ import numpy as np
 from wfs_server import _native
 from wfs_server.backends import cuda_device, cuda_tables
 from wfs_server.backends.cuda_device import cuda_errors, failure
-from wfs_server.backends.interface import MINIMUM, PIXEL_TYPES, Backend, Meter, Plan
-from wfs_server.backends.measurement import Measurement
+from wfs_server.backends.interface import MINIMUM, PIXEL_TYPES, Backend, Meter
 from wfs_server.backends.native import Finisher
+from wfs_server.measurement import Measurement
+from wfs_server.plan import Plan
 
 log = logging.getLogger(__name__)
 

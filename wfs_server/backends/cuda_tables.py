@@ -6,7 +6,7 @@ import numpy as np
 
 from wfs_server.algorithms.intensity import common_scale
 from wfs_server.algorithms.search import prepared_windows
-from wfs_server.backends.interface import Plan
+from wfs_server.plan import Plan
 from wfs_server.resources import shipped
 
 _NORMALIZE, _PLANE, _CALIBRATED = 1, 2, 4

@@ -8,9 +8,9 @@ import numpy as np
 from wfs_server import _native
 from wfs_server.algorithms.intensity import common_scale
 from wfs_server.backends import tables
-from wfs_server.backends.interface import Plan, WindowCalibration
-from wfs_server.backends.measurement import ROWS, Measurement
 from wfs_server.flags import Flag
+from wfs_server.measurement import ROWS, Measurement
+from wfs_server.plan import Plan, WindowCalibration
 
 _MISMATCH_CODES = {"sdf": 0, "adf": 1, "adf2": 2, "cfi": 3, "cff": 3}
 NO_DISTANCES = np.empty(0, np.float32)

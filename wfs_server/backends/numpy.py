@@ -5,9 +5,10 @@ import numpy as np
 from wfs_server.algorithms import search
 from wfs_server.algorithms.intensity import match_intensity
 from wfs_server.algorithms.noise import white_variance
-from wfs_server.backends.interface import MINIMUM, Backend, Meter, Plan
-from wfs_server.backends.measurement import Measurement
+from wfs_server.backends.interface import MINIMUM, Backend, Meter
 from wfs_server.backends.native import NO_DISTANCES, Finisher
+from wfs_server.measurement import Measurement
+from wfs_server.plan import Plan
 
 
 def calibrated_windows(plan: Plan, frame: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,10 +6,11 @@ from wfs_server.algorithms.search import Method
 from wfs_server.backends.cpu import CpuBackend, Pool
 from wfs_server.backends.cuda import CudaBackend
 from wfs_server.backends.cuda_device import rule_out_cheaply
-from wfs_server.backends.interface import Backend, Plan
+from wfs_server.backends.interface import Backend
 from wfs_server.backends.numpy import NumpyBackend
 from wfs_server.backends.selftest import WINDOWS, verify
 from wfs_server.errors import BackendError
+from wfs_server.plan import Plan
 
 NAMES = ("cuda", "cpu", "numpy")
 

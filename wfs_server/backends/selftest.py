@@ -10,8 +10,9 @@ import numpy as np
 
 from wfs_server.algorithms.search import oracle_shifts
 from wfs_server.backends.combined import CombinedMeter
-from wfs_server.backends.interface import Backend, Limits, Meter, Plan, WindowCalibration
+from wfs_server.backends.interface import Backend, Meter
 from wfs_server.errors import BackendError
+from wfs_server.plan import Limits, Plan, WindowCalibration
 
 TOLERANCE = 0.001
 """px."""

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from wfs_server.backends.measurement import Measurement
 from wfs_server.calibration import changes
 from wfs_server.calibration.detector import mean_of, with_dark, with_flat
 from wfs_server.calibration.offsets import offsets_of
@@ -18,6 +17,7 @@ from wfs_server.daemon.supervision import Supervision
 from wfs_server.daemon.work import Work
 from wfs_server.errors import InputError
 from wfs_server.files.calibrations import CalibrationFolder
+from wfs_server.measurement import Measurement
 from wfs_server.protocol import control
 from wfs_server.protocol.slopes import TRACKING
 from wfs_server.sensor.calibration import Calibration

@@ -15,8 +15,8 @@ import numpy as np
 import zmq
 
 from wfs_server import _native
-from wfs_server.backends.measurement import ROWS, Measurement
 from wfs_server.daemon.setup_history import SetupHistory
+from wfs_server.measurement import ROWS, Measurement
 from wfs_server.protocol.slopes import NO_CAMERA, STATES
 from wfs_server.protocol.status import Counters
 from wfs_server.sensor.sensor import Sensor

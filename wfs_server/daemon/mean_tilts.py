@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from wfs_server.backends.measurement import Measurement
+from wfs_server.measurement import Measurement
 
 
 def mean_tilts(measurements: Iterable[Measurement], count: int) -> dict[str, list]:

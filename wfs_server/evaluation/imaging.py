@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from wfs_server.algorithms.search import Method
-from wfs_server.backends.interface import Meter, Plan
-from wfs_server.backends.measurement import Measurement
+from wfs_server.backends.interface import Meter
 from wfs_server.backends.native import NO_DISTANCES, Finisher
 from wfs_server.backends.numpy import NumpyMeter
 from wfs_server.backends.selection import open_backend
+from wfs_server.measurement import Measurement
+from wfs_server.plan import Plan
 from wfs_server.sensor.images import stack_plan
 from wfs_server.simulator.optics import Optics, field_for
 from wfs_server.simulator.scene import Scene

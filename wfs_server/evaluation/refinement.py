@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 
 from wfs_server.algorithms.refinement import cramer_rao_bound
-from wfs_server.backends.measurement import Measurement
 from wfs_server.config import Config, parse_config
 from wfs_server.errors import UnusableFrameError
 from wfs_server.evaluation.imaging import SEARCH, Imager, Sample, field_grid, middle
 from wfs_server.evaluation.paper import Row
 from wfs_server.evaluation.statistics import robust_sigma
+from wfs_server.measurement import Measurement
 from wfs_server.sensor.images import measure_shifts
 from wfs_server.sensor.sensor import Sensor
 from wfs_server.simulator.lenslets import Lenslets

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wfs_server.backends.measurement import Measurement
+from wfs_server.measurement import Measurement
 from wfs_server.protocol.slopes import Slopes
 from wfs_server.sensor.sensor import Sensor
 from wfs_server.sensor.setup import Setup

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from wfs_server.backends.measurement import Measurement
 from wfs_server.errors import UnusableFrameError
 from wfs_server.findings import Finding, FindingKind, texts_of
 from wfs_server.flags import Flag
+from wfs_server.measurement import Measurement
 from wfs_server.offline.measuring import Measured
 from wfs_server.offline.summary import RegionSummary, Summary
 from wfs_server.seeing.dimm import FEWEST_SAMPLES, SeeingEstimator

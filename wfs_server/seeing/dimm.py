@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from wfs_server.backends.measurement import Measurement
 from wfs_server.config import Config
+from wfs_server.measurement import Measurement
 from wfs_server.pupil.geometry import PupilGrid
 
 WAVELENGTH = 500e-9

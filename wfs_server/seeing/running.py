@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from wfs_server.backends.measurement import Measurement
 from wfs_server.config import Config
 from wfs_server.errors import WfsError
 from wfs_server.logs import RateLimitedLog
+from wfs_server.measurement import Measurement
 
 if TYPE_CHECKING:
     from wfs_server.seeing.estimate import Atmosphere

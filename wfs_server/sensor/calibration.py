@@ -5,9 +5,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from wfs_server.backends.interface import WindowCalibration
 from wfs_server.config import Config
 from wfs_server.errors import UnfitCalibrationError
+from wfs_server.plan import WindowCalibration
 from wfs_server.sensor.data_range import NORMALISED
 from wfs_server.sensor.geometry import Geometry
 from wfs_server.sensor.stops.shadow import grown, joined_to_border

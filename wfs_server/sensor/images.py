@@ -8,12 +8,13 @@ from numpy.typing import ArrayLike
 
 from wfs_server.algorithms.search import Method
 from wfs_server.backends.cpu import CpuBackend
-from wfs_server.backends.interface import PIXEL_TYPES, Limits, Plan
-from wfs_server.backends.measurement import Measurement
+from wfs_server.backends.interface import PIXEL_TYPES
 from wfs_server.backends.selection import open_backend
 from wfs_server.config import SensorConfig
 from wfs_server.config.reader import parse_section
 from wfs_server.errors import InputError
+from wfs_server.measurement import Measurement
+from wfs_server.plan import Limits, Plan
 
 
 def method_of(settings: SensorConfig) -> Method:

@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from wfs_server.backends.measurement import Measurement
+from wfs_server.measurement import Measurement
 
 FEWEST = 12
 """Fewer shifts than this can show anything by chance."""

@@ -10,12 +10,13 @@ import numpy as np
 from wfs_server import _native
 from wfs_server.algorithms.search import Method
 from wfs_server.backends.cpu import CpuBackend
-from wfs_server.backends.interface import Backend, Limits, Meter, Plan
-from wfs_server.backends.measurement import UNLIT
+from wfs_server.backends.interface import Backend, Meter
 from wfs_server.backends.numpy import calibrated_windows
 from wfs_server.config import Config
 from wfs_server.errors import StandingPatternError, UnusableFrameError
 from wfs_server.flags import Flag
+from wfs_server.measurement import UNLIT
+from wfs_server.plan import Limits, Plan
 from wfs_server.sensor.calibration import Calibration, Corrections
 from wfs_server.sensor.geometry import Geometry
 from wfs_server.sensor.images import method_of

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wfs_server.backends.interface import PIXEL_TYPES, as_pixels
-from wfs_server.backends.measurement import Measurement
 from wfs_server.config import CameraConfig, Config
 from wfs_server.errors import InputError
 from wfs_server.findings import Finding, texts_of
+from wfs_server.measurement import Measurement
 from wfs_server.sensor.calibration import Calibration
 from wfs_server.sensor.geometry import Geometry
 from wfs_server.sensor.images import real_array

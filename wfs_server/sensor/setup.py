@@ -13,11 +13,11 @@ from wfs_server.backends.checked import NO_PROBES, CheckedMeter
 from wfs_server.backends.combined import CombinedMeter, ModeFit
 from wfs_server.backends.cpu import Pool
 from wfs_server.backends.interface import Meter
-from wfs_server.backends.measurement import Measurement
 from wfs_server.backends.selection import Choice, choose_backend
 from wfs_server.config import Config
 from wfs_server.config.reader import with_changes
 from wfs_server.errors import InputError, UnusableFrameError
+from wfs_server.measurement import Measurement
 from wfs_server.sensor.calibration import Calibration
 from wfs_server.sensor.geometry import Geometry
 from wfs_server.sensor.modes import mode_fit

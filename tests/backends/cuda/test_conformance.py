@@ -8,7 +8,7 @@ from tests.scenes import SCENES, real_sky, rms
 from tests.stand_ins import config_of
 from wfs_server import Sensor
 from wfs_server.algorithms.search import Method
-from wfs_server.backends.interface import Limits
+from wfs_server.plan import Limits
 
 pytestmark = pytest.mark.slow
 

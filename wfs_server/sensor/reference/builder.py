@@ -8,10 +8,11 @@ import numpy as np
 from wfs_server.algorithms.search import Method
 from wfs_server.algorithms.spline import resample
 from wfs_server.backends.cpu import CpuBackend
-from wfs_server.backends.interface import Meter, Plan, WindowCalibration
+from wfs_server.backends.interface import Meter
 from wfs_server.backends.numpy import calibrated_windows
 from wfs_server.errors import NoLockError, UnusableFrameError
 from wfs_server.flags import Flag, describe_flags
+from wfs_server.plan import Plan, WindowCalibration
 from wfs_server.sensor.calibration import RESPONSE
 from wfs_server.sensor.geometry import Geometry
 from wfs_server.sensor.images import measure_shifts

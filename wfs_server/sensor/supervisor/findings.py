@@ -35,8 +35,8 @@ def region_findings(region: Region, pattern: PatternLearner, renewal: Renewal) -
         flat = "a new flat, with the Sun defocused or moving" if has_flat else "a dark and a flat"
         text = (
             "A pattern that stands still in every field, such as dirt, fringes or uneven pixels, "
-            f"pulls the tilts toward zero, to about {pattern.response:.0%} of their size. Most of a large pull is undone, "
-            f"and the tilts that it holds are flagged. Take {flat}: `calibrate flat`, or `process --flat`."
+            f"pulls the tilts toward zero, to about {pattern.response:.0%} of their size. Most of a large pull "
+            f"is undone, and the tilts that it holds are flagged. Take {flat}: `calibrate flat`, or `process --flat`."
         )
         yield Finding(FindingKind.STANDING_PATTERN, text, {"response": pattern.response})
     elif isinstance(renewal.refusal, StandingPatternError):

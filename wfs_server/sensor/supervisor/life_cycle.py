@@ -10,7 +10,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from wfs_server.backends.measurement import Measurement
+from wfs_server.measurement import Measurement
 
 SAME_SUN_S = 2.0
 """Granulation does not change in this time. Frames further apart cannot try each other, and no trial waits longer."""

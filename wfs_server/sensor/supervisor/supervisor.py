@@ -10,9 +10,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from wfs_server.backends.measurement import Measurement
 from wfs_server.findings import Finding
 from wfs_server.flags import Flag
+from wfs_server.measurement import Measurement
 from wfs_server.protocol.slopes import ACQUIRING, LOST, TRACKING
 from wfs_server.sensor.pattern.learner import PatternLearner
 from wfs_server.sensor.reference.renewal import MatchQuality, Renewal
@@ -140,7 +140,7 @@ class Supervisor:
         if setup.stops and not changed.stops:
             self._inspections.request_burst()
             for renewal in self.renewals:
-                renewal.request_renewal()
+                renewal.ageing.is_requested = True
         return changed
 
     def _tended(self, number: int, region: Region, look: Look, inspect: bool) -> Region:
@@ -152,7 +152,7 @@ class Supervisor:
             region = renewal.vetted(region, pattern.unexplained[-1]) if self.unattended else region
             # The reference was summed on shifts that the pattern had pulled, or it holds one that has gone.
             if was_strong != pattern.is_strong:
-                renewal.request_renewal()
+                renewal.ageing.is_requested = True
             if doubts != pattern.doubts and self.unattended:
                 self._inspections.request_burst()
         # With no reference there are no tilts, so any frame that is offered is worth the try.
@@ -186,7 +186,6 @@ class Supervisor:
 
     def reference_age(self, now: float) -> float | None:
         """Return the seconds for which the oldest reference has been in use, or None if there is none."""
-        times = [
-            renewal.taken for renewal, region in zip(self.renewals, self.setup.regions, strict=True) if region.reference
-        ]
+        pairs = zip(self.renewals, self.setup.regions, strict=True)
+        times = [renewal.ageing.taken for renewal, region in pairs if region.reference]
         return max((0.0 if taken is None else now - taken for taken in times), default=None)

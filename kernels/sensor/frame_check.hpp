@@ -5,8 +5,7 @@
 #include <cstring>
 
 #include "combined.hpp"
-#include "feed.hpp"
-#include "outlet.hpp"
+#include "sizes.hpp"
 
 namespace wfs {
 

@@ -6,7 +6,7 @@
 #include <stdexcept>
 
 #include "../cpu/meter.hpp"
-#include "feed.hpp"
+#include "sizes.hpp"
 #include "modes.hpp"
 #include "regions.hpp"
 

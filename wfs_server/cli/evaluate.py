@@ -13,6 +13,7 @@ class Experiment(StrEnum):
     REFINEMENT = "refinement"
     FAULTS = "faults"
     EPISODES = "episodes"
+    TARGETS = "targets"
 
 
 def evaluate(
@@ -28,7 +29,7 @@ def evaluate(
     ] = False,
     seed: Annotated[int, typer.Option(min=0)] = 0,
 ) -> None:
-    """Repeat the experiments of Löfdahl (2010), and print our figures beside its own. Then try faults and episodes."""
+    """Repeat the experiments of Löfdahl (2010), and print our figures beside its own. Then try faults and targets."""
     import functools
     import sys
 
@@ -40,6 +41,7 @@ def evaluate(
     from wfs_server.evaluation.known_shifts import run_known_shifts
     from wfs_server.evaluation.refinement import run_refinement
     from wfs_server.evaluation.seeing import run_seeing
+    from wfs_server.evaluation.targets import run_targets
     from wfs_server.files.atomic import make_folder
     from wfs_server.simulator.scene import generate_granulation, load_scene
 
@@ -63,6 +65,8 @@ def evaluate(
             tables = report.fault_tables(rows := list(run_faults(image if scene else None, seed, progress)))
         elif experiment == Experiment.EPISODES:
             tables = report.episode_tables(rows := list(run_episodes(image, seed, progress)))
+        elif experiment == Experiment.TARGETS:
+            tables = report.target_tables(rows := list(run_targets(image if scene else None, seed, progress)))
         else:
             tables = report.refinement_tables(rows := list(run_refinement(*arguments, progress)))
             plots.plot_refinement(rows, picture)

@@ -47,7 +47,7 @@ class SimulatorConfig(Section):
     scene: str | None = None
     scene_scale: Number | None = Field(default=None, gt=0)
     contrast: Number | None = Field(default=None, gt=0, le=0.5)
-    feature: Annotated[Literal["none", "sunspot", "limb", "prominence"], Folded] = "none"
+    feature: Annotated[Literal["none", "sunspot", "penumbra", "limb", "near_limb", "prominence"], Folded] = "none"
     illumination: Annotated[Literal["sun", "pinhole", "flat", "dark"], Folded] = "sun"
     evolution_s: Number = Field(default=0.0, ge=0)
 
@@ -61,7 +61,9 @@ class SimulatorConfig(Section):
     layer_winds: tuple[tuple[Annotated[Number, Field(ge=0, le=200)], Number], ...] = ()
     wavelength: Number = Field(default=500e-9, ge=300e-9, le=5e-6)
     subaperture: Number = Field(default=0.0955, ge=0.02, le=0.5)
+    obstruction: Number = Field(default=0.0, ge=0, le=0.9)
     pointing: Point = (0.0, 0.0)
+    transmission: Number = Field(default=1.0, ge=0, le=1)
     cloud_period_s: Number = Field(default=0.0, ge=0)
     cloud_duration_s: Number = Field(default=1.0, gt=0)
     cloud_transmission: Number = Field(default=0.01, ge=0, le=1)
@@ -99,6 +101,12 @@ class SimulatorConfig(Section):
     def _a_fault_begins_before_it_ends(self) -> Self:
         if self.fault_times and self.fault_times[0] >= self.fault_times[1]:
             raise ConfigError(f"simulator.fault_times = {list(self.fault_times)} is empty.", "Give [start, end].")
+        return self
+
+    @model_validator(mode="after")
+    def _an_obstruction_diffracts(self) -> Self:
+        if self.obstruction and self.optics != "full":
+            raise ConfigError('simulator.obstruction needs simulator.optics = "full".', "Set that, or remove it.")
         return self
 
     @property

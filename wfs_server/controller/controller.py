@@ -12,6 +12,7 @@ from wfs_server.protocol.mirror import MirrorClient
 from wfs_server.protocol.slopes import TRACKING, Slopes
 from wfs_server.pupil.wavefront import mean_of_regions
 
+GAIN, LEAK, REGULARISATION = 0.5, 0.01, 0.02
 POKE_UM, POKE_ARCSEC = 0.2, 0.5
 """A typical command."""
 _PATTERN_SHARE = 0.3
@@ -50,14 +51,22 @@ def orthogonal_patterns(count: int) -> np.ndarray:
     return np.asarray(np.sqrt(2) * cosines * random.choice([-1, 1], count))
 
 
+def command_prior(positions: np.ndarray) -> np.ndarray:
+    """Return the covariance of the commands. Neighbouring actuators move alike, which fills in what is not seen."""
+    prior = np.eye(len(positions) + 2)
+    distances = np.linalg.norm(positions - positions[:, None], axis=2)
+    prior[:-2, :-2] = POKE_UM**2 * np.exp(-((distances / _SMOOTHNESS_M) ** (5 / 3)))
+    return prior
+
+
 class Controller:
     def __init__(
         self,
         tilts: TiltSubscriber,
         mirror: MirrorClient,
-        gain: float = 0.5,
-        leak: float = 0.01,
-        regularisation: float = 0.02,
+        gain: float = GAIN,
+        leak: float = LEAK,
+        regularisation: float = REGULARISATION,
         stale_s: float = STALE_S,
     ) -> None:
         self._tilts, self._mirror = tilts, mirror
@@ -75,10 +84,7 @@ class Controller:
         self.message: Slopes | None = None
         """The tilts that `command` answers."""
 
-        # Neighbouring actuators are expected to move alike, which fills in what the sensor cannot see.
-        self._prior = np.eye(len(self.command))
-        distances = np.linalg.norm(positions - positions[:, None], axis=2)
-        self._prior[:-2, :-2] = POKE_UM**2 * np.exp(-((distances / _SMOOTHNESS_M) ** (5 / 3)))
+        self._prior = command_prior(positions)
 
     def _tilts_from(self, frame: int, timeout: float) -> Slopes | None:
         deadline = time.monotonic() + timeout

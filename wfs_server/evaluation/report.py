@@ -154,3 +154,20 @@ def episode_tables(rows: Sequence[Row]) -> list[Table]:
         for row in rows
     ]
     return [_table("Episodes: tilts of the whole run (with renew = false in brackets)", columns, lines)]
+
+
+def target_tables(rows: Sequence[Row]) -> list[Table]:
+    columns = ["Target", "r0 cm", "Smoothing px", "Strehl", "On true tilts", "Withheld %", "Motion mas"]
+    lines = [
+        [
+            row["target"],
+            row["r0_cm"],
+            f"{row['smoothing']:g}",
+            f"{row['strehl']:.3f}",
+            f"{row['true_tilt_strehl']:.3f}",
+            f"{row['withheld_percent']:.1f}",
+            f"{row['motion_mas']:.0f}",
+        ]
+        for row in rows
+    ]
+    return [_table("Targets: a closed loop behind a 30% obstruction, refined", columns, lines)]

@@ -1,5 +1,7 @@
 """The lenslet array: which part of the pupil each lenslet sees, and where its image lands on the detector."""
 
+import functools
+
 import numpy as np
 
 from wfs_server.config import Config
@@ -13,6 +15,8 @@ _RIM = 2
 """px rendered around each field, which hold the edge of the field stop."""
 _GROUP = 32
 """Lenslets rendered at once, so that their transforms stay in the cache and memory does not grow with the array."""
+_TRACE = 1e-6
+"""The weight of what is unlit, which gives a wholly dark subaperture a tilt too."""
 _PUPIL_MARGIN = 0.55
 """Subapertures from the outermost centre to the edge of the pupil, which makes the default one 98 cm across."""
 
@@ -63,6 +67,7 @@ class Lenslets:
         self._throughput = 1 - settings.vignetting * outermost
         self._throughput[list(settings.dead)] = 0
         self._config, self._stop = config, stop
+        self._lit = self.split(self.pupil().astype(np.float32)) if settings.obstruction else None
         self._drift = np.full(2, np.nan)
         self.place(np.zeros(2))
 
@@ -94,14 +99,34 @@ class Lenslets:
         return np.asarray(parts[:, :, :-1] + across * np.diff(parts, axis=2))
 
     def pupil(self, axis: np.ndarray | None = None) -> np.ndarray:
-        """Bool over the pupil grid, or one with this `axis`: the whole circle, also where no lenslet looks."""
+        """Bool over the pupil grid, or one with this `axis`: the whole ring, also where no lenslet looks."""
         axis = self.pupil_axis if axis is None else axis
-        return np.asarray(np.hypot(axis, axis[:, None]) <= self.pupil_radius)
+        radii = np.hypot(axis, axis[:, None]) / self.pupil_radius
+        return np.asarray((radii <= 1) & (radii >= self._config.simulator.obstruction))
+
+    @functools.cached_property
+    def _plane_fits(self) -> np.ndarray:
+        """(2, n, samples²): takes the phase over each subaperture to the tilt of the plane that fits its lit part."""
+        assert self._lit is not None
+        planes = self.optics.plane(np.eye(2))
+        terms = np.array([*planes, np.ones_like(planes[0])], float).reshape(3, -1)
+        weighted = terms * (self.optics.mask * (self._lit + _TRACE)).reshape(len(self._lit), 1, -1)
+        return np.linalg.solve(weighted @ terms.T, weighted)[:, :2].swapaxes(0, 1).astype(np.float32)
+
+    def z_tilts(self, phases: np.ndarray) -> np.ndarray:
+        """Return (2, n) arcsec: the Z-tilt of the lit part of each subaperture."""
+        if self._lit is None:
+            return self.optics.z_tilts(phases)
+        return np.asarray(np.einsum("ank,nk->an", self._plane_fits, phases.reshape(len(phases), -1)))
 
     def images(self, phases: np.ndarray, spectrum: np.ndarray, side: int) -> np.ndarray:
         """(n, side, side) float32: each lenslet's image, before the field stop."""
-        groups = [np.s_[first : first + _GROUP] for first in range(0, len(phases), _GROUP)]
-        return np.concatenate([self.optics.images(phases[g] + self._centring[g], spectrum, side) for g in groups])
+        parts = []
+        for first in range(0, len(phases), _GROUP):
+            group = np.s_[first : first + _GROUP]
+            lit = None if self._lit is None else self._lit[group]
+            parts.append(self.optics.images(phases[group] + self._centring[group], spectrum, side, lit))
+        return np.concatenate(parts)
 
     def light(self, phases: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
         """(rows, columns) float32: the light on the detector, when all directions have the same `phases`."""

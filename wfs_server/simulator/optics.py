@@ -95,11 +95,14 @@ class Optics:
         wave = response * np.exp(-2j * np.pi * frequencies * (self.field - 1) / 2)
         return np.asarray(np.outer(wave, wave[: self._grid // 2 + 1]) / self.mask.sum(), np.complex64)
 
-    def images(self, phases: np.ndarray, spectrum: np.ndarray, side: int) -> np.ndarray:
-        """(n, side, side) float32: the middle of the field through each of `phases`. `side` has the parity of it."""
-        grid, step = self._grid, self._oversampling
+    def images(self, phases: np.ndarray, spectrum: np.ndarray, side: int, lit: np.ndarray | None = None) -> np.ndarray:
+        """(n, side, side) float32: the middle of the field through each of `phases`. `side` has the parity of it.
+
+        `lit` has the shape of `phases`, and is the fraction of each sample that lies in the telescope's pupil.
+        """
+        grid, step, mask = self._grid, self._oversampling, self.mask if lit is None else self.mask * lit
         pupil = np.empty(phases.shape, np.complex64)
-        pupil.real, pupil.imag = self.mask * np.cos(phases), self.mask * np.sin(phases)
+        pupil.real, pupil.imag = mask * np.cos(phases), mask * np.sin(phases)
         amplitude = fft.fft(fft.fft(pupil, grid, axis=1), grid, axis=2, overwrite_x=True)
         psf = np.square(amplitude.real)
         psf += np.square(amplitude.imag)

@@ -1,7 +1,7 @@
 """The Sun above the atmosphere: generated granulation, a sunspot, the limb, a prominence, or an image from a file."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +17,16 @@ GRANULE_SPACING = 1.6
 GRANULATION_CONTRAST = 0.08
 SKY = 0.05
 """The scattered light around a prominence, as a part of its bright threads'."""
+_SOLAR_RADIUS = 960.0
+"""Arcsec."""
+_FROM_THE_LIMB = 20.0
+"""Arcsec, of the middle of the field that is `near_limb`."""
+_FORESHORTENING, _LIMB_CONTRAST = 0.27, 0.6
+"""What is left there of a granule's width and of its contrast."""
+_LIMB_DARKENING = (0.3, 0.93, -0.23)
+"""The green continuum's brightness, as a polynomial in μ."""
+_FROM_THE_UMBRA = 11.0
+"""Arcsec from the middle of a large spot to that of the field that shows its `penumbra`."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,12 +89,36 @@ def _prominence(x: np.ndarray, y: np.ndarray, scene: Scene) -> np.ndarray:
     return np.asarray(SKY + (1 - SKY) * glow / np.average(glow, weights=body**4))
 
 
+def foreshortened(scene: Scene) -> Scene:
+    """Return `scene` as it looks near the limb, which lies toward +x."""
+    rows, columns = np.indices(scene.image.shape, float)
+    middle = (scene.image.shape[1] - 1) / 2
+    binned = ndimage.gaussian_filter1d(scene.image, 0.4 / _FORESHORTENING, axis=1)
+    image = ndimage.map_coordinates(binned, [rows, middle + (columns - middle) / _FORESHORTENING], mode="mirror")
+    return replace(scene, image=image.mean() + _LIMB_CONTRAST * (image - image.mean()))
+
+
+def _penumbra(x: np.ndarray, y: np.ndarray, scene: Scene) -> np.ndarray:
+    """Filaments that run outward from an umbra toward −x. They are `scene`'s cells, drawn out along the radius."""
+    radius, angle = np.hypot(x + _FROM_THE_UMBRA, y), np.arctan2(y, x + _FROM_THE_UMBRA)
+    places = np.array([1.5 * _FROM_THE_UMBRA * angle, 0.3 * radius]) / scene.scale
+    filaments = ndimage.map_coordinates(scene.image, places, order=1, mode="mirror")
+    filaments = (filaments - filaments.mean()) / filaments.std()
+    umbra, spot = (0.5 - 0.5 * np.tanh((radius - edge + 0.4 * filaments) / 0.6) for edge in (7.0, 15.0))
+    return np.asarray((1 - 0.25 * spot - 0.5 * umbra) * (1 + 0.12 * (spot - umbra) * filaments))
+
+
 def feature_profile(feature: str, scene: Scene) -> np.ndarray:
-    """What multiplies `scene` to put a small sunspot, a prominence, or the limb with the sky at +x, in its middle."""
+    """What multiplies `scene` to put a feature in its middle. The limb has the sky toward +x."""
     y, x = ((np.arange(side) - (side - 1) / 2) * scene.scale for side in scene.image.shape)
     x, y = np.meshgrid(x, y)
     if feature == "prominence":
         return _prominence(x, y, scene)
+    if feature == "penumbra":
+        return _penumbra(x, y, scene)
+    if feature == "near_limb":
+        radius = np.minimum(1 + (x - _FROM_THE_LIMB) / _SOLAR_RADIUS, 1)
+        return np.asarray(np.polynomial.polynomial.polyval(np.sqrt(1 - radius**2), _LIMB_DARKENING))
     if feature == "limb":
         depth = np.maximum(-(0.94 * x + 0.34 * y), 0)
         return np.asarray(0.01 + (depth > 0) * (0.7 + 0.3 * np.sqrt(np.minimum(depth / 12, 1))))

@@ -29,7 +29,7 @@ class Simulator:
         """One of sun, pinhole, flat and dark. This and the next three may be set between frames."""
         self.turbulence = 1.0
         """Scales the atmosphere's phase: 0 is a flat wavefront."""
-        self.transmission = 1.0
+        self.transmission = settings.transmission
         self.pointing: tuple[float, float] = settings.pointing
         """Arcsec."""
 

@@ -8,7 +8,7 @@ import numpy as np
 from wfs_server.config import Config
 from wfs_server.errors import ConfigError
 from wfs_server.simulator.optics import Optics
-from wfs_server.simulator.scene import Scene, feature_profile, generate_granulation, load_scene
+from wfs_server.simulator.scene import Scene, feature_profile, foreshortened, generate_granulation, load_scene
 
 DEFAULT_CONTRAST = 0.03
 
@@ -43,6 +43,8 @@ class Sun:
             profile = feature_profile(settings.feature, scene)
             if settings.feature == "prominence":
                 stretch = 0.0
+            if settings.feature == "near_limb":
+                scene = foreshortened(scene)
             granules = stretch * (scene.image / plain[0, 0].real - 1)
             self._generations = {n: spectra for n, spectra in self._generations.items() if abs(n - number) == 1}
             self._generations[number] = self._spectrum(scene, profile), self._spectrum(scene, profile * granules)

@@ -1,10 +1,35 @@
 """Everything that decides what a frame measures as, whichever backend measures it."""
 
-from dataclasses import dataclass
+import functools
+import math
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from wfs_server.algorithms.search import Method
+from wfs_server.algorithms.smoothing import gaussian_taps, smooth_whole
+
+_SIGMAS = 2.5
+"""The smoothing's Gaussian is cut off at so many σ, where it has fallen to 4%."""
+_MAX_REACH, _MAX_SIDE = 8, 72
+"""Px that the smoothing reaches, and the side of a window with that margin. A larger one overfills a GPU's block."""
+_NEIGHBOURS = np.array(
+    sorted(((y, x) for y in range(-3, 4) for x in range(-3, 4)), key=lambda step: np.hypot(*step))[1:]
+)
+
+
+def _repairs(bad: np.ndarray) -> np.ndarray:
+    """Rows of `WindowCalibration.repairs`: the four nearest good pixels of each bad one."""
+    side = bad.shape[-1]
+    cell, y, x = np.nonzero(bad)
+    rows, columns = y[:, None] + _NEIGHBOURS[:, 0], x[:, None] + _NEIGHBOURS[:, 1]
+    good = np.pad(~bad, ((0, 0), (3, 3), (3, 3)))[cell[:, None], rows + 3, columns + 3]
+    found = good.sum(axis=1, keepdims=True)
+    nearest = np.take_along_axis(np.argsort(~good, axis=1, kind="stable"), np.arange(4) % np.maximum(found, 1), axis=1)
+    sources = np.take_along_axis(rows * side + columns, nearest, axis=1)
+    any_good = (~bad).reshape(len(bad), -1).argmax(axis=1)[cell, None]
+    return np.column_stack([cell, y * side + x, np.where(found, sources, any_good)]).astype(np.int32)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,6 +53,19 @@ class WindowCalibration:
     """(n, N, N) float32."""
     repairs: np.ndarray
     """(m, 6) int32, by subaperture: its number, then the bad and the four good pixels as indices into its window."""
+
+    @classmethod
+    def of(cls, dark: np.ndarray, gain: np.ndarray, bad: np.ndarray) -> Self:
+        """Return the one that repairs the `bad` pixels, (n, N, N) bool."""
+        return cls(dark=dark.copy(), gain=gain.copy(), repairs=_repairs(bad))
+
+    def middle(self, side: int) -> Self:
+        """Return that of the central square of `side`."""
+        bad = np.zeros(self.dark.shape, bool)
+        bad.reshape(len(bad), -1)[self.repairs[:, 0], self.repairs[:, 1]] = True
+        first = (self.dark.shape[-1] - side) // 2
+        square = np.s_[:, first : first + side, first : first + side]
+        return self.of(self.dark[square], self.gain[square], bad[square])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,7 +93,9 @@ class Plan:
     refine_window: int | None = None
     """Side of the central square that the refinement fits, from 8 px up to the cell. None is `window`."""
     cell_calibration: WindowCalibration | None = None
-    """As `calibration`, over the whole cells, for a `refine_window` that is not the window."""
+    """As `calibration`, over the whole cells, for smoothing and for a `refine_window` that is not the window."""
+    room: int = _MAX_REACH
+    """The px around every window that the smoothing may take in."""
     beyond_stop: np.ndarray | None = None
     """(2·search + 1,)² bool: the shifts at which the reference's window holds the field stop's edge."""
     limits: Limits = Limits()
@@ -64,9 +104,50 @@ class Plan:
     """Without this, `sigma` is only what noise and the interpolation give."""
 
     @property
+    def clear_reach(self) -> int:
+        """The px around the reference's window that are clear of the field stop's edge on every side."""
+        if self.beyond_stop is None:
+            return self.search
+        distances = np.abs(np.argwhere(self.beyond_stop) - self.search).max(axis=1)
+        return max(int(distances.min(initial=self.search + 1)) - 1, 0)
+
+    @property
+    def reach(self) -> int:
+        """The px around each window that the smoothing takes in."""
+        wanted = math.ceil(_SIGMAS * self.method.smoothing - 1e-9)
+        return min(wanted, self.search, self.room, _MAX_REACH, (_MAX_SIDE - self.window) // 2)
+
+    @property
+    def taps(self) -> np.ndarray:
+        """The smoothing's weights along one axis."""
+        return gaussian_taps(self.method.smoothing, self.reach)
+
+    @functools.cached_property
+    def smoothed_reference(self) -> np.ndarray:
+        """The reference as it is matched, or zeros with none."""
+        side = self.window + 2 * self.search
+        return np.zeros((side, side)) if self.reference is None else smooth_whole(self.reference, self.taps)
+
+    @property
+    def padded(self) -> Self:
+        """The plan whose windows are these with the `reach` around them."""
+        if not self.reach:
+            return self
+        if self.calibration and not self.cell_calibration:
+            raise ValueError("a plan with a calibration and smoothing needs a cell_calibration")
+        side = self.window + 2 * self.reach
+        calibration = self.calibration and self.cell_calibration and self.cell_calibration.middle(side)
+        return replace(self, window=side, origins=self.origins - self.reach, calibration=calibration, room=0)
+
+    @property
+    def refines_on_a_square(self) -> bool:
+        """Whether the refinement fits other pixels than the window's. A smoothed window has used its margin already."""
+        return self.method.refine and self.refine_window not in (None, self.window) and not self.reach
+
+    @property
     def footprint(self) -> np.ndarray:
         """(n, 4): x, y, width and height of the pixels that are read for each window."""
-        margin = self.search if self.method.refine and self.refine_window not in (None, self.window) else 0
+        margin = self.search if self.refines_on_a_square else self.reach
         return np.column_stack([self.origins - margin, np.full(self.origins.shape, self.window + 2 * margin)])
 
     def full_scale(self, dtype: np.dtype) -> float:

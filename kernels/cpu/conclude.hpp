@@ -155,7 +155,7 @@ template <bool kSquares>
 bool dismiss(const Task& task, Window& w, Tried& tried, int32_t limit, double* exact, Minimum& found) {
     const Plan& plan = *task.plan;
     if (!tried.complete) surround_ties<kSquares>(plan, w, tried, limit);
-    if (!hopeless<kSquares>(plan, w, found.variance, limit)) return false;
+    if (!hopeless<kSquares>(plan, w, found, limit)) return false;
     found.index = likely_minimum<kSquares>(plan, w, tried, exact);
     take_neighbourhood<kSquares>(plan, w, tried, found);
     return interpolate(task, w.number).flags != 0;

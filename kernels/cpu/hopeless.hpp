@@ -42,9 +42,10 @@ void surround_ties(const Plan& plan, Window& w, Tried& tried, int32_t limit) {
 // Whether `interpolate` would flag every shift that costs `limit` or less, were it the minimum. Each of its tests is
 // applied to the most favourable bowl that the shift's four nearest neighbours allow.
 template <bool kSquares>
-bool hopeless(const Plan& plan, const Window& w, float variance, int32_t limit) {
+bool hopeless(const Plan& plan, const Window& w, const Minimum& found, int32_t limit) {
     // To `d` of `interpolate`.
-    const float unit = plan.cost_unit, scale = (kSquares ? unit : unit * unit * kSquaresPerAbsolute) / variance;
+    const float unit = plan.cost_unit, scale = (kSquares ? unit : unit * unit * kSquaresPerAbsolute) / found.variance;
+    const float noise = expected_noise(plan, found.noise / found.variance);
     const auto distances = [&](int at) {
         const Floats cost = __builtin_convertvector(load<Ints>(w.costs + at), Floats);
         return (kSquares ? cost : cost * cost) * scale;
@@ -66,7 +67,7 @@ bool hopeless(const Plan& plan, const Window& w, float variance, int32_t limit) 
         const Floats half_trace = larger(0.5f * (a3 + a5) - 2 * error, zero), flattest = smaller(a3, a5) + 2 * error;
         const Floats residual = larger(centre - error - dip * (a3 + a5 + 4 * error), zero);
         const Ints no_bowl = flattest <= 2 * kMinCurvatureRatio * half_trace;
-        const Ints poor = (residual > 2 * (1 - plan.min_correlation)) | (residual > kMaxResidualPx2 * flattest);
+        const Ints poor = (residual > 2 * (1 - plan.min_correlation)) | (residual - noise > kMaxResidualPx2 * flattest);
         const Ints ambiguous = load<Floats>(plan.clearances + k) < least_clearance(plan, half_trace, residual);
         if (at_most(tied & ~(no_bowl | poor | ambiguous), Ints{} - 1)) return false;
     }

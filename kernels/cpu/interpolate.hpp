@@ -15,8 +15,8 @@ constexpr float kMinCurvatureRatio = 0.02f;
 // px from the whole-pixel minimum. The nine samples end at 1, so a floor beyond this is a guess.
 constexpr float kMaxReach = 1.5f;
 
-// POOR_MATCH, when the residual equals the mismatch of a move of 2.2 px along the flattest axis. Unlike the
-// correlation, this does not improve when a spot or the limb adds contrast but no detail.
+// POOR_MATCH, when the residual beyond the noise equals the mismatch of a move of 2.2 px along the flattest axis.
+// Unlike the correlation, this does not improve when a spot or the limb adds contrast but no detail.
 constexpr float kMaxResidualPx2 = 5.0f;
 constexpr float kMaxSigma = 0.25f;  // px: an error of 1 px is then a 4 sigma event
 
@@ -48,9 +48,10 @@ struct Estimate {
     float variance_x, variance_y;      // px^2, were all the residual white noise. The flags go by these
     float noise_variance;              // the sum of the two, without what the interpolation adds
     float residual, reach_x, reach_y;  // as in Residuals
+    float white;                       // Minimum::noise, over the variance
     float correlation;
-    float curvature;       // of the bowl, as the mean of both axes: residual per px^2
-    float pull_x, pull_y;  // px of `x` and `y` that are owed to what stands still
+    float curvature, flattest;  // of the bowl, as the mean of both axes and along the flattest: residual per px^2
+    float pull_x, pull_y;       // px of `x` and `y` that are owed to what stands still
     uint16_t flags;
 };
 
@@ -96,6 +97,14 @@ WFS_INLINE uint16_t light_flags(const Task& task, int number, float mean, int sa
 template <class Value>
 WFS_INLINE Value least_clearance(const Plan& plan, Value half_trace, Value residual) {
     return kRivalGridPx2 * half_trace + kRivalNoise * residual / float(plan.pixels);
+}
+
+// What the noise of both images leaves in the residual of a perfect match. `white` is as in Estimate.
+WFS_INLINE float expected_noise(const Plan& plan, float white) { return plan.noise_passed * (white + plan.noise); }
+
+// Smoothing takes more of the noise out of a residual than out of a shift. This is the difference.
+WFS_INLINE float hidden_noise(const Plan& plan, const Estimate& e) {
+    return (plan.gradient_passed - plan.noise_passed) * e.white;
 }
 
 // `s` is what the chosen method interpolates. `d` is the same match as an SDF of unit-variance windows.
@@ -156,20 +165,23 @@ WFS_INLINE Estimate interpolate(const Task& task, int number) {
     const float residual = larger(d[4] + 0.5f * (bowl.a2 * bowl_x + bowl.a4 * bowl_y) - excess, 0.0f);
     e.correlation = 1 - 0.5f * residual;
     e.curvature = half_trace;
+    e.flattest = flattest;
     e.residual = residual - half_trace * kFloorDoubt * plan.quartic * plan.quartic;
     e.reach_x = bowl.a5 / determinant;
     e.reach_y = bowl.a3 / determinant;
     e.x = column + x;
     e.y = row + y;
 
-    const float noise = residual / (plan.pixels * determinant) * (plan.mismatch == kSdf ? 1.0f : kAbsoluteVariance);
+    e.white = found.noise / found.variance;
+    const float noise = (residual + hidden_noise(plan, e)) / (plan.pixels * determinant) *
+                        (plan.mismatch == kSdf ? 1.0f : kAbsoluteVariance);
     const float interpolation = plan.quartic * plan.quartic * kInterpolationVariance + kBorderVariance / plan.pixels;
     e.noise_variance = noise * (bowl.a3 + bowl.a5);
     e.variance_x = noise * bowl.a5 + interpolation + (x - bowl_x) * (x - bowl_x);
     e.variance_y = noise * bowl.a3 + interpolation + (y - bowl_y) * (y - bowl_y);
 
     if (plan.min_correlation == 0) return e;
-    if (e.correlation < plan.min_correlation || residual > kMaxResidualPx2 * flattest ||
+    if (e.correlation < plan.min_correlation || residual - expected_noise(plan, e.white) > kMaxResidualPx2 * flattest ||
         noise * larger(bowl.a3, bowl.a5) > kMaxSigma * kMaxSigma)
         e.flags |= kPoorMatch;
     if (plan.rivals[found.index] < least_clearance(plan, half_trace, residual)) e.flags |= kAmbiguous;

@@ -5,6 +5,7 @@
 #include "conclude.hpp"
 #include "dense.hpp"
 #include "misfit.hpp"
+#include "smooth.hpp"
 #include "square.hpp"
 #include "standing.hpp"
 
@@ -105,7 +106,7 @@ WFS_INLINE void write_result(const Task& task, int number, const Estimate& e) {
     to[kSigmaX * n] = valid ? e.variance_x : 0;
     to[kSigmaY * n] = valid ? e.variance_y : 0;
     task.residuals.whole[number] = valid ? e.residual : 0;
-    task.residuals.white[number] = valid ? task.minima[number].noise / task.minima[number].variance : 0;
+    task.residuals.white[number] = valid ? plan.noise_passed * e.white : 0;
     task.residuals.reach_x[number] = valid ? e.reach_x : 0;
     task.residuals.reach_y[number] = valid ? e.reach_y : 0;
     to[kIntensity * n] = e.flags & kNotFinite ? 0 : task.minima[number].mean;
@@ -122,10 +123,11 @@ WFS_INLINE void finish_batch(const Task& task, Window* w, const Cell* cells, int
     for (int b = 0; b < members; ++b) estimates[b] = interpolate(task, w[b].number);
     for (int b = 0; b < members; ++b) {
         Estimate& e = estimates[b];
-        const bool doubted = may_misfit(plan, e);
+        const float most_misfit = max_misfit(plan, e);
+        const bool doubted = __builtin_isfinite(most_misfit);
         if (e.flags || !(doubted || plan.standing || plan.refine)) continue;
         if (task.searched) read_window<Pixel>(task, w[b]);
-        if (doubted && misfits(plan, w[b].floats, task.minima[w[b].number].index, e.curvature))
+        if (doubted && misfits(plan, w[b].floats, task.minima[w[b].number].index, most_misfit))
             e.flags = kPoorMatch;
         else if (plan.standing && is_held(task, w[b], e))
             e.flags = kStanding;
@@ -144,6 +146,7 @@ void run(const Task& task, const Scratch& scratch, int first, int last) {
     const bool reads_cells = plan.cells && task.output.rows;
     Task widest = task;  // whose windows are all that is read
     if (reads_cells) widest.plan = plan.cells;
+    if (plan.padded) widest.plan = plan.padded;
     const int stride = plan.padded_pixels + kPad, cell_stride = widest.plan->padded_pixels + kPad;
     Window w[kBatch] = {};
     Cell cells[kBatch] = {};
@@ -154,7 +157,8 @@ void run(const Task& task, const Scratch& scratch, int first, int last) {
         w[b].sums = scratch.sums + b * (plan.padded_blocks + 2 * kPad);
         w[b].bounds = scratch.bounds + b * plan.padded_shifts;
         w[b].costs = scratch.costs + b * plan.padded_shifts;
-        if (!reads_cells) continue;
+        if (!reads_cells && !plan.padded) continue;
+        if (plan.padded) w[b].padded = &cells[b].pixels;
         cells[b].pixels.raw = scratch.cell_raw + b * cell_stride * sizeof(Pixel);
         cells[b].pixels.floats = scratch.cell_floats + b * cell_stride;
     }

@@ -70,7 +70,8 @@ Meter::Meter(const Settings& settings, const Tables& tables, const std::string& 
     : kernel_(kernel_for(instruction_set)), workers_(std::move(workers)) {
     Plan& p = plan_;
     static_cast<Settings&>(p) = settings;
-    require(p.window >= 8 && p.window <= 64 && p.search >= 1 && p.search <= 16, "window or search is out of range");
+    require(p.window >= 8 && p.window <= kMaxWindow && p.search >= 1 && p.search <= 16,
+            "window or search is out of range");
     p.count = int(tables.origins.size() / 2);
     p.side = p.window + 2 * p.search;
     p.span = 2 * p.search + 1;
@@ -93,10 +94,7 @@ Meter::Meter(const Settings& settings, const Tables& tables, const std::string& 
         p.standing_rms = keep(tables.standing_rms, p.count, "standing_rms");
     }
     keep_calibration(p, tables.dark, tables.gain, tables.repairs);
-    if (p.refine) {
-        p.phases = keep(tables.phases, kPhases * kPhases * 4 * p.side * p.side, "phases");
-        p.fits = keep(tables.fits, kPhases * kPhases * p.shifts * 9, "fits");
-    }
+    if (p.refine) keep_refinement(p, tables.phases, tables.fits);
     if (searches) {
         require(p.mismatch != kCovariance, "the kernels search with SDF and ADF only");
         build_templates();
@@ -117,20 +115,47 @@ Meter::Meter(const Settings& settings, const Tables& tables, const std::string& 
     }
 }
 
+void Meter::keep_refinement(Plan& p, std::span<const int16_t> phases, std::span<const float> fits) {
+    constexpr int kNodes = kPhases * kPhases;
+    p.phases = keep(phases, kNodes * kFitted * plan_.side * plan_.side, "phases");
+    p.fits = reinterpret_cast<const Fit*>(keep(fits, kNodes * plan_.shifts * sizeof(Fit) / sizeof(float), "fits"));
+}
+
+// Makes `wider_` the plan whose windows have `margin` px more on every side.
+void Meter::widen_by(int margin, std::span<const float> dark, std::span<const float> gain,
+                     std::span<const int32_t> repairs) {
+    require(!wider_.window, "this meter reads around its windows already");
+    wider_.count = plan_.count;
+    wider_.window = wider_.side = plan_.window + 2 * margin;
+    wider_.pixels = wider_.window * wider_.window;
+    wider_.padded_pixels = round_up(wider_.pixels, kPad);
+    std::vector<int32_t> corners(plan_.origins, plan_.origins + 2 * plan_.count);
+    for (int32_t& coordinate : corners) coordinate -= margin;
+    keep_origins(wider_, corners);
+    keep_calibration(wider_, dark, gain, repairs);
+    for (Scratch& scratch : scratch_) {
+        scratch.cell_raw = allocate<char>(kBatch * (wider_.padded_pixels + kPad) * sizeof(float));
+        scratch.cell_floats = allocate<float>(kBatch * (wider_.padded_pixels + kPad) + kPad);
+    }
+}
+
+void Meter::smooth_with(std::span<const float> taps, std::span<const float> dark, std::span<const float> gain,
+                        std::span<const int32_t> repairs) {
+    std::lock_guard lock(busy_);
+    require(taps.size() > 1 && taps.size() <= kMaxSmoothingReach + 1, "taps has the wrong size");
+    const int reach = int(taps.size()) - 1;
+    widen_by(reach, dark, gain, repairs);
+    std::copy(taps.begin(), taps.end(), plan_.taps);
+    plan_.reach = reach;
+    plan_.padded = &wider_;
+}
+
 void Meter::refine_on(const SquareTables& tables, bool widens) {
     std::lock_guard lock(busy_);
-    Plan &p = plan_, &cells = cells_;
-    require(p.refine && !p.cells, "this meter does not refine, or has its square already");
-    cells.count = p.count;
-    cells.window = cells.side = p.side;
-    cells.pixels = p.side * p.side;
-    cells.padded_pixels = round_up(cells.pixels, kPad);
-    std::vector<int32_t> corners(p.origins, p.origins + 2 * p.count);
-    for (int32_t& coordinate : corners) coordinate -= p.search;
-    keep_origins(cells, corners);
-    keep_calibration(cells, tables.dark, tables.gain, tables.repairs);
-    cells.phases = keep(tables.phases, kPhases * kPhases * 4 * p.side * p.side, "phases");
-    cells.fits = keep(tables.fits, kPhases * kPhases * p.shifts * 9, "fits");
+    Plan& p = plan_;
+    require(p.refine, "this meter does not refine");
+    widen_by(p.search, tables.dark, tables.gain, tables.repairs);
+    keep_refinement(wider_, tables.phases, tables.fits);
 
     p.shared = reinterpret_cast<const Extent*>(keep(tables.shared, 2 * p.span * kPhases, "shared"));
     for (int node = 0; node < p.span * kPhases; ++node) {
@@ -140,12 +165,8 @@ void Meter::refine_on(const SquareTables& tables, bool widens) {
                     (first < last && std::min(first, first + shift) >= 0 && std::max(last, last + shift) <= p.side),
                 "the square leaves the cell or the reference");
     }
-    for (Scratch& scratch : scratch_) {
-        scratch.cell_raw = allocate<char>(kBatch * (cells.padded_pixels + kPad) * sizeof(float));
-        scratch.cell_floats = allocate<float>(kBatch * (cells.padded_pixels + kPad) + kPad);
-    }
     p.widens = widens;
-    p.cells = &cells;
+    p.cells = &wider_;
 }
 
 void Meter::keep_origins(Plan& p, std::span<const int32_t> origins) {

@@ -48,7 +48,14 @@ public:
     // From now on the refinement fits this square. Frames must then hold the whole cells.
     void refine_on(const SquareTables&, bool widens);
 
+    // From now on each window is smoothed with `taps`, from the middle outward. The calibration and the frames must
+    // hold the margin that they reach.
+    void smooth_with(std::span<const float> taps, std::span<const float> dark, std::span<const float> gain,
+                     std::span<const int32_t> repairs);
+
     const Plan& plan() const { return plan_; }
+    // Whose windows are the pixels that a search reads.
+    const Plan& searched() const { return plan_.padded ? *plan_.padded : plan_; }
     int rows() const { return rows_; }
     int columns() const { return columns_; }
     size_t bytes() const { return bytes_; }
@@ -66,6 +73,9 @@ private:
     T* allocate(size_t count);
     template <class T>
     const T* keep(std::span<const T>, size_t expected, const char* name);
+    void keep_refinement(Plan&, std::span<const int16_t> phases, std::span<const float> fits);
+    void widen_by(int margin, std::span<const float> dark, std::span<const float> gain,
+                  std::span<const int32_t> repairs);
     void keep_origins(Plan&, std::span<const int32_t> origins);
     void keep_calibration(Plan&, std::span<const float> dark, std::span<const float> gain,
                           std::span<const int32_t> repairs);
@@ -79,7 +89,7 @@ private:
     void run(Task);
     FrameSummary summarise(Output) const;
 
-    Plan plan_{}, cells_{};
+    Plan plan_{}, wider_{};
     Kernel kernel_;
     int rows_ = 0, columns_ = 0;
     size_t bytes_ = 0;

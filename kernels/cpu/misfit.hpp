@@ -1,4 +1,4 @@
-// Tells a small window's true match from a chance likeness, by what the reference leaves unexplained in it.
+// Tells a small or a noisy window's true match from a chance likeness, by what the reference leaves unexplained in it.
 //
 // The size of the residual cannot: a half-lit subaperture's is as large as that of a chance likeness. Its kind can.
 // Take out the shift and the blur, and a true match leaves noise, which neighbouring pixels do not share. A chance
@@ -23,24 +23,33 @@ constexpr float kMaxMisfitPx2[] = {0.52f, 0.46f, 0.41f};
 // More pixels agree less well by chance: that quantile is 1.0 px^2 at 12 px and 2.0 at 14, in a search of +-4. The
 // limit grows as the cube of the side, a little more slowly. From this side on it is above kMaxResidualPx2.
 constexpr int kLargeWindow = 24;
+// For a match that passes only by the allowance for its noise, over the flattest curvature. Near the limb, a slope of
+// the light matches at any shift. This limit withholds 0.3% of true matches there, and passes no chance likeness.
+constexpr float kMaxNoisyMisfitPx2 = 1.5f;
 // A term with less than this part of its power outside the earlier ones is only their float32 rounding.
 constexpr float kIndependent = 1e-8f;
 
-WFS_INLINE float max_misfit(const Plan& plan) {
-    const float size = plan.window * (1.0f / kMisfitWindow);
-    const int search = smaller(larger(plan.search, kMisfitFirstSearch), kMisfitLastSearch);
-    return kMaxMisfitPx2[search - kMisfitFirstSearch] * size * size * size;
-}
-
-// Whether a valid estimate needs `misfits`. The misfit is a part of the residual, so most do not.
-WFS_INLINE bool may_misfit(const Plan& plan, const Estimate& e) {
-    return plan.window < kLargeWindow && !e.flags && plan.min_correlation != 0 &&
-           2 * (1 - e.correlation) > max_misfit(plan) * e.curvature;
+// The misfit, as a fraction of the variance, that a valid estimate must be shown to stay under. It is a part of the
+// residual, so most need no proof, and get infinity.
+WFS_INLINE float max_misfit(const Plan& plan, const Estimate& e) {
+    if (e.flags || plan.min_correlation == 0) return __builtin_inff();
+    const float residual = 2 * (1 - e.correlation);
+    const bool is_noisy = residual > kMaxResidualPx2 * e.flattest;
+    float limit = is_noisy ? kMaxNoisyMisfitPx2 * e.flattest : __builtin_inff();
+    if (plan.window < kLargeWindow) {
+        const float size = plan.window * (1.0f / kMisfitWindow);
+        const int search = smaller(larger(plan.search, kMisfitFirstSearch), kMisfitLastSearch);
+        const float curvature = is_noisy ? e.flattest : e.curvature;
+        limit = smaller(limit, kMaxMisfitPx2[search - kMisfitFirstSearch] * size * size * size * curvature);
+    }
+    limit += plan.noise_shared * (e.white + plan.noise);
+    return residual > limit ? limit : __builtin_inff();
 }
 
 // A window's pixels, then zeros up to a whole vector.
 struct alignas(kBytes) Term {
-    float values[kLargeWindow * kLargeWindow];
+    // The spare vectors keep the terms out of each other's cache sets.
+    float values[kMaxWindow * kMaxWindow + 2 * kLanes];
 
     WFS_INLINE float dot(const Term& other, int pixels) const {
         Floats sum{};
@@ -95,7 +104,7 @@ inline float shared_power(const float* values, int n) {
 
 // Whether `live`, matched at the inner whole-pixel `shift`, is only a chance likeness. The fit is modified
 // Gram-Schmidt.
-__attribute__((noinline)) inline bool misfits(const Plan& plan, const float* live, int shift, float curvature) {
+__attribute__((noinline)) inline bool misfits(const Plan& plan, const float* live, int shift, float limit) {
     const int pixels = plan.pixels;
     Term terms[kTerms];
     fill_terms(plan, live, shift, terms);
@@ -108,7 +117,7 @@ __attribute__((noinline)) inline bool misfits(const Plan& plan, const float* liv
         for (int later = t + 1; later < kTerms; ++later)
             terms[later].subtract(terms[t], terms[later].dot(terms[t], pixels) * share, pixels);
     }
-    return shared_power(terms[kLive].values, plan.window) > max_misfit(plan) * curvature * variance;
+    return shared_power(terms[kLive].values, plan.window) > limit * variance;
 }
 
 }  // namespace

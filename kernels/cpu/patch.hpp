@@ -1,4 +1,4 @@
-// The products of a rectangle of live pixels with the refinement's four int16 tables.
+// The products of a rectangle of live pixels with the refinement's int16 tables.
 #pragma once
 
 #include "plan.hpp"
@@ -23,7 +23,7 @@ struct Plane {
 
 // Sums over a patch that has lost its mean or plane.
 struct Sums {
-    float p, px, py, laplacian;  // its products with the four tables
+    float products[kFitted];  // with the tables
     float squares;
 };
 
@@ -72,20 +72,24 @@ WFS_INLINE Plane fit_plane(const Patch& patch) {
 // `words_at(row, left)` gives the live pixels, with a norm of at most kNorm. The tables' rows are `side` long.
 template <class WordsAt>
 WFS_INLINE Sums products(const Patch& patch, ptrdiff_t side, WordsAt words_at) {
-    Ints sum[4] = {}, squares{};
+    Ints sum[8] = {};  // the products, and then the squares
     for (int left = 0; left < patch.width; left += kWordLanes) {
         const Words inside = first_words(patch.width - left);
         const int16_t* table = patch.tables + left;
 #pragma GCC unroll 1
-        for (ptrdiff_t row = 0; row < patch.height; ++row, table += 4 * side) {
+        for (ptrdiff_t row = 0; row < patch.height; ++row, table += kFitted * side) {
             const Words live = words_at(row, left) & inside;
-            for (int t = 0; t < 4; ++t) sum[t] = dot(sum[t], live, load<Words>(table + t * side));
-            squares = dot(squares, live, live);
+            for (int t = 0; t < kFitted; ++t) sum[t] = dot(sum[t], live, load<Words>(table + t * side));
+            sum[kFitted] = dot(sum[kFitted], live, live);
         }
     }
-    int32_t found[4];
+    int32_t found[8];
     totals(sum, found);
-    return {float(found[0]), float(found[1]), float(found[2]), float(found[3]), float(total(squares))};
+    totals(sum + 4, found + 4);
+    Sums sums;
+    for (int t = 0; t < kFitted; ++t) sums.products[t] = float(found[t]);
+    sums.squares = float(found[kFitted]);
+    return sums;
 }
 
 // All are 0 if a pixel is not finite.

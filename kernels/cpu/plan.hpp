@@ -14,6 +14,9 @@ constexpr int kDenseGroup = 16;             // shifts that lie together in Plan:
 constexpr int kDensePad = 3 * kDenseGroup;  // the most shifts that dense.hpp takes at once
 constexpr int kPhases = 4;                  // sub-pixel positions per pixel in the refinement tables
 constexpr float kNorm = 23000.0f;           // greatest norm of an int16 window: (2 kNorm)^2 fits in int32
+constexpr int kFitted = 6;                  // algorithms.refinement.DERIVATIVES: the refinement's tables
+constexpr int kMaxSmoothingReach = 8;       // px
+constexpr int kMaxWindow = 64;
 constexpr int kMaxShifts = 33 * 33;
 constexpr double kFlat = 1e-13;       // algorithms.intensity.FLAT
 constexpr double kTie = 1e-12;        // algorithms.search.TIE
@@ -57,7 +60,11 @@ struct Settings {
     float contrast = 1;  // of the reference: the rms of its middle window over its mean
     float own_pull = 0;  // backends.tables.own_pull of what stands still
     float quartic = 0;   // how far the bowl departs from a parabola
-    float noise = 0;     // the part of the variance of the reference's middle window that is white
+    float noise = 0;     // the variance of the white noise in the reference's middle window, over the smoothed window's
+    float scene_quartic = 0;  // the same with no smoothing
+    // What the smoothing leaves of white noise's variance: in a residual, in its effect on a shift, and in the product
+    // of neighbouring pixels.
+    float noise_passed = 1, gradient_passed = 1, noise_shared = 0;
 };
 
 // Takes raw pixel values to the units of the mismatch: (pixel - level - slope_x x - slope_y y) gain.
@@ -87,6 +94,13 @@ struct Repair {
 // Pixels `first` up to `last` of a row or column of a cell.
 struct Extent {
     int32_t first, last;
+};
+
+// backends.tables.refinement_tables: what turns a window's products with the tables at one node into a step.
+struct Fit {
+    float plain[6];       // the upper triangle of the inverse normal matrix of the gain, x and y alone
+    float laplacians[3];  // the products of their three tables with the Laplacian
+    float along_x[kFitted], along_y[kFitted];  // two rows of the inverse with the blur fitted too
 };
 
 struct Plan : Settings {
@@ -122,13 +136,18 @@ struct Plan : Settings {
     const int16_t* dense;  // the templates in the order that dense.hpp reads them, or null where bounds are faster
     const int32_t* dense_terms;  // [shifts]: each one's `term`
 
-    const int16_t* phases;  // [kPhases][kPhases][side][4][side]: value, d/dx, d/dy, Laplacian
-    const float* fits;      // [kPhases][kPhases][shifts][9]: inverse normal matrix (6), Laplacian terms (3)
+    const int16_t* phases;  // [kPhases][kPhases][side][kFitted][side]
+    const Fit* fits;        // [kPhases][kPhases][shifts]
 
     // For a refinement on another square than the window. `cells` is null without one.
     const Plan* cells;     // whose windows are the whole cells, with their calibration and the square's tables
     const Extent* shared;  // [span * kPhases]: the part of the square that the reference covers at each node
     bool widens;           // the square is wider than the window
+
+    // For smoothing. `padded` is null without it.
+    const Plan* padded;  // whose windows are these with `reach` px around them, and have their calibration
+    int reach;
+    float taps[kMaxSmoothingReach + 1];  // from the middle outward
 };
 
 struct FrameView {
@@ -143,7 +162,7 @@ struct Minimum {
     float values[9];  // mismatch per pixel around the minimum, by row; for ADF^2 not yet squared
     float mean;       // counts
     float variance;   // in the units of the mismatch; 0 for a flat window
-    float noise;      // the part of `variance` that is white: algorithms.noise.white_variance
+    float noise;      // algorithms.noise.white_variance before any smoothing, in the units of `variance`
     int32_t saturated;
     int32_t index;  // row * span + column
 };
@@ -167,7 +186,7 @@ struct Scratch {
     int32_t* costs;                // [kBatch][padded_shifts]
     double* exact;                 // [pixels]
     char* cell_raw = nullptr;      // [kBatch] cells, as `raw`
-    float* cell_floats = nullptr;  // [kBatch] cells, as `floats`
+    float* cell_floats = nullptr;  // [kBatch] cells, as `floats`. With smoothing, both hold padded windows
 };
 
 // What the matches leave unexplained, for `sigma`. Each is [count], and 0 for a window that is flagged.

@@ -10,8 +10,14 @@ namespace {
 
 // A longer step means that the linear model does not hold, and the interpolated position stands.
 constexpr float kMaxStep = 0.5f;
-// So it does when the images share less than this part of their fine detail: the gradients are then mostly noise.
-constexpr float kMinAgreement = 0.7f;
+// The fraction of their fine detail that two images share is believed within these limits. On a smooth slope, such as a
+// penumbra's, it says little.
+constexpr float kMinAgreement = 0.7f, kMaxAgreement = 1.2f;
+// That of a half-lit subaperture in poor seeing, down to which `sigma` follows it.
+constexpr float kBlurredAgreement = 0.45f;
+// px^2. With more noise than this times its curvature, a reference that shares less has gradients that are mostly
+// noise, and the interpolated position stands too.
+constexpr float kNoisyReference = 0.05f;
 // Two nodes share the work within this part of their distance around their midpoint, so that the result has no jump.
 constexpr float kBlend = 0.01f;
 
@@ -26,7 +32,7 @@ struct Node {
 
 // The tables' entry for the first pixel of the window.
 WFS_INLINE const int16_t* tables_at(const Plan& plan, Node node) {
-    return plan.phases + (ptrdiff_t(node.phase()) * plan.side + node.row()) * 4 * plan.side + node.column();
+    return plan.phases + (ptrdiff_t(node.phase()) * plan.side + node.row()) * kFitted * plan.side + node.column();
 }
 
 // One window's step, solved at one node.
@@ -46,34 +52,44 @@ struct Step {
     bool holds;
 };
 
-// Adds the step from (x, y) to `step`, or returns false.
-WFS_INLINE bool solve(const Plan& plan, const float* fits, const NodeFit& fit, float x, float y, Step& step) {
+// Adds the step from `start` to `step`, or returns false.
+WFS_INLINE bool solve(const Plan& plan, const Fit* fits, const NodeFit& fit, const Estimate& start, Step& step) {
     const Node node = fit.node;
-    const auto [p, px, py, laplacian, squares] = fit.sums;
-    const float* f = fits + (ptrdiff_t(node.phase()) * plan.shifts + node.row() * plan.span + node.column()) * 9;
-    const float gain = f[0] * p + f[1] * px + f[2] * py;
-    const float along_x = f[1] * p + f[3] * px + f[4] * py, along_y = f[2] * p + f[4] * px + f[5] * py;
+    const auto [p, px, py, pxx, pyy, pxy] = fit.sums.products;
+    const Fit& f = fits[ptrdiff_t(node.phase()) * plan.shifts + node.row() * plan.span + node.column()];
+    const float gain = f.plain[0] * p + f.plain[1] * px + f.plain[2] * py;
+    const float plain_x = f.plain[1] * p + f.plain[3] * px + f.plain[4] * py;
+    const float plain_y = f.plain[2] * p + f.plain[4] * px + f.plain[5] * py;
     if (!(gain > 0)) return false;
+    float along_x = 0, along_y = 0;
+    for (int t = 0; t < kFitted; ++t) {
+        along_x += f.along_x[t] * fit.sums.products[t];
+        along_y += f.along_y[t] * fit.sums.products[t];
+    }
 
     // Noise in the reference, or blur in the live image, shortens a step by the ratio of the curvature found to the
-    // curvature expected. That part of the rounding to the node is given back, as if the step began at (x, y).
-    const float agreement = laplacian / (f[6] * gain + f[7] * along_x + f[8] * along_y);
-    if (!(agreement >= kMinAgreement)) return false;
-    const float unreached = 1 - smaller(agreement, 2.0f);
-    const float from_x = node.x * (1.0f / kPhases), from_y = node.y * (1.0f / kPhases), share = 1 / gain;
-    const float to_x = from_x + along_x * share + unreached * (x - from_x);
-    const float to_y = from_y + along_y * share + unreached * (y - from_y);
+    // curvature expected.
+    const float expected = f.laplacians[0] * gain + f.laplacians[1] * plain_x + f.laplacians[2] * plain_y;
+    const float agreement = (pxx + pyy) / expected;
+    const bool is_noisy = plan.noise_passed * plan.noise > kNoisyReference * start.curvature;
+    if (is_noisy && !(agreement >= kMinAgreement)) return false;
+    const float share = 1 / (gain * smaller(larger(agreement, kMinAgreement), kMaxAgreement));
+    const float to_x = node.x * (1.0f / kPhases) + along_x * share;
+    const float to_y = node.y * (1.0f / kPhases) + along_y * share;
 
-    const float residual = larger(squares - (gain * p + along_x * px + along_y * py), 0.0f);
-    const float noise = residual / (fit.patch.width * fit.patch.height - 4) * share * share;
+    // The blur stays in the residual, which tells `sigma` how strong the seeing is.
+    const float residual = larger(fit.sums.squares - (gain * p + plain_x * px + plain_y * py), 0.0f);
+    const float response = gain * smaller(larger(agreement, kBlurredAgreement), kMaxAgreement);
+    const float as_white = residual + hidden_noise(plan, start) * fit.sums.squares;
+    const float noise = as_white / (fit.patch.width * fit.patch.height - 4) / (response * response);
     // What the tables and the spline leave when there is no noise at all.
     constexpr float kFloor = 3e-4f * 3e-4f;
     step.x += fit.weight * to_x;
     step.y += fit.weight * to_y;
-    step.variance_x += fit.weight * (noise * f[3] + kFloor);
-    step.variance_y += fit.weight * (noise * f[5] + kFloor);
+    step.variance_x += fit.weight * (noise * f.along_x[1] + kFloor);
+    step.variance_y += fit.weight * (noise * f.along_y[2] + kFloor);
     step.residual += fit.weight * residual * (1 / (kNorm * kNorm)) * fit.plane.variance;
-    return __builtin_fabsf(to_x - x) <= kMaxStep && __builtin_fabsf(to_y - y) <= kMaxStep;
+    return __builtin_fabsf(to_x - start.x) <= kMaxStep && __builtin_fabsf(to_y - start.y) <= kMaxStep;
 }
 
 // The steps of a batch. Each stage is a long chain of sums and divisions, so it runs for all before the next begins.
@@ -112,11 +128,11 @@ public:
     }
 
     // `fits` are those of the patches' tables, and `starts` the estimates that were added.
-    WFS_INLINE void take(const Plan& plan, const float* fits, const Estimate* starts) {
+    WFS_INLINE void take(const Plan& plan, const Fit* fits, const Estimate* starts) {
         plan.subtract_plane ? sum<true>(plan) : sum<false>(plan);
         for (int i = 0; i < count_; ++i) {
             const int b = fits_[i].member;
-            steps_[b].holds &= solve(plan, fits, fits_[i], starts[b].x, starts[b].y, steps_[b]);
+            steps_[b].holds &= solve(plan, fits, fits_[i], starts[b], steps_[b]);
         }
     }
 

@@ -16,6 +16,8 @@ namespace wfs {
 // with a smaller one, follow the wings of the blur more. Fitted to HCIPy's optics on generated scenes.
 constexpr float kBlurVariance = 0.068f, kGranulationQuartic = 0.06f;
 constexpr float kCoarsestQuartic = 0.02f;
+// The same residual stands for less error where the images were smoothed. Fitted at 1.2 px.
+constexpr float kSmoothedSeeing = 0.8f;
 // A window that is blurred for good, as a half-lit one is, errs by a little that depends on its shift, even in still
 // air.
 constexpr float kStaticBlurShare = 0.002f;
@@ -59,16 +61,17 @@ inline void finish_sigma(const Plan& plan, const Residuals& residuals, Output ou
     const float well_lit = lower(mean_over(plan, output, lower(mean_light, kFullyLit), light).first, kFullyLit);
 
     const float scatter = std::sqrt(kNoiseScatter / noise_differences(plan.window));
-    const float of_the_reference = plan.noise * (1 + kReferenceSigmas * scatter);
+    const float of_the_reference = plan.noise_passed * plan.noise * (1 + kReferenceSigmas * scatter);
     const auto smooth = [&](int i) { return residuals.whole[i] - residuals.white[i] - of_the_reference; };
     const auto [white, count] = mean_over(plan, output, well_lit, [&](int i) { return residuals.white[i]; });
     const float margin = kSmoothSigmas * scatter * white;
     const float most = kOutlier * std::max(mean_over(plan, output, well_lit, smooth).first, margin);
     const float mean = mean_over(plan, output, well_lit, [&](int i) { return std::min(smooth(i), most); }).first;
     const float bias = plan.refine ? kNoiseBias : kUnrefinedNoiseBias;
-    const float seeing = std::max(mean - margin / std::sqrt(float(std::max(count, 1))) - bias * white, 0.0f);
+    const float weight = plan.reach ? kSmoothedSeeing : 1;
+    const float seeing = weight * std::max(mean - margin / std::sqrt(float(std::max(count, 1))) - bias * white, 0.0f);
 
-    const float coarseness = kGranulationQuartic / std::max(plan.quartic, kCoarsestQuartic);
+    const float coarseness = kGranulationQuartic / std::max(plan.scene_quartic, kCoarsestQuartic);
     const float scale = plan.allows_for_seeing ? kBlurVariance * coarseness : 0;
     float *x = output.rows + kSigmaX * n, *y = output.rows + kSigmaY * n;
 #pragma omp simd

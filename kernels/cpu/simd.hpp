@@ -75,6 +75,7 @@ WFS_INLINE Floats widen(const float* from) { return load<Floats>(from); }
 // at_most:   one bit for each lane with a <= b.
 // next_lanes: each lane gets the value of the next, and the last anything.
 // straddle: the upper half of one vector, and then the lower half of another.
+// slide:     in each four lanes, those of one vector from lane kBy on, and then the first of another.
 // totals:    the sums of four vectors.
 // low_words: stores the low 16 bits of each 64-bit lane.
 #if defined(WFS_512_BITS)
@@ -97,6 +98,10 @@ WFS_INLINE Words to_words(Floats a, Floats b) {
 WFS_INLINE unsigned at_most(Ints a, Ints b) { return _mm512_cmple_epi32_mask((__m512i)a, (__m512i)b); }
 WFS_INLINE Floats next_lanes(Floats a) { return (Floats)_mm512_alignr_epi32((__m512i)a, (__m512i)a, 1); }
 WFS_INLINE Floats straddle(Floats a, Floats b) { return _mm512_shuffle_f32x4(a, b, 0x4e); }
+template <int kBy>
+WFS_INLINE Floats slide(Floats a, Floats b) {
+    return (Floats)_mm512_alignr_epi8((__m512i)b, (__m512i)a, 4 * kBy);
+}
 WFS_INLINE int32_t total(Ints a) { return _mm512_reduce_add_epi32((__m512i)a); }
 WFS_INLINE float total(Floats a) { return _mm512_reduce_add_ps(a); }
 WFS_INLINE int32_t least(Ints a) { return _mm512_reduce_min_epi32((__m512i)a); }
@@ -124,6 +129,10 @@ WFS_INLINE Words to_words(Floats a, Floats b) {
 }
 WFS_INLINE unsigned at_most(Ints a, Ints b) { return _mm256_movemask_ps((__m256)(a > b)) ^ 0xffu; }
 WFS_INLINE Floats straddle(Floats a, Floats b) { return _mm256_permute2f128_ps(a, b, 0x21); }
+template <int kBy>
+WFS_INLINE Floats slide(Floats a, Floats b) {
+    return (Floats)_mm256_alignr_epi8((__m256i)b, (__m256i)a, 4 * kBy);
+}
 WFS_INLINE Floats next_lanes(Floats a) {
     return _mm256_permutevar8x32_ps(a, _mm256_setr_epi32(1, 2, 3, 4, 5, 6, 7, 0));
 }
@@ -182,6 +191,11 @@ WFS_INLINE auto total(V a) {
 WFS_INLINE unsigned at_most(Ints a, Ints b) { return total((a <= b) & Ints{1, 2, 4, 8}); }
 WFS_INLINE Floats next_lanes(Floats a) { return Floats{a[1], a[2], a[3], a[0]}; }
 WFS_INLINE Floats straddle(Floats a, Floats b) { return Floats{a[2], a[3], b[0], b[1]}; }
+template <int kBy>
+WFS_INLINE Floats slide(Floats a, Floats b) {
+    const auto at = [&](int i) { return i < 4 ? a[i % 4] : b[i % 4]; };
+    return Floats{at(kBy), at(kBy + 1), at(kBy + 2), at(kBy + 3)};
+}
 WFS_INLINE int32_t least(Ints a) { return smaller(smaller(a[0], a[1]), smaller(a[2], a[3])); }
 WFS_INLINE void totals(const Ints* v, int32_t* to) {
     for (int i = 0; i < 4; ++i) to[i] = total(v[i]);

@@ -45,7 +45,7 @@ WFS_INLINE bool square_at(const Task& task, const Cell& cell, float near, Node n
     if (smaller(width, height) < kMinExtent) return false;
     if (cell.saturates && margin_saturates(task, reinterpret_cast<const Pixel*>(cell.pixels.raw), node)) return false;
     const float* corner = cell.pixels.floats + down.first * side + across.first;
-    const int from_window = (down.first - plan.search) * 4 * side + across.first - plan.search;
+    const int from_window = (down.first - plan.search) * kFitted * side + across.first - plan.search;
     patch = {corner, nullptr, tables_at(*plan.cells, node) + from_window, side, width, height, near};
     return true;
 }

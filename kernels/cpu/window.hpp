@@ -20,6 +20,7 @@ struct Window {
     int32_t sum, squares;  // of `words`
     bool searchable, fits_words;
     const float* cell;  // its calibrated cell, if that has been read and has no bad or saturated pixel
+    Window* padded;     // with smoothing: where the pixels are read to. Only `raw` and `floats` are used
 };
 
 template <class Pixel>
@@ -205,10 +206,14 @@ WFS_INLINE bool has_bad_pixels(const Plan& plan, int number) {
     return plan.first_repair[number] != plan.first_repair[number + 1];
 }
 
+template <class Pixel>
+int read_smoothed(const Task& task, Window& w);
+
 // Fills `floats` and their moments, and returns the number of saturated pixels.
 template <class Pixel>
 WFS_INLINE int read_window(const Task& task, Window& w) {
     const Plan& plan = *task.plan;
+    if (w.padded) return read_smoothed<Pixel>(task, w);
     if (w.cell) {
         cut_from_cell(plan, w);
         return 0;
@@ -235,12 +240,14 @@ WFS_INLINE float detail_variance(const Plan& plan, const Window& w) {
     return float(variance / (matching.gain * matching.gain));
 }
 
-// algorithms.noise.white_variance of the matched window.
+// algorithms.noise.white_variance of the window before any smoothing, in the units of the mismatch.
 WFS_INLINE float white_variance(const Plan& plan, const Window& w) {
     const int n = plan.window, columns = n - 2;
+    const ptrdiff_t stride = n + 2 * plan.reach;
+    const float* corner = w.padded ? w.padded->floats + plan.reach * (stride + 1) : w.floats;
     Floats sum{};
     for (int left = 0; left < columns; left += kLanes - 2) {
-        const auto row = [&](ptrdiff_t y) { return load<Floats>(w.floats + y * n + left); };
+        const auto row = [&](ptrdiff_t y) { return load<Floats>(corner + y * stride + left); };
         Floats a = row(0), b = row(1), c = row(2), d = row(3), squares{};
         static_assert(kNoiseStride == 3);
 #pragma GCC unroll 1

@@ -149,10 +149,10 @@ private:
             return;
         }
         char* to = launch_.staging;
-        for (const auto& finisher : finishers_) to = stack_windows(finisher->plan(), frame, to);
+        for (const auto& finisher : finishers_) to = stack_windows(finisher->searched(), frame, to);
         frame_ = uintptr_t(launch_.staging);
         origins_ = launch_.stacked_origins;
-        columns_ = finishers_.front()->plan().window;
+        columns_ = finishers_.front()->searched().window;
     }
 
     std::shared_ptr<CudaDriver> driver_;

@@ -5,9 +5,11 @@
 // bound on the mismatch at every shift, and only the shifts that this does not rule out are computed, each by one warp.
 // All of that is float32. Double precision only settles shifts that are closer than float32 can tell apart.
 //
-// Defined by the host: WINDOW, SEARCH, SQUARES (1 for SDF, 0 for ADF) and THREADS. Bare NVRTC has no headers.
+// Defined by the host: WINDOW, SEARCH, SQUARES (1 for SDF, 0 for ADF), THREADS, and REACH, the px around a window that
+// are smoothed into it. Bare NVRTC has no headers.
 
 constexpr int PIXELS = WINDOW * WINDOW, SPAN = 2 * SEARCH + 1, SHIFTS = SPAN * SPAN;
+constexpr int SIDE = WINDOW + 2 * REACH, READ = SIDE * SIDE;  // of a window with that margin
 constexpr int PATCH = 4, ACROSS = WINDOW / PATCH, PATCHES = ACROSS * ACROSS;
 constexpr float MIDDLE = (WINDOW - 1) / 2.0f;
 constexpr double FLAT = 1e-13, TIE = 1e-12;  // as in wfs_server.algorithms
@@ -24,8 +26,8 @@ constexpr unsigned INDEX_MASK = 2047, NONE = ~0u;
 constexpr float UNKNOWN = 3e38f;  // the cost of a shift that has not been computed
 
 // backends.cuda_tables: of a region's reference, algorithms.intensity.common_scale's level as the sum of two floats,
-// one over its unit, and the error of a pixel of `matched`.
-enum { LEVEL_HIGH, LEVEL_LOW, PER_UNIT, REFERENCE_ERROR, SCALES };
+// one over its unit, the error of a pixel of `matched`, and the smoothing's weights.
+enum { LEVEL_HIGH, LEVEL_LOW, PER_UNIT, REFERENCE_ERROR, TAPS, SCALES = TAPS + 2 * REACH + 1 };
 
 // backends.interface.MINIMUM
 struct Minimum {
@@ -50,8 +52,8 @@ struct Matching {
     const int* __restrict__ origins,      /* [n][2]: x and y in the frame */                                           \
     int columns,                          /* pixels from one row of the frame to the next */                           \
     float full_scale,                     /* 0 counts no pixel as saturated */                                         \
-    const float* __restrict__ dark,       /* [n][PIXELS] */                                                            \
-    const float* __restrict__ gain,       /* [n][PIXELS] */                                                            \
+    const float* __restrict__ dark,       /* [n][READ] */                                                              \
+    const float* __restrict__ gain,       /* [n][READ] */                                                              \
     const int* __restrict__ first_repair, /* [n + 1]: each subaperture's rows in `repairs` */                          \
     const int* __restrict__ repairs,      /* [m][5]: a bad pixel, and the four whose mean stands in for it */          \
     const float* __restrict__ matched,    /* [regions][SHIFTS][PIXELS]: the reference at each shift, as matched */     \
@@ -66,16 +68,16 @@ struct Matching {
     origins, columns, full_scale, dark, gain, first_repair, repairs, matched, exact, patches, scales, minima, \
         subapertures, options
 
-// Fills `window` with calibrated counts, and returns this thread's count of saturated pixels. The frame may be in host
-// memory, so each pixel is read once.
+// Fills the READ pixels of `window` with calibrated counts, and returns this thread's count of saturated pixels. The
+// frame may be in host memory, so each pixel is read once.
 template <class Pixel>
-__device__ __forceinline__ int load_window(float* window, const Pixel* frame, PARAMETERS) {
+__device__ __forceinline__ int load_pixels(float* window, const Pixel* frame, PARAMETERS) {
     const Pixel* corner = frame + origins[2 * blockIdx.x + 1] * columns + origins[2 * blockIdx.x];
-    const auto raw = [&](int i) { return float(corner[i / WINDOW * columns + i % WINDOW]); };
+    const auto raw = [&](int i) { return float(corner[i / SIDE * columns + i % SIDE]); };
     const auto saturates = [&](float value) { return int(full_scale > 0 && value >= full_scale); };
-    const int first = blockIdx.x * PIXELS;
+    const int first = blockIdx.x * READ;
     int saturated = 0;
-    for (int i = threadIdx.x; i < PIXELS; i += THREADS) {
+    for (int i = threadIdx.x; i < READ; i += THREADS) {
         const float value = raw(i);
         saturated += saturates(value);
         // The intrinsic keeps the compiler from fusing what the other backends round twice.
@@ -89,6 +91,36 @@ __device__ __forceinline__ int load_window(float* window, const Pixel* frame, PA
         const int* at = repairs + 5 * r;
         saturated -= saturates(raw(at[0]));
         window[at[0]] = ((window[at[1]] + window[at[2]]) + (window[at[3]] + window[at[4]])) * 0.25f;
+    }
+    __syncthreads();
+    return saturated;
+}
+
+// Where a window and its margin wait to be smoothed.
+__device__ __forceinline__ float* unsmoothed() {
+    __shared__ float pixels[REACH ? READ : 1];
+    return pixels;
+}
+
+// As `load_pixels`, for the window as it is matched. algorithms.smoothing.smooth
+template <class Pixel>
+__device__ __forceinline__ int load_window(float* window, const Pixel* frame, PARAMETERS) {
+    const int saturated = load_pixels(REACH ? unsmoothed() : window, frame, ARGUMENTS);
+    if (!REACH) return saturated;
+#pragma unroll 1
+    for (int i = threadIdx.x; i < PIXELS; i += THREADS) {
+        const float* corner = unsmoothed() + i / WINDOW * SIDE + i % WINDOW;
+        // About the middle pixel, so that float32 keeps a small contrast on a large mean.
+        const float middle = corner[REACH * (SIDE + 1)];
+        float sum = 0;
+#pragma unroll 1
+        for (int y = 0; y <= 2 * REACH; ++y) {
+            float row = 0;
+#pragma unroll
+            for (int x = 0; x <= 2 * REACH; ++x) row += scales[TAPS + x] * (corner[y * SIDE + x] - middle);
+            sum += scales[TAPS + y] * row;
+        }
+        window[i] = middle + sum;
     }
     __syncthreads();
     return saturated;
@@ -134,14 +166,14 @@ __device__ __forceinline__ Matching<Real> match(const float* window, Statistics&
     return m;
 }
 
-// algorithms.noise.white_variance
+// algorithms.noise.white_variance of a window whose rows lie SIDE apart.
 __device__ __forceinline__ float white_variance(const float* window) {
     constexpr int COLUMNS = WINDOW - 2, STRIDE = 3, ROWS = (WINDOW - 7) / STRIDE + 1, GAIN = 6 * 924;
     float sum[1] = {0};
 #pragma unroll 1
     for (int i = threadIdx.x; i < ROWS * COLUMNS; i += THREADS) {
         const auto bend = [&](int row) {
-            const float* at = window + (i / COLUMNS * STRIDE + row) * WINDOW + i % COLUMNS;
+            const float* at = window + (i / COLUMNS * STRIDE + row) * SIDE + i % COLUMNS;
             return at[0] - 2 * at[1] + at[2];
         };
         const float finest = (bend(0) + bend(6)) - 6 * (bend(1) + bend(5)) + 15 * (bend(2) + bend(4)) - 20 * bend(3);
@@ -320,7 +352,8 @@ __device__ __forceinline__ void search(const Pixel* frame, PARAMETERS) {
         window[i] = live(window[i] - first, i % WINDOW - MIDDLE, i / WINDOW - MIDDLE);
     __syncthreads();
 
-    const float noise = white_variance(window);
+    const float noise =
+        REACH ? white_variance(unsmoothed() + REACH * (SIDE + 1)) * live.gain * live.gain : white_variance(window);
     int index = 0;
     if (s.variance > 0)
         index = find_minimum(window, s, frame, ARGUMENTS);

@@ -21,8 +21,8 @@ inline void bind_cuda(nb::module_& m) {
     });
     m.def("stack_windows", [](const Meter& meter, nb::handle frame, nb::handle staging) {
         const FrameBuffer input(meter, frame);
-        const Buffer to(staging, PyBUF_WRITABLE, sizeof(float) * meter.plan().count * meter.plan().pixels);
-        stack_windows(meter.plan(), input.frame, static_cast<char*>(to.buf));
+        const Buffer to(staging, PyBUF_WRITABLE, sizeof(float) * meter.plan().count * meter.searched().pixels);
+        stack_windows(meter.searched(), input.frame, static_cast<char*>(to.buf));
     });
     nb::class_<CudaDriver>(m, "CudaDriver")
         .def(nb::init<std::string>())

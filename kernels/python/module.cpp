@@ -79,6 +79,10 @@ NB_MODULE(_native, m) {
         .FIELD(own_pull)
         .FIELD(quartic)
         .FIELD(noise)
+        .FIELD(scene_quartic)
+        .FIELD(noise_passed)
+        .FIELD(gradient_passed)
+        .FIELD(noise_shared)
         .FIELD(allows_for_seeing);
 
     nb::class_<Meter>(m, "Meter")
@@ -107,6 +111,13 @@ NB_MODULE(_native, m) {
                 self.refine_on({span(shared), span(repairs), span(dark), span(gain), span(phases), span(fits)}, widens);
             },
             "widens"_a, "shared"_a, "repairs"_a, "dark"_a, "gain"_a, "phases"_a, "fits"_a)
+        .def(
+            "smooth_with",
+            [](Meter& self, Table<float> taps, Table<float> dark, Table<float> gain, Table<int32_t> repairs) {
+                nb::gil_scoped_release released;
+                self.smooth_with(span(taps), span(dark), span(gain), span(repairs));
+            },
+            "taps"_a, "dark"_a, "gain"_a, "repairs"_a)
         .def_prop_ro("bytes", &Meter::bytes)
         .def("measure", &measure)
         .def("search", &search)

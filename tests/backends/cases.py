@@ -1,6 +1,9 @@
 """Inputs and checks that every backend's conformance tests share."""
 
+from dataclasses import replace
+
 import numpy as np
+from scipy import ndimage
 
 from tests.backends.flag_rules import assert_flags_as_stated
 from tests.scenes import random_sky
@@ -82,3 +85,31 @@ def assert_conforms(backend, plan, frame):
             plain -= 0 if plan.offsets is None else plan.offsets[:, result.valid]
             np.testing.assert_allclose(result.shifts[:, result.valid], plain, atol=0.001, rtol=0, equal_nan=False)
     return result
+
+
+def assert_smoothing_conforms(backend, window, search, smoothing, dtype, mismatch="sdf"):
+    """With a calibration, bad pixels and a saturated margin; and against SciPy's Gaussian on whole cells."""
+    random, side, sky = np.random.default_rng(0), window + 2 * search, random_sky(0, 0.1)
+    shifts = random.uniform(-0.4, 0.4, (2, 6)) * search
+    cells = np.round(120 * (sky.views(side, shifts) + random.normal(0, 0.005, (6, side, side)))).astype(dtype)
+    cells[5, search - 1, search] = 255
+    reference, method = 120 * sky.view(side), Method(mismatch=mismatch, smoothing=smoothing)
+    plan, frame = stacked(cells, reference, method, limits=Limits(full_scale=255))
+    plan = replace(plan, window=window, search=search, origins=plan.origins + search)
+    bad = np.zeros(cells.shape, bool)
+    bad[0, search - 1, search + 2] = bad[1, side // 2, side // 2] = True
+    dark, gain = (random.normal(mean, 0.003, cells.shape).astype("f4") for mean in (0, 1))
+    whole = WindowCalibration.of(dark, gain, bad)
+    calibrated = replace(plan, calibration=whole.middle(window), cell_calibration=whole)
+    for each in (plan, calibrated, replace(calibrated, method=replace(method, refine=True))):
+        oracle, meter = NumpyBackend().meter(each), backend.meter(each)
+        assert meter.search(frame)["saturated"].tolist() == [0, 0, 0, 0, 0, 1]
+        wanted, result = oracle.measure(frame), meter.measure(frame)
+        assert result.valid[:5].all()
+        np.testing.assert_allclose(result.shifts[:, :5], wanted.shifts[:, :5], atol=0.001, rtol=0)
+        np.testing.assert_allclose(result.sigma[:, :5], wanted.sigma[:, :5], rtol=0.02)
+    blurred = ndimage.gaussian_filter(
+        cells.astype(float), (0, smoothing, smoothing), radius=(0, plan.reach, plan.reach)
+    )
+    plain = oracle_shifts(blurred[:5, search:-search, search:-search], plan.smoothed_reference, method)
+    np.testing.assert_allclose(backend.meter(plan).measure(frame).shifts[:, :5], plain, atol=0.001, rtol=0)

@@ -7,6 +7,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from wfs_server import Flag
+from wfs_server.algorithms.intensity import match_intensity
+from wfs_server.algorithms.noise import white_variance
 from wfs_server.algorithms.subpixel import interpolate
 
 NEAR = 1.1
@@ -51,6 +53,7 @@ class Bowl:
         slope = np.array([d[1, 2] - d[1, 0], d[2, 1] - d[0, 1]]) / 2
         self.flattest, self.trace = np.linalg.eigvalsh(curvature)[0], np.trace(curvature)
         floor = -np.linalg.pinv(curvature) @ slope / 2
+        self.noise = found["noise"] / found["variance"]
         self.residual = max(d[1, 1] + slope @ floor / 2, 0)
         chosen = interpolate((values if method.mismatch == "adf" else d)[None], method.subpixel)
         self.reach = np.abs([*floor, *chosen.ravel()]).max()
@@ -66,8 +69,13 @@ class Bowl:
         most = min(2 - 2 * plan.limits.min_correlation, self.flattest * MAX_RESIDUAL_PX**2)
         noise = 1.2 * self.residual / (plan.window**2 * self.flattest)
         # Between pixels the true floor lies below the paraboloid's, by less than its curvature.
+        # The reference's noise is allowed for too.
+        reference = white_variance(
+            match_intensity(plan.reference[plan.search : -plan.search, plan.search : -plan.search])
+        )
+        allowed = min(2 - 2 * plan.limits.min_correlation, most + NEAR * (self.noise + reference))
         return decided(
-            self.residual - self.trace > most,
+            self.residual - self.trace > allowed,
             self.residual < most / NEAR and noise < MAX_SIGMA_PX**2 and plan.window >= SMALL_WINDOW,
         )
 

@@ -21,8 +21,8 @@ int main() {
     const auto pixels = read<uint16_t>(n * side * side);
     std::vector<int32_t> origins(2 * n);
     for (int i = 0; i < n; ++i) origins[2 * i] = head[1], origins[2 * i + 1] = i * side + head[1];
-    const std::vector<float> offsets(2 * n), fits(16 * 9 * span * span);
-    const std::vector<int16_t> phases(64 * side * side);
+    const std::vector<float> offsets(2 * n), fits(16 * sizeof(wfs::Fit) / sizeof(float) * span * span);
+    const std::vector<int16_t> phases(16 * wfs::kFitted * side * side);
     const std::vector<uint16_t> masked(n);
     const std::vector<uint16_t> shift_flags(span * span);
     // Tables of zeros make the refinement read all that it would, and then keep the interpolated shift.

@@ -5,7 +5,15 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.backends.cases import EDGE_SIZES, KINDS, assert_conforms, make_case, random_calibration, stacked
+from tests.backends.cases import (
+    EDGE_SIZES,
+    KINDS,
+    assert_conforms,
+    assert_smoothing_conforms,
+    make_case,
+    random_calibration,
+    stacked,
+)
 from tests.scenes import SCENES, real_sky
 from wfs_server.algorithms.search import Method
 from wfs_server.backends.cpu import CpuBackend, Pool, instruction_sets
@@ -101,3 +109,11 @@ def test_a_kernel_leaves_long_double_arithmetic_working(backend):
         plan, frame = stacked(*make_case(kind, 24, 8), limits=Limits())
         backend.meter(plan).measure(frame)
         assert np.longdouble(3) * np.longdouble(5) == 15
+
+
+@pytest.mark.parametrize("dtype", ["u1", "u2", "f4"])
+@pytest.mark.parametrize(
+    "size", [(24, 8, 1.2), (9, 2, 0.4), (13, 2, 1.2), (21, 4, 1.6), (31, 8, 3.2), (64, 6, 3)], ids=str
+)
+def test_smoothing_agrees_with_the_oracle(backend, size, dtype):
+    assert_smoothing_conforms(backend, *size, dtype, "adf2" if dtype == "u1" else "sdf")

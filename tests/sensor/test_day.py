@@ -31,8 +31,8 @@ def test_a_hundred_renewals_under_turbulence_keep_the_zero_point(tmp_path):
         sensor.refresh_reference(simulator.expose(0.37 * number).pixels)
         means.append(sensor.process(probe).shifts.mean(axis=1))
     print(f"steps {rms(np.diff(means, axis=0)):.5f} px rms, drift {np.abs(np.array(means) - means[0]).max():.4f} px")
-    assert_figure(rms(np.diff(means, axis=0)), by_scene("granulation", 0.00047, 0.00052))
-    assert_figure(np.abs(np.array(means) - means[0]).max(), by_scene("granulation", 0.0045, 0.0066))
+    assert_figure(rms(np.diff(means, axis=0)), by_scene("granulation", 0.00042, 0.00045))
+    assert_figure(np.abs(np.array(means) - means[0]).max(), by_scene("granulation", 0.0029, 0.0027))
     assert sensor.setup.counts == (101, 1)
 
 

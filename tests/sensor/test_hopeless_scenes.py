@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage, special
 
 from tests.scenes import random_sky
-from wfs_server import Config, Flag, Sensor, measure_shifts
+from wfs_server import Config, Sensor, measure_shifts
 
 
 @pytest.mark.slow
@@ -21,15 +21,12 @@ def test_few_frames_of_the_straight_limb_are_tried_and_the_first_with_a_scene_is
     assert sensor.setup.referenced
 
 
-def test_binning_cures_the_poor_match_of_a_smooth_scene_and_a_lower_limit_does_not():
+def test_noise_on_a_smooth_scene_is_no_poor_match():
     random = np.random.default_rng(0)
     scene = ndimage.gaussian_filter(random.normal(size=(96, 96)), 6)
     scene = 1 + 0.05 * scene / scene.std()
     images = np.array([random.normal(np.roll(scene, step, (0, 1))[16:-16, 16:-16], 0.02) for step in (-2, 0, 4)])
 
-    def binned(array):
-        return array.reshape(*array.shape[:-2], -1, 2, array.shape[-1] // 2, 2).mean(axis=(-1, -3))
-
-    assert np.all(measure_shifts(images, scene, min_correlation=0.2).flags == Flag.POOR_MATCH)
-    assert not measure_shifts(images, scene, min_correlation=0).flags.any()
-    assert not measure_shifts(binned(images), binned(scene)).flags.any()
+    found = measure_shifts(images, scene)
+    assert found.valid.all()
+    assert np.abs(found.shifts - [-2, 0, 4]).max() < 0.5

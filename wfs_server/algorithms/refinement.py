@@ -1,22 +1,25 @@
-"""One Gauss–Newton step on the interpolated reference, solving for x, y, gain and bias."""
+"""One Gauss–Newton step on the interpolated reference, solving for x, y, gain, bias and blur."""
 
 import numpy as np
 
 from wfs_server.algorithms.intensity import subtract_mean, subtract_plane
 from wfs_server.algorithms.spline import sampling_matrix
 
+DERIVATIVES = ((0, 0), (1, 0), (0, 1), (2, 0), (0, 2), (1, 1))
+"""The order along x and along y of each term that is fitted."""
+
 
 def _basis(reference: np.ndarray, side: int, shift: np.ndarray) -> np.ndarray:
-    """(3, side, side): the reference at `shift` and its two gradients."""
+    """(6, side, side): the reference at `shift`, its two gradients, and the three second derivatives that blur it."""
     search = (len(reference) - side) // 2
-    (x, y), (dx, dy) = (sampling_matrix(len(reference), search - shift, order)[:, :side] for order in (0, 1))
-    return np.array([y @ reference @ x.T, y @ reference @ dx.T, dy @ reference @ x.T])
+    x, y = np.stack([sampling_matrix(len(reference), search - shift, order)[:, :side] for order in range(3)], axis=1)
+    return np.array([y[down] @ reference @ x[across].T for across, down in DERIVATIVES])
 
 
 def _step(image: np.ndarray, basis: np.ndarray, plane: bool) -> np.ndarray:
-    detail = (subtract_plane if plane else subtract_mean)(basis).reshape(3, -1)
-    gain, *step = np.linalg.lstsq(detail.T, image.ravel() - image.mean(), rcond=None)[0]
-    return np.asarray(-np.array(step) / gain)
+    detail = (subtract_plane if plane else subtract_mean)(basis).reshape(len(basis), -1)
+    gain, along_x, along_y, *_ = np.linalg.lstsq(detail.T, image.ravel() - image.mean(), rcond=None)[0]
+    return np.asarray(-np.array([along_x, along_y]) / gain)
 
 
 def gauss_newton_step(images: np.ndarray, reference: np.ndarray, shifts: np.ndarray, plane: bool = False) -> np.ndarray:
@@ -52,5 +55,5 @@ def gauss_newton_step_on_square(
 
 def cramer_rao_bound(reference: np.ndarray, side: int, shift: np.ndarray, noise: float) -> np.ndarray:
     """(2,): the least σ of x and y, px, for white `noise` in the live image when only the shift is unknown."""
-    gradients = _basis(reference, side, shift)[1:].reshape(2, -1)
+    gradients = _basis(reference, side, shift)[1:3].reshape(2, -1)
     return np.asarray(noise * np.sqrt(np.diag(np.linalg.inv(gradients @ gradients.T))))

@@ -22,6 +22,7 @@ class Method:
     subtract_plane: bool = False
     apodization: str = "hamming"
     refine: bool = False
+    smoothing: float = 0.0
 
     @property
     def differences(self) -> bool:

@@ -49,9 +49,9 @@ class CudaSearch:
     def __init__(self, cupy: Any, module: Any, plans: Sequence[Plan]) -> None:
         self._cupy, self._runtime, plan = cupy, cupy.cuda.runtime, plans[0]
         self._stream = cupy.cuda.Stream(non_blocking=True)
-        origins = np.concatenate([each.origins for each in plans])
-        count, side = len(origins), plan.window
-        self._grid, self._block = (count,), (cuda_tables.block_threads(side),)
+        origins = np.concatenate([each.origins - each.reach for each in plans])
+        count, side = len(origins), plan.window + 2 * plan.reach
+        self._grid, self._block = (count,), (cuda_tables.block_threads(plan.window),)
 
         # A frame that the card cannot read where it lies has its windows copied here, one below another.
         self._staging = self._pinned(count * side * side, np.dtype("f4"))
@@ -150,6 +150,9 @@ class CudaMeter(Meter):
         """One launch serves them all. It has buffers of its own, so no other launch's result can pass for its."""
         if (driver := _driver()) is None:
             return [meter._through_python(shape, count) for meter in meters]
+        if len({meter._plan.reach for meter in meters}) > 1:
+            # Field stops leave the regions different margins to smooth over, and each margin has its own kernel.
+            return [meter.for_loop(shape, count) for meter in meters]
         search = meters[0]._search_with([meter._plan for meter in meters])
         return search.measurers(driver, [meter._finish for meter in meters])
 
@@ -163,7 +166,7 @@ class CudaBackend(Backend):
         self.description = f"cuda ({cuda_device.open_card(self._cupy)})"
 
     def meter(self, plan: Plan) -> CudaMeter:
-        options = cuda_tables.compile_options(plan.window, plan.search, plan.method.mismatch)
+        options = cuda_tables.compile_options(plan.window, plan.search, plan.method.mismatch, plan.reach)
         with cuda_errors("compiling and loading the kernels"):
             module = self._modules.get(options) or self._cupy.RawModule(
                 code=cuda_tables.kernel_source(), options=options

@@ -24,8 +24,9 @@ def block_threads(window: int) -> int:
     return 32 if window <= 16 else 128 if window <= 32 else 256
 
 
-def compile_options(window: int, search: int, mismatch: str) -> tuple[str, ...]:
+def compile_options(window: int, search: int, mismatch: str, reach: int = 0) -> tuple[str, ...]:
     defines = {"WINDOW": window, "SEARCH": search, "SQUARES": int(mismatch == "sdf"), "THREADS": block_threads(window)}
+    defines["REACH"] = reach
     return ("--std=c++17", *(f"-D{name}={value}" for name, value in defines.items()))
 
 
@@ -51,19 +52,20 @@ def _calibration_tables(plans: Sequence[Plan]) -> dict[str, np.ndarray]:
 def _reference_tables(plan: Plan) -> dict[str, np.ndarray]:
     assert plan.reference is not None
     side, across = plan.window, plan.window // _PATCH
-    exact = prepared_windows(plan.reference, side, plan.method).reshape(-1, side, side)
+    exact = prepared_windows(plan.smoothed_reference, side, plan.method).reshape(-1, side, side)
     covered = exact[:, : across * _PATCH, : across * _PATCH]
     patches = covered.reshape(-1, across, _PATCH, across, _PATCH).sum(axis=(2, 4)).reshape(len(exact), -1).T
-    level, unit = common_scale(plan.reference)
+    level, unit = common_scale(plan.smoothed_reference)
     error = np.finfo("f4").eps * max(exact.max(), -exact.min(), 8)
-    scales = np.array([level, level - float(np.float32(level)), 1 / unit, error], "f4")
+    scales = np.array([level, level - float(np.float32(level)), 1 / unit, error, *plan.taps], "f4")
     return {"matched": exact.astype("f4"), "exact": exact, "patches": patches.astype("f4"), "scales": scales}
 
 
 def tables(plans: Sequence[Plan]) -> dict[str, np.ndarray]:
     """The kernel's arrays on the card for one or more regions, in the order of its parameters."""
     of_each = [_reference_tables(plan) for plan in plans]
-    return _calibration_tables(plans) | {name: np.array([each[name] for each in of_each]) for name in of_each[0]}
+    calibration = _calibration_tables([plan.padded for plan in plans])
+    return calibration | {name: np.array([each[name] for each in of_each]) for name in of_each[0]}
 
 
 def scalars(plan: Plan) -> dict[str, np.generic]:

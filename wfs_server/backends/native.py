@@ -7,6 +7,7 @@ import numpy as np
 
 from wfs_server import _native
 from wfs_server.algorithms.intensity import common_scale
+from wfs_server.algorithms.smoothing import smooth
 from wfs_server.backends import tables
 from wfs_server.flags import Flag
 from wfs_server.measurement import ROWS, Measurement
@@ -27,19 +28,11 @@ def _contiguous(arrays: dict[str, tuple[np.ndarray, str]], calibration: WindowCa
     return {name: np.ascontiguousarray(array, dtype) for name, (array, dtype) in arrays.items()}
 
 
-def _clear_reach(plan: Plan) -> int:
-    """How many px around the window are clear of the field stop's edge on every side."""
-    if plan.beyond_stop is None:
-        return plan.search
-    distances = np.abs(np.argwhere(plan.beyond_stop) - plan.search).max(axis=1)
-    return max(int(distances.min(initial=plan.search + 1)) - 1, 0)
-
-
 def _square_tables(plan: Plan, side: int, reference: np.ndarray) -> dict[str, Any]:
     """`SquareTables` of kernels/cpu/meter.hpp."""
     if plan.calibration and not plan.cell_calibration:
         raise ValueError("a plan with a calibration and a refine_window needs a cell_calibration")
-    reach = _clear_reach(plan)
+    reach = plan.clear_reach
     if edge := plan.search - reach:
         # A spline through the stop's edge would ring far into the field.
         reference = np.pad(reference[edge:-edge, edge:-edge], edge, mode="reflect", reflect_type="odd")
@@ -60,10 +53,10 @@ def _window_flags(plan: Plan) -> np.ndarray:
 def native_meter(plan: Plan, simd: str | None = None, workers: _native.Workers | None = None) -> _native.Meter:
     """With `simd`, a meter that searches on that instruction set. Without, one that finishes another's search."""
     method, count = plan.method, len(plan.origins)
-    side = plan.window + 2 * plan.search
-    reference = np.zeros((side, side)) if plan.reference is None else plan.reference
+    reference, taps = plan.smoothed_reference, plan.taps
     level, unit = common_scale(reference)
     scaled = (reference - level) / unit
+    unsmoothed = scaled if plan.reference is None else (plan.reference - level) / unit
 
     settings = _native.Settings()
     values = asdict(plan.limits) | {
@@ -81,15 +74,20 @@ def native_meter(plan: Plan, simd: str | None = None, workers: _native.Workers |
         "level": level,
         "unit": unit,
         "quartic": tables.quartic(scaled),
-        "noise": tables.noise_share(scaled, plan.window, method.subtract_plane),
+        "noise": tables.noise_share(unsmoothed, scaled, plan.window, method.subtract_plane),
+        "scene_quartic": tables.quartic(unsmoothed),
+        "noise_passed": np.sum(taps**2) ** 2,
+        "noise_shared": np.sum(taps**2) * (taps[1:] @ taps[:-1]),
+        "gradient_passed": tables.gradient_passed(scaled, plan.window, taps) if plan.reach else 1.0,
     }
     for name, value in values.items():
         setattr(settings, name, value)
 
     standing = standing_rms = _NONE
     if plan.standing is not None:
-        standing = tables.standing(plan.standing, scaled, method)
-        standing_rms = tables.standing_rms(plan.standing)
+        patterns = smooth(np.pad(plan.standing, [(0, 0)] + [(plan.reach,) * 2] * 2, mode="reflect"), taps.astype("f4"))
+        standing = tables.standing(patterns, scaled, method)
+        standing_rms = tables.standing_rms(patterns)
         settings.contrast = tables.contrast(reference, plan.window)
         settings.own_pull = tables.own_pull(standing, scaled, plan.window, method.subtract_plane)
     phases = fits = _NONE
@@ -113,7 +111,9 @@ def native_meter(plan: Plan, simd: str | None = None, workers: _native.Workers |
     }
     contiguous = _contiguous(arrays, plan.calibration)
     meter = _native.Meter(settings, simd or _native.instruction_sets()[0], simd is not None, workers, **contiguous)
-    if method.refine and plan.refine_window and plan.refine_window != plan.window:
+    if plan.reach:
+        meter.smooth_with(**_contiguous({"taps": (taps[plan.reach :], "f4")}, plan.padded.calibration))
+    if plan.refine_window and plan.refines_on_a_square:
         meter.refine_on(plan.refine_window > plan.window, **_square_tables(plan, plan.refine_window, scaled))
     return meter
 

@@ -3,8 +3,9 @@
 import numpy as np
 
 from wfs_server.algorithms import search
-from wfs_server.algorithms.intensity import match_intensity
+from wfs_server.algorithms.intensity import match_intensity, subtract_mean, subtract_plane
 from wfs_server.algorithms.noise import white_variance
+from wfs_server.algorithms.smoothing import smooth
 from wfs_server.backends.interface import MINIMUM, Backend, Meter
 from wfs_server.backends.native import NO_DISTANCES, Finisher
 from wfs_server.measurement import Measurement
@@ -29,21 +30,26 @@ class NumpyMeter(Meter):
     def __init__(self, plan: Plan) -> None:
         self._finish = Finisher(plan)
         assert plan.reference is not None
-        self._plan, self._reference = plan, plan.reference
-        self._windows = np.ascontiguousarray(search.prepared_windows(plan.reference, plan.window, plan.method))
+        self._plan, self._padded, self._reference = plan, plan.padded, plan.smoothed_reference
+        self._windows = np.ascontiguousarray(search.prepared_windows(self._reference, plan.window, plan.method))
         self._spreads = np.sqrt(np.einsum("jiyx,jiyx->ji", self._windows, self._windows))
 
     def _search(self, frame: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         method = self._plan.method
         minima = np.zeros(len(self._plan.origins), MINIMUM)
         with np.errstate(invalid="ignore", over="ignore"):
-            raw, minima["saturated"] = calibrated_windows(self._plan, frame)
+            raw, minima["saturated"] = calibrated_windows(self._padded, frame)
             finite = np.isfinite(raw).all(axis=(1, 2))
-        pixels = np.where(finite[:, None, None], raw, 0).astype(float)
+        padded, reach = np.where(finite[:, None, None], raw, 0).astype(float), self._plan.reach
+        pixels = smooth(padded, self._plan.taps) if reach else padded
         minima["mean"] = np.where(finite, pixels.mean(axis=(1, 2)), np.nan)
         g = search.prepare(pixels, self._reference, method)
         minima["variance"] = g.var(axis=(1, 2)) * match_intensity(pixels, method.subtract_plane).any(axis=(1, 2))
         minima["noise"] = white_variance(g)
+        if reach:
+            detail = (subtract_plane if method.subtract_plane else subtract_mean)(pixels).var(axis=(1, 2))
+            squared_gains = minima["variance"] / np.where(detail > 0, detail, np.inf)
+            minima["noise"] = squared_gains * white_variance(padded[:, reach:-reach, reach:-reach])
         c = search.mismatch_maps(g, self._windows, method)
         row, column = search.whole_pixel_minimum(c)
         minima["index"] = row * c.shape[2] + column

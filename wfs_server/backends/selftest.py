@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wfs_server.algorithms.search import oracle_shifts
+from wfs_server.algorithms.smoothing import smooth
 from wfs_server.backends.combined import CombinedMeter
 from wfs_server.backends.interface import Backend, Meter
 from wfs_server.errors import BackendError
@@ -51,23 +52,25 @@ def known_frames(plan: Plan) -> list[KnownFrame]:
     """In the plan's geometry: a frame of each pixel type, and last one that needs calibration."""
     random, method = np.random.default_rng(2010), replace(plan.method, refine=False)
     cells, reference = _texture(plan.window, plan.search, random)
-    windows = cells[:, plan.search : -plan.search, plan.search : -plan.search]
+    margin = plan.search - plan.reach
+    windows = cells[:, margin : len(reference) - margin, margin : len(reference) - margin]
     bare = replace(plan, method=method, reference=reference, offsets=None, masked=None, calibration=None)
     bare = replace(bare, limits=Limits(min_correlation=0))
     which = np.arange(len(plan.origins)) % WINDOWS
-    dark, gain = random.uniform(0, 9, windows.shape).astype("f4"), random.uniform(0.9, 1.1, windows.shape).astype("f4")
-    calibration = WindowCalibration(dark=dark[which], gain=gain[which], repairs=np.empty((0, 6), "i4"))
+    dark, gain = random.uniform(0, 9, cells.shape).astype("f4"), random.uniform(0.9, 1.1, cells.shape).astype("f4")
+    few = WindowCalibration(dark=dark, gain=gain, repairs=np.empty((0, 6), "i4"))
+    read = few.middle(windows.shape[-1])
+    every = replace(few, dark=dark[which], gain=gain[which])
+    calibrating = replace(bare, calibration=every.middle(plan.window), cell_calibration=every)
 
     known = []
     # With no intensity matching, every type must be on the reference's level.
     cases = [("u2", 256 if method.normalize else 1, False), ("u1", 1, False), ("f4", 1, False), ("u2", 1, True)]
     for dtype, scale, calibrated in cases:
         images = np.clip(scale * (windows + random.normal(0, 2, windows.shape)), 0, 255 * scale).astype(dtype)
-        frame = _paint(plan, images)
-        shifts = oracle_shifts((images - dark) * gain if calibrated else images, reference, method)
-        known.append(
-            KnownFrame(replace(bare, calibration=calibration) if calibrated else bare, frame, shifts[:, which])
-        )
+        pixels = (images - read.dark) * read.gain if calibrated else images
+        shifts = oracle_shifts(smooth(pixels, plan.taps), bare.smoothed_reference, method)
+        known.append(KnownFrame(calibrating if calibrated else bare, _paint(plan, images), shifts[:, which]))
     return known
 
 
@@ -76,12 +79,10 @@ def _as_it_will_run(plan: Plan, calibrated: KnownFrame) -> tuple[Plan, np.ndarra
     if not plan.method.refine:
         return calibrated.plan, calibrated.frame
     timed = replace(calibrated.plan, method=plan.method)
-    if plan.refine_window in (None, plan.window):
+    if not timed.refines_on_a_square:
         return timed, calibrated.frame
     cells, reference = _texture(plan.window, plan.search, np.random.default_rng(0))
-    gain = np.ones((len(plan.origins), *reference.shape), "f4")
-    whole = WindowCalibration(dark=np.zeros_like(gain), gain=gain, repairs=np.empty((0, 6), "i4"))
-    return replace(timed, reference=reference, cell_calibration=whole), _paint(plan, cells.astype("u2"))
+    return replace(timed, reference=reference), _paint(plan, cells.astype("u2"))
 
 
 def page_aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

@@ -4,10 +4,12 @@ import functools
 
 import numpy as np
 
-from wfs_server.algorithms.intensity import match_intensity
+from wfs_server.algorithms.intensity import FLAT, match_intensity, subtract_mean, subtract_plane
 from wfs_server.algorithms.mismatch import shifted_windows
 from wfs_server.algorithms.noise import white_variance
+from wfs_server.algorithms.refinement import DERIVATIVES
 from wfs_server.algorithms.search import Method
+from wfs_server.algorithms.smoothing import smooth
 from wfs_server.algorithms.spline import sampling_matrix
 
 PHASES = 4
@@ -124,9 +126,20 @@ def contrast(reference: np.ndarray, side: int) -> float:
     return float(window.std() / window.mean()) if window.mean() > 0 and window.std() else 1.0
 
 
-def noise_share(reference: np.ndarray, side: int, plane: bool) -> float:
-    """Return the part of the variance of the reference's middle window that is white noise."""
-    return float(white_variance(match_intensity(_middle_window(reference, side), plane)))
+def noise_share(reference: np.ndarray, smoothed: np.ndarray, side: int, plane: bool) -> float:
+    """Return the variance of the white noise in the reference's middle window, over that of the `smoothed` window."""
+    detail = (subtract_plane if plane else subtract_mean)(_middle_window(smoothed, side))
+    return float(white_variance(_middle_window(reference, side)) / detail.var()) if detail.var() > FLAT else 0.0
+
+
+def gradient_passed(smoothed: np.ndarray, side: int, taps: np.ndarray) -> float:
+    """Return the fraction of the power of the middle window's gradients that one more smoothing leaves.
+
+    Smoothed noise moves a match as so much white noise would.
+    """
+    gradients = subtract_mean(np.array(np.gradient(_middle_window(smoothed, side))))
+    margins = [(0, 0)] + [(len(taps) - 1,) * 2] * 2
+    return float(np.sum(smooth(np.pad(gradients, margins), taps) ** 2) / max(np.sum(gradients**2), 1e-30))
 
 
 def quartic(reference: np.ndarray) -> float:
@@ -142,11 +155,10 @@ def _phase_matrices(side: int) -> list[np.ndarray]:
 
 
 def _phase_images(reference: np.ndarray) -> np.ndarray:
-    """(4, PHASES, PHASES, M, M): the reference, its gradients and its Laplacian at each phase in y and in x."""
-    value, slope, curve = _phase_matrices(len(reference))
-    rows = [(matrix @ reference)[:, None] for matrix in (value, slope, curve)]
-    value, slope, curve = (matrix.swapaxes(1, 2) for matrix in (value, slope, curve))
-    return np.array([rows[0] @ value, rows[0] @ slope, rows[1] @ value, rows[0] @ curve + rows[2] @ value])
+    """(6, PHASES, PHASES, M, M): the reference's `DERIVATIVES` at each phase in y and in x."""
+    matrices = _phase_matrices(len(reference))
+    rows = [(matrix @ reference)[:, None] for matrix in matrices]
+    return np.array([rows[down] @ matrices[across].swapaxes(1, 2) for across, down in DERIVATIVES])
 
 
 def shared_extents(window: int, search: int, side: int, reach: int) -> np.ndarray:
@@ -167,6 +179,19 @@ def shared_extents(window: int, search: int, side: int, reach: int) -> np.ndarra
     return np.clip(np.stack([first, np.maximum(first, last)], axis=-1), start, start + side)
 
 
+def _product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.asarray(np.einsum("ij...,jk...->ik...", first, second))
+
+
+def _inverse(matrices: np.ndarray) -> np.ndarray:
+    """Return the inverses of symmetric (3, 3, ...) `matrices`, or zeros where one is singular."""
+    (a, b, c), (_, d, e), (_, _, f) = matrices
+    first, second = [d * f - e * e, c * e - b * f, b * e - c * d], [a * f - c * c, b * c - a * e]
+    cofactors = np.array([first, [first[1], *second], [first[2], second[1], a * d - b * b]])
+    determinant = a * first[0] + b * first[1] + c * first[2]
+    return np.asarray(cofactors / np.where(determinant > 1e-9 * np.abs(a * d * f) + 1e-20, determinant, np.inf))
+
+
 def _fits(images: np.ndarray, extents: np.ndarray, plane: bool) -> np.ndarray:
     search = len(extents) // 2
     first, last = (extents + np.arange(-search, search + 1)[:, None, None]).T[..., None]
@@ -184,11 +209,18 @@ def _fits(images: np.ndarray, extents: np.ndarray, plane: bool) -> np.ndarray:
     def product(i: int, j: int) -> np.ndarray:
         return np.asarray(sums(images[i] * images[j], ones, ones) - sum(part[i] * part[j] for part in parts))
 
-    a, b, c, d, e, f = (product(i, j) for i in range(3) for j in range(i, 3))
-    cofactors = np.array([d * f - e * e, c * e - b * f, b * e - c * d, a * f - c * c, b * c - a * e, a * d - b * b])
-    determinant = a * cofactors[0] + b * cofactors[1] + c * cofactors[2]
-    inverse = cofactors / np.where(determinant > 1e-9 * np.abs(a * d * f) + 1e-20, determinant, np.inf)
-    return np.stack([*inverse, *(product(i, 3) for i in range(3))], axis=-1, dtype=np.float32)
+    count = len(images)
+    products = {(i, j): product(i, j) for i in range(count) for j in range(i, count)}
+    normal = np.array([[products[min(i, j), max(i, j)] for j in range(count)] for i in range(count)])
+    plain = _inverse(normal[:3, :3])
+    # By blocks: what each blur term holds of the first three terms, and the inverse of what is its own.
+    held = _product(plain, normal[:3, 3:])
+    own = _inverse(normal[3:, 3:] - _product(normal[3:, :3], held))
+    of_the_blur = -_product(held[1:], own)
+    of_the_rest = plain[1:] - _product(of_the_blur, held.swapaxes(0, 1))
+    steps = np.concatenate([of_the_rest, of_the_blur], axis=1)
+    laplacians = normal[:3, 3] + normal[:3, 4]
+    return np.stack([*plain[np.triu_indices(3)], *laplacians, *steps[0], *steps[1]], axis=-1, dtype=np.float32)
 
 
 def refinement_tables(reference: np.ndarray, extents: np.ndarray, plane: bool) -> tuple[np.ndarray, np.ndarray]:

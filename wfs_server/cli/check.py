@@ -15,6 +15,8 @@ def check(config: ConfigPath = None) -> None:
     setup = Sensor(settings, CalibrationFolder(settings).latest()).setup
     sensor, camera = settings.sensor, settings.camera
     steps = [sensor.mismatch.upper().replace("ADF2", "ADF²"), sensor.subpixel.upper()]
+    if sensor.smoothing:
+        steps.append(f"smoothed by {sensor.smoothing:g} px")
     if sensor.subtract_plane:
         steps.append("plane subtraction")
     if sensor.refine:

@@ -1,5 +1,6 @@
 """Every key of the config, with its default and its range."""
 
+import math
 from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import BeforeValidator, ConfigDict, Field, model_validator
@@ -30,11 +31,18 @@ _PACKED_TOGETHER = {"Mono10p": 4, "Mono10Packed": 2, "Mono12p": 2, "Mono12Packed
 """Pixels that share their bytes."""
 MAX_REGIONS = 64
 """`kMaxRegions` in the frame loop."""
+_WINDOW_PER_SMOOTHING = 6
+"""A window is at least so many σ of the smoothing wide. A narrower one holds a single blob."""
 Side = Annotated[Integer, Field(ge=10, le=16384)]
 
 
 def _pixel_format(value: object) -> object:
     return next((name for name in get_args(PixelFormat) if name.lower() == fold_name(value)), value)
+
+
+def most_smoothing(window: int) -> float:
+    """Return the greatest `sensor.smoothing` for a window, in whole tenths of a px."""
+    return math.floor(10 * window / _WINDOW_PER_SMOOTHING) / 10
 
 
 class SensorConfig(Section):
@@ -44,6 +52,7 @@ class SensorConfig(Section):
     subpixel: Annotated[Literal["2qi", "2ls", "1qi", "1ls"], Folded] = "2qi"
     refine: Switch = False
     refine_window: Integer | None = Field(default=None, ge=8, le=96)
+    smoothing: Number = Field(default=0.0, ge=0)
     normalize: Switch = True
     subtract_plane: Switch = False
     apodization: Annotated[Literal["hamming", "flat-top"], Folded] = "hamming"
@@ -62,6 +71,15 @@ class SensorConfig(Section):
     def field(self) -> tuple[int, int]:
         """The width and height in px, about a subaperture's centre, that hold the cells of all its regions."""
         return field_of(self.regions, self.cell)
+
+    @model_validator(mode="after")
+    def _smoothing_leaves_detail(self) -> Self:
+        if self.smoothing > self.window / _WINDOW_PER_SMOOTHING:
+            raise ConfigError(
+                f"sensor.smoothing = {self.smoothing:g} leaves too little detail in a window of {self.window} px.",
+                f"Use {most_smoothing(self.window):g} or less.",
+            )
+        return self
 
     @model_validator(mode="after")
     def _refinement_fits_the_cell(self) -> Self:

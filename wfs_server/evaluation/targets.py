@@ -39,8 +39,8 @@ class Target(NamedTuple):
 TARGETS = (
     Target("granulation", {}, r0=0.1),
     Target("granulation", {}),
-    Target("a third of the light", {"transmission": 1 / 3}),
-    Target("near the limb", {"feature": "near_limb"}),
+    Target("faint, at a third of the light", {"contrast": 0.012, "transmission": 1 / 3}),
+    Target("near the limb", {"contrast": 0.025, "feature": "near_limb"}),
     Target("penumbra", {"feature": "penumbra"}, best_r0=0.15),
 )
 

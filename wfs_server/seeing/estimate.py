@@ -194,6 +194,11 @@ class Atmosphere:
         self._fit_the_low_layers(found, fits, series, covariance, noise)
         if found.r0 and with_wind:
             _fit_the_wind(found, fits.wind, series, covariance)
+        if self._config.sensor.smoothing:
+            found.notes.append(
+                "These figures do not allow for sensor.smoothing, which weakens the tilts and adds to their error. "
+                "Set it to 0 to monitor the seeing."
+            )
         if self._regions == 1:
             found.notes.append("With one region there is no profile by height, no ground layer's r0 and no theta0.")
         elif found.r0 or found.loop_closed:

@@ -19,9 +19,6 @@ RESPONSE = (0.3, 1.7)
 """A pixel whose flat response lies outside this range of its lenslet's is bad."""
 MAX_BAD = 0.1
 """A subaperture with more than this fraction of its window bad is masked."""
-_NEIGHBOURS = np.array(
-    sorted(((y, x) for y in range(-3, 4) for x in range(-3, 4)), key=lambda step: np.hypot(*step))[1:]
-)
 
 
 class Corrections(NamedTuple):
@@ -48,19 +45,6 @@ def _holds_dark(flat: np.ndarray, dark: np.ndarray) -> bool:
         return False
     # Subtracting this very dark has left its noise in the flat, reversed.
     return bool(pattern @ detail >= -5 * np.linalg.norm(pattern) * detail.std())
-
-
-def _repairs(bad: np.ndarray) -> np.ndarray:
-    """Rows of `WindowCalibration.repairs`: the four nearest good pixels of each bad one."""
-    side = bad.shape[-1]
-    cell, y, x = np.nonzero(bad)
-    rows, columns = y[:, None] + _NEIGHBOURS[:, 0], x[:, None] + _NEIGHBOURS[:, 1]
-    good = np.pad(~bad, ((0, 0), (3, 3), (3, 3)))[cell[:, None], rows + 3, columns + 3]
-    found = good.sum(axis=1, keepdims=True)
-    nearest = np.take_along_axis(np.argsort(~good, axis=1, kind="stable"), np.arange(4) % np.maximum(found, 1), axis=1)
-    sources = np.take_along_axis(rows * side + columns, nearest, axis=1)
-    any_good = (~bad).reshape(len(bad), -1).argmax(axis=1)[cell, None]
-    return np.column_stack([cell, y * side + x, np.where(found, sources, any_good)]).astype(np.int32)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -205,8 +189,6 @@ class Calibration:
             gain = (1 / np.where(bad, 1, response)).astype(np.float32)
         spoilt = bad[inner].mean(axis=(1, 2)) > MAX_BAD
         bad[spoilt] = False
-        windows, cells = (
-            WindowCalibration(dark=dark[part].copy(), gain=gain[part].copy(), repairs=_repairs(bad[part]))
-            for part in (inner, np.s_[:, :, :])
-        )
+        cells = WindowCalibration.of(dark, gain, bad)
+        windows = cells.middle(geometry.window)
         return Corrections(windows, cells, tuple(np.flatnonzero(spoilt).tolist()), len(windows.repairs))

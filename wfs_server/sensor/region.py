@@ -29,6 +29,7 @@ from wfs_server.sensor.reference.builder import (
     refuse_a_poorer,
 )
 from wfs_server.sensor.stops.field_stops import FieldStops
+from wfs_server.sensor.stops.shadow import grown
 
 
 def bare_plan(config: Config, geometry: Geometry) -> Plan:
@@ -108,6 +109,8 @@ class Region:
             calibration=self.corrections.windows,
             cell_calibration=self.corrections.cells,
         )
+        if self.stops:
+            plan = replace(plan, room=self.stops.room(self.geometry))
         if self.clip_level:
             plan = replace(plan, limits=replace(plan.limits, full_scale=self.clip_level))
         if self.reference is None:
@@ -116,8 +119,10 @@ class Region:
             0 if self.calibration.offsets is None else self.calibration.offsets
         )
         offsets = self.geometry.remainders + self.reference.zero_point[:, None] + tilts / plan.plate_scale
-        if self.stops:
-            plan = replace(plan, beyond_stop=self.stops.shifts_over_the_edge(self.reference, self.geometry))
+        if self.stops and (beyond := self.stops.shifts_over_the_edge(self.reference, self.geometry)) is not None:
+            # Smoothing spreads the reference's edge, and so takes up to half of the shifts that are clear of it.
+            plan = replace(plan, room=min(plan.room, replace(plan, beyond_stop=beyond).clear_reach // 2))
+            plan = replace(plan, beyond_stop=grown(beyond, plan.reach))
         plan = replace(plan, refine_window=self._refine_window(plan))
         return replace(plan, reference=self.reference.image, offsets=offsets)
 

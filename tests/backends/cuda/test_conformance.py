@@ -3,7 +3,15 @@
 import numpy as np
 import pytest
 
-from tests.backends.cases import EDGE_SIZES, KINDS, assert_conforms, make_case, random_calibration, stacked
+from tests.backends.cases import (
+    EDGE_SIZES,
+    KINDS,
+    assert_conforms,
+    assert_smoothing_conforms,
+    make_case,
+    random_calibration,
+    stacked,
+)
 from tests.scenes import SCENES, real_sky, rms
 from tests.stand_ins import config_of
 from wfs_server import Sensor
@@ -63,3 +71,8 @@ def test_images_that_are_not_finite_or_are_flat_get_flags(backend):
     images = images.astype("f4")
     images[0, 0, 0], images[1, 4, 4], images[2] = np.nan, np.inf, 7
     assert assert_conforms(backend, *stacked(images, reference)).flags[:3].all()
+
+
+@pytest.mark.parametrize("dtype", ["u2", "f4"])
+def test_smoothing_agrees_with_the_oracle(backend, dtype):
+    assert_smoothing_conforms(backend, 13, 3, 1.2, dtype)

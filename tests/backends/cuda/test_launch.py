@@ -10,6 +10,7 @@ import zmq
 from tests.backends.cases import make_case, stacked
 from tests.backends.cuda import report
 from tests.backends.cuda.stand_in_driver import DEVICE_OFFSET, StandInDriver
+from tests.figures import sweep
 from tests.loops import QueueSource, answers, running_loop
 from tests.scenes import random_sky, rms
 from tests.sensor import test_regions
@@ -110,10 +111,12 @@ def test_a_camera_may_connect_from_a_thread_that_has_no_context(driver):
     access.__exit__(None, None, None)
 
 
-def test_regions_agree_with_the_oracle_in_one_launch(driver):
+@pytest.mark.parametrize("smoothing", sweep(1.2, 0))
+def test_regions_agree_with_the_oracle_in_one_launch(driver, smoothing):
     tables, results = test_regions.TABLES, []
     for backend in ("numpy", "cuda"):
-        sensor = Sensor(config_of(**tables | {"sensor": tables["sensor"] | {"backend": backend}}))
+        keys = tables["sensor"] | {"backend": backend, "smoothing": smoothing}
+        sensor = Sensor(config_of(**tables | {"sensor": keys}))
         sensor.set_reference(test_regions.frame())
         driver.calls.clear()
         results.append(sensor.setup.meter.measure(test_regions.frame(test_regions.SHIFTS, seed=1)))

@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 from scipy import spatial
 
+from wfs_server.algorithms.intensity import subtract_plane
+from wfs_server.algorithms.noise import white_variance
 from wfs_server.calibration.lenslets.field_shape import MIN_CELL
 from wfs_server.calibration.lenslets.footage import Footage
 from wfs_server.calibration.lenslets.lattice import Lattice
 from wfs_server.calibration.lenslets.region_room import frame_room, largest_cell
 from wfs_server.config import Config, SensorConfig
+from wfs_server.config.models import most_smoothing
 from wfs_server.config.reader import with_changes
 from wfs_server.errors import InputError
 from wfs_server.sensor.geometry import Geometry
@@ -21,6 +24,10 @@ _ROOMY = 24
 """Px: a smaller window gains from a refinement over the whole cell."""
 _MARGIN = 1.5
 """The factor by which the frames must clear a limit of the flags."""
+_FAINT, _BLANK = 0.15, 0.85
+"""Fractions of a window's detail that are noise. Above the first, smoothing helps. Above the second, it is a flat."""
+_SMOOTHING = 1.2
+"""Px. It suits granulation at the usual 2.6 px for each λ/D."""
 _CLIPPED = 0.99
 """The part of the full scale from which a pixel counts as clipped."""
 
@@ -74,6 +81,8 @@ def _cells(lattice: Lattice, light: np.ndarray, known: Known) -> tuple[dict[str,
     window, search = _window_and_search(lattice, limit, wanted)
     cell = window + 2 * search
     keys: dict[str, Any] = {"window": window, "search": search}
+    if wanted.smoothing:
+        keys["smoothing"] = min(wanted.smoothing, most_smoothing(window))
     if wanted.refine_window:
         keys["refine_window"] = min(wanted.refine_window, cell)
     elif window < _ROOMY and search > 1 and not lattice.spots and wanted.mismatch == "sdf":
@@ -100,6 +109,14 @@ def _limits(config: Config, lattice: Lattice, footage: Footage, bias: float) -> 
     if lattice.spots and clipped > config.flags.saturated_fraction / _MARGIN:
         keys["saturated_fraction"] = min(float(f"{_MARGIN * clipped:.2g}"), 1.0)
     return keys
+
+
+def _noise_share(config: Config, lattice: Lattice, footage: Footage, dark: np.ndarray | None) -> float:
+    """Return the fraction of the typical window's detail that is noise."""
+    geometry = Geometry.from_config(config, 0)
+    frame = np.nan_to_num(footage.samples[0] - (0.0 if dark is None else dark), posinf=0, neginf=0)
+    detail = subtract_plane(geometry.cut(frame, geometry.window)[lattice.seen])
+    return float(np.median(white_variance(detail) / np.maximum(detail.var(axis=(1, 2)), 1e-30)))
 
 
 def _size_note(lattice: Lattice, sensor: SensorConfig) -> str:
@@ -139,6 +156,12 @@ def propose(lattice: Lattice, footage: Footage, known: Known, dark: np.ndarray |
     limits = _limits(config, lattice, footage, 0 if dark is None else float(np.median(dark)))
     config = with_changes(config, {"flags": limits}, "the lattice found")
     notes = [_size_note(lattice, config.sensor)]
+    noise = _noise_share(config, lattice, footage, dark)
+    if _FAINT < noise < _BLANK and not (lattice.spots or config.sensor.smoothing):
+        smoothing = min(_SMOOTHING, most_smoothing(config.sensor.window))
+        config = config if known.config else with_changes(config, {"sensor": {"smoothing": smoothing}})
+        verb = "A loop would gain from" if known.config else "Set"
+        notes.append(f"{verb} sensor.smoothing = {smoothing:g}, as {noise:.0%} of the detail in these frames is noise.")
     if not whole.all():
         notes.append(f"Dropped {np.sum(~whole)} lenslets that the frame's edge cuts.")
     notes += [f"Set flags.{key} = {value:g}, so that these frames pass." for key, value in limits.items()]

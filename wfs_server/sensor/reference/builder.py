@@ -51,13 +51,19 @@ def calibrated_cells(plan: Plan, frame: np.ndarray) -> np.ndarray:
     return calibrated_windows(cells, frame)[0].astype(float)
 
 
+def _divided(calibration: WindowCalibration | None, pattern: np.ndarray) -> WindowCalibration:
+    nothing = np.zeros_like(pattern)
+    known = calibration or WindowCalibration(dark=nothing, gain=nothing + 1, repairs=np.zeros((0, 6), int))
+    return replace(known, gain=known.gain / np.maximum(1 + pattern, RESPONSE[0]))
+
+
 def plain_meter(plan: Plan, image: np.ndarray | None, refine: bool = False) -> Meter:
     """Return a meter of the bare SDF shifts from `image`, in px. It divides out what stands still, and flags none."""
     if plan.standing is not None:
-        nothing = np.zeros_like(plan.standing)
-        known = plan.calibration or WindowCalibration(dark=nothing, gain=nothing + 1, repairs=np.zeros((0, 6), int))
-        plan = replace(plan, calibration=replace(known, gain=known.gain / np.maximum(1 + plan.standing, RESPONSE[0])))
-    method = Method(refine=refine, subtract_plane=plan.method.subtract_plane)
+        in_cells = np.pad(plan.standing, [(0, 0)] + [(plan.search,) * 2] * 2)
+        cells = _divided(plan.cell_calibration, in_cells) if plan.reach else None
+        plan = replace(plan, calibration=_divided(plan.calibration, plan.standing), cell_calibration=cells)
+    method = Method(refine=refine, subtract_plane=plan.method.subtract_plane, smoothing=plan.method.smoothing)
     plan = replace(plan, plate_scale=1, limits=replace(plan.limits, min_lock=0))
     bare = replace(plan, refine_window=None, beyond_stop=None, at_the_stop=None, standing=None, offsets=None)
     return CpuBackend().meter(replace(bare, method=method, reference=image, allows_for_seeing=False))
@@ -105,9 +111,9 @@ class ReferenceBuilder:
         limits = replace(self.plan.limits, min_correlation=self.plan.limits.min_correlation / 2)
         return plain_meter(replace(self.plan, limits=limits) if self.steady else self.plan, image, refine)
 
-    def register(self, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def register(self, image: np.ndarray, refine: bool = True) -> tuple[np.ndarray, np.ndarray]:
         """Each cell's shift from `image`, (frames, 2, n), and whether it matched, (frames, n)."""
-        meter = self._meter(image)
+        meter = self._meter(image, refine)
         results = [meter.measure(frame) for frame in self.frames]
         return np.array([m.shifts for m in results], float), np.array([m.valid for m in results])
 
@@ -181,7 +187,7 @@ class ReferenceBuilder:
         return image
 
     def renewed(self, old: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A reference on the grid of `old`, and how much more, (2,) px, the same frames measure against it."""
+        """A reference on the grid of `old`, and how much more, (2,) px, a frame measures against it."""
         usable = self.usable()
         old_shifts, locked = self.register(old)
         if locked.sum() < MIN_MATCHED * usable.sum():
@@ -192,7 +198,8 @@ class ReferenceBuilder:
         # An aged reference registers the cells less well than their own first sum does.
         image = self._co_add(old, old_shifts, locked)
         image = self._co_add(image, *self.register(image))
-        shifts, matched = self.register(image)
+        # These frames share the new image's noise. A refinement would take that for sharpness, and bias the step.
+        (shifts, matched), (old_shifts, locked) = (self.register(each, refine=False) for each in (image, old))
         both = matched & locked
         if not both.any():
             raise NoLockError("no lock: no subaperture matches both references.", "Wait, or set a new reference.")

@@ -36,7 +36,7 @@ class FieldStops:
         """The px by which the stop that has drifted furthest lies from its place in the config."""
         return float(np.hypot(*np.nan_to_num(self.drifts)).max())
 
-    def _room(self, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
+    def _gaps(self, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
         """Return the px, (2, n) each, from the first and from the last pixel of each window out to the stop's edge."""
         points = np.transpose(geometry.config.geometry.points())
         if np.any(np.abs(geometry.centres.T - points) > self.half_widths[:, None]):
@@ -49,11 +49,16 @@ class FieldStops:
 
     def clearances(self, geometry: Geometry) -> np.ndarray:
         """Return (n,): the px from each window of one region to the nearest edge."""
-        return np.asarray(np.minimum(*self._room(geometry)).min(axis=0))
+        return np.asarray(np.minimum(*self._gaps(geometry)).min(axis=0))
 
     def windows_at_the_edge(self, geometry: Geometry) -> np.ndarray:
         """Return (n,) bool: the windows of one region that reach the edge of their stop."""
         return self.clearances(geometry) < _CLEARANCE
+
+    def room(self, geometry: Geometry) -> int:
+        """Return the px by which the windows of one region that are clear of the edge could grow, and stay so."""
+        spare = self.clearances(geometry) - _CLEARANCE
+        return int(spare[spare >= 0].min(initial=geometry.search))
 
     def _edge_in(self, reference: Reference, geometry: Geometry) -> np.ndarray:
         """Return (cell, cell) bool: the pixels of `reference` that a stop has darkened."""
@@ -72,7 +77,7 @@ class FieldStops:
 
     def hidden(self, reference: Reference, geometry: Geometry) -> np.ndarray | None:
         """Return (cell, cell) bool: what a renewal of `reference` must not take in from any cell, if anything."""
-        before, after = (room.min(axis=1, keepdims=True) for room in self._room(geometry))
+        before, after = (room.min(axis=1, keepdims=True) for room in self._gaps(geometry))
         from_window = np.arange(geometry.cell) - geometry.search
         columns, rows = (from_window < -before) | (from_window - (geometry.window - 1) > after)
         shadow = self.shadows[geometry.region]

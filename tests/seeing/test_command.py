@@ -61,6 +61,32 @@ def test_a_log_that_was_cut_off_anywhere_is_carried_on(tmp_path):
         assert path.read_bytes() == whole
 
 
+def test_a_log_of_version_1_opens_plots_and_goes_on(tmp_path):
+    old = RELEASED / "65c199e" / "seeing.csv"
+    result = run_command("seeing", old, "--json", "--plot", tmp_path / "day.png")
+    summary = json.loads(result.stdout)
+    assert summary["r0"] == pytest.approx(0.1, rel=0.02)
+    assert summary["lock"] == 0.75
+    assert summary["ao_lock"] == 0
+    assert "version 1" in summary["notes"][0]
+    assert np.ptp(np.array(Image.open(tmp_path / "day.png"))) > 0
+
+    (path := tmp_path / "seeing.csv").write_bytes(old.read_bytes())
+    logged(path, 1_700_000_002, 1_700_000_004)
+    *migrated, added = rows_of(path)
+    assert added["time_utc"] == "2023-11-14T22:13:24Z"
+    for before, after in zip(rows_of(old), migrated, strict=True):
+        assert after == before | {"sensor_lock": before["AO_LOCK"], "AO_LOCK": "0", "version": "1"}
+
+
+def test_a_log_of_a_later_version_is_left_alone(tmp_path):
+    logged(path := tmp_path / "seeing.csv", MIDNIGHT)
+    path.write_text(later := path.read_text().replace("\n", ",more\n") + "cut")
+    with pytest.raises(InputError, match="Upgrade"):
+        Log(path)
+    assert path.read_text() == later
+
+
 def test_another_file_or_a_log_in_use_is_left_alone(tmp_path):
     (tmp_path / "notes.csv").write_text("my,own\nnotes")
     with pytest.raises(InputError, match="not a seeing log"):
@@ -178,5 +204,5 @@ def test_r0_is_true_through_the_simulators_loop_and_the_log_outlives_a_kill(rig,
     assert r0_of_the_status(rig.config, messages) == pytest.approx(0.12, rel=0.1)
     assert np.median([row["ATMOS_R0_m"] for row in logged_rows]) == pytest.approx(0.12, rel=0.15)
     rows = read_log(log)
-    assert rows["AO_LOCK"].max() == 1
+    assert rows["sensor_lock"].max() == 1
     assert log.read_text().endswith("\n")

@@ -93,12 +93,12 @@ def test_the_layers_together_have_the_configs_r0():
     assert np.mean(second_differences**2) == pytest.approx(expected, rel=0.12)
 
 
-def test_a_direction_sees_what_the_lenslet_displaced_by_height_times_angle_sees():
+def test_a_direction_sees_what_the_lenslet_displaced_by_minus_height_times_angle_sees():
     height = 0.0955 / (17 * 0.21 * ARCSEC)
     simulator = Simulator(wide_field(7, **GROUND_ALONE | {"layer_heights": [height]}))
     tilts = simulator.expose(0.2).true_tilts.reshape(2, 3, 3, 7)
     # Lenslets 2, 3 and 4 are the middle row.
-    assert tilts[:, :, 1:, 2:4] == pytest.approx(tilts[:, :, :-1, 3:5], abs=0.003)
+    assert tilts[:, :, 1:, 3:5] == pytest.approx(tilts[:, :, :-1, 2:4], abs=0.003)
     assert rms(tilts[:, :, 1:] - tilts[:, :, :-1]) > 0.05
 
 

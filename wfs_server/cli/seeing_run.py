@@ -24,7 +24,7 @@ from wfs_server.protocol.client import TiltSubscriber
 from wfs_server.protocol.slopes import Slopes
 from wfs_server.readiness import announce_ready
 from wfs_server.seeing.estimate import Atmosphere, Seeing
-from wfs_server.seeing.log import Log, is_log, read_log
+from wfs_server.seeing.log import Log, is_log, notes_on, read_log
 from wfs_server.seeing.seconds import ROW, Frames, Rows, by_second, typical
 
 log = logging.getLogger("wfs_server.seeing")
@@ -90,7 +90,7 @@ def _estimates(
     config: Config, files: list[Path], request: Request, running: Countdown
 ) -> Iterator[tuple[np.ndarray, Seeing]]:
     if files and all(map(is_log, files)):
-        return ((row, Seeing()) for path in files for row in read_log(path))
+        return ((row, Seeing(notes=notes_on(row))) for path in files for row in read_log(path))
     rows = Rows(Atmosphere(config))
     seconds: Iterable[tuple[float, Frames | None]] = _followed(config, running, request.seconds)
     if files:
@@ -141,7 +141,7 @@ def run_seeing(request: Request, running: Countdown) -> None:
             if logbook:
                 logbook.add(row)
             if not (files or logbook or request.as_json):
-                figures = vars(seeing) | {"lock": row["AO_LOCK"], "valid": row["valid_part"]}
+                figures = vars(seeing) | {"lock": row["sensor_lock"], "valid": row["valid_part"]}
                 print(f"{datetime.fromtimestamp(int(row['time_utc']), UTC):%H:%M:%S}  {_describe(figures)}", flush=True)
             for note in [] if files else [note for note in seeing.notes if note not in notes]:
                 log.info("%s", note)

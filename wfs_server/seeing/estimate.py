@@ -13,8 +13,9 @@ from wfs_server.pupil.geometry import pupil
 from wfs_server.seeing import layers
 from wfs_server.seeing.layers import LayerFit
 from wfs_server.seeing.model import ARCSEC, Pairs, TiltCovariance, layer_matrix
-from wfs_server.seeing.series import Series
+from wfs_server.seeing.series import Series, in_order
 from wfs_server.seeing.wind import TAU0_LAG_S, WindFit
+from wfs_server.wording import listed
 
 MIN_FRAMES = 20
 _MIN_INDEPENDENT = 6
@@ -144,7 +145,7 @@ class Atmosphere:
         self._fits: tuple[bytes, _Fits] | None = None
 
     def _arranged(self, tilts: ArrayLike, times: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-        """Return the tilts as (t, R, 2, n), and their times, in the order of time."""
+        """Return the tilts as (t, R, 2, n), and their times."""
         try:
             tilts, times = np.asarray(tilts, np.float32), np.asarray(times, float)
         except (TypeError, ValueError):
@@ -157,8 +158,7 @@ class Atmosphere:
             )
         if not np.isfinite(times).all():
             raise InputError("a time is NaN or infinite.", "Leave those frames out.")
-        order = np.argsort(times, kind="stable")
-        return tilts[order].reshape(len(times), 2, self._regions, len(self._centres)).swapaxes(1, 2), times[order]
+        return tilts.reshape(len(times), 2, self._regions, len(self._centres)).swapaxes(1, 2), times
 
     def _usable(self, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the frames and the subapertures to use, from `known`, (t, R, n)."""
@@ -181,19 +181,29 @@ class Atmosphere:
     ) -> Seeing:
         """As `estimate_seeing`. For frames that do not follow each other, `noise` may be given in arcsec²."""
         tilts, times = self._arranged(tilts, times)
-        frames, used = self._usable(np.isfinite(tilts).all(axis=2))
+        order, times, steps_back = in_order(times)
+        frames, used = self._usable(np.isfinite(tilts).all(axis=2)[order])
         if len(frames) < MIN_FRAMES:
             return Seeing(notes=[f"Too few frames have valid tilts: {len(frames)}, where {MIN_FRAMES} are needed."])
+        tilts, times, restless = tilts[order[frames]], times[frames], used[:0]
+        if len(used) >= _MIN_SUBAPERTURES:
+            restless = used[Series(tilts.take(used, axis=3), times).restless().reshape(-1, len(used)).any(axis=0)]
+            used = np.setdiff1d(used, restless)
         if len(used) < _MIN_SUBAPERTURES:
             return Seeing(
                 notes=[f"Too few subapertures stay valid: {len(used)}, where {_MIN_SUBAPERTURES} are needed."]
             )
-        tilts, times, fits = tilts[frames].take(used, axis=3), times[frames], self._fits_for(used)
+        tilts, fits = tilts.take(used, axis=3), self._fits_for(used)
         series, found = Series(_mean_of_regions(tilts), times), Seeing()
         covariance = series.covariance()
         self._fit_the_low_layers(found, fits, series, covariance, noise)
         if found.r0 and with_wind:
             _fit_the_wind(found, fits.wind, series, covariance)
+        if steps_back:
+            found.notes.append("The frames' clock steps back. They are taken in the order in which they came.")
+        if len(restless):
+            numbers = listed(restless.tolist())
+            found.notes.append(f"Subapertures that jump, or vary far more than the rest, are left out: {numbers}.")
         if self._config.sensor.smoothing:
             found.notes.append(
                 "These figures do not allow for sensor.smoothing, which weakens the tilts and adds to their error. "

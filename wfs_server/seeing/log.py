@@ -3,6 +3,7 @@
 import contextlib
 import fcntl
 import os
+import shutil
 from collections.abc import Iterator
 from datetime import UTC, date, datetime
 from pathlib import Path
@@ -10,9 +11,11 @@ from pathlib import Path
 import numpy as np
 
 from wfs_server.errors import InputError
-from wfs_server.seeing.seconds import COLUMNS, ROW
+from wfs_server.files.atomic import drafting
+from wfs_server.seeing.seconds import COLUMNS, FIRST_COLUMNS, ROW, VERSION, closed_fraction
 
 HEADER = ",".join(COLUMNS) + "\n"
+_FIRST_HEADER = ",".join(FIRST_COLUMNS) + "\n"
 
 
 def _line(row: np.ndarray) -> str:
@@ -26,21 +29,44 @@ def _day(time: float) -> date:
 
 
 def is_log(path: Path) -> bool:
+    """Tell whether it is a seeing log of any version."""
+    shared = _FIRST_HEADER.rstrip().encode()
     with contextlib.suppress(OSError), path.open("rb") as file:
-        return file.read(len(HEADER)) == HEADER.encode()
+        return file.read(len(shared)) == shared
     return False
 
 
+def _row(line: str, is_first_version: bool) -> np.ndarray:
+    time, *cells = line.split(",")
+    figures = [float(cell or "nan") for cell in cells]
+    row = np.array((datetime.fromisoformat(time).timestamp(), *figures, *[0, 1] * is_first_version), ROW)
+    if is_first_version:
+        row["sensor_lock"] = row["AO_LOCK"]
+        row["AO_LOCK"] = closed_fraction(row)
+    return row
+
+
 def read_log(path: Path) -> np.ndarray:
-    """Return its whole rows. A power cut can leave a part of one at the end."""
+    """Return its whole rows, in today's columns. A power cut can leave a part of one at the end."""
+    header, *lines = path.read_text(encoding="ascii", errors="replace").split("\n")
+    if lines and f"{header}\n" not in (HEADER, _FIRST_HEADER):
+        raise InputError(
+            f"{path}: its columns are not those of a seeing log up to version {VERSION}.", "Upgrade wfs-server."
+        )
     rows = []
-    for number, line in enumerate(path.read_text(encoding="ascii", errors="replace").split("\n")[1:-1], start=2):
-        time, *cells = line.split(",")
+    for number, line in enumerate(lines[:-1], start=2):
         try:
-            rows.append(np.array((datetime.fromisoformat(time).timestamp(), *(float(c or "nan") for c in cells)), ROW))
+            rows.append(_row(line, f"{header}\n" == _FIRST_HEADER))
         except ValueError:
             raise InputError(f"{path}: line {number} is not a row of a seeing log.", "Correct or remove it.") from None
     return np.array(rows, ROW)
+
+
+def notes_on(row: np.ndarray) -> list[str]:
+    """Return what a reader must know of a row that was logged."""
+    if row["version"] == 1 and np.isfinite(row[FIRST_COLUMNS[-1]]):
+        return ["Rows of version 1 have a wrong profile, theta0 and r0. Work them out again from a recording."]
+    return []
 
 
 class _DayFile:
@@ -60,15 +86,26 @@ class _DayFile:
         except BlockingIOError:
             raise InputError(f"{self.path}: another process is writing this log.", "Use another name.") from None
         content = self.path.read_bytes()
-        if not (content.startswith(HEADER.encode()) or HEADER.encode().startswith(content)):
+        if content.startswith(_FIRST_HEADER.encode()):
+            return self._migrate()
+        if not (is_log(self.path) or HEADER.encode().startswith(content)):
             raise InputError(f"{self.path} exists, and is not a seeing log.", "Use another name.")
+        times = read_log(self.path)["time_utc"]
         self._file.truncate(content.rfind(b"\n") + 1)
         if b"\n" not in content:
             self._file.write(HEADER.encode())
-        times = read_log(self.path)["time_utc"]
         self._logged = np.zeros(86_400, bool)
         self._logged[times.astype(int) % len(self._logged)] = True
         self.day = _day(times[0]) if len(times) else None
+
+    def _migrate(self) -> None:
+        """Replace a file of the first version, whole or not at all, with one that has today's columns."""
+        with drafting(self.path.resolve(), overwrite=True) as draft:
+            draft.write_text(HEADER + "".join(map(_line, read_log(self.path))), encoding="ascii")
+            shutil.copymode(self.path, draft)
+        with self._file:
+            self._file = self.path.open("a+b", buffering=0)
+            self._take_over()
 
     def add(self, row: np.ndarray) -> None:
         """A second that it has already is left as it is."""

@@ -89,8 +89,11 @@ class Pairs:
 
 
 def layer_matrix(model: TiltCovariance, pairs: Pairs, directions: np.ndarray, height: float) -> np.ndarray:
-    """Return the covariance of the tilts, region by region, in `directions` given as x + iy in radians."""
+    """Return the covariance of the tilts, region by region, in `directions` given as x + iy in radians.
+
+    Light that lands at +θ travels toward +θ, so it has crossed the layer at −height·θ.
+    """
     turns, which = np.unique(directions[:, None] - directions, return_inverse=True)
-    values = model.at(pairs.separations + height * turns[:, None], height)
+    values = model.at(pairs.separations - height * turns[:, None], height)
     blocks = [pairs.matrix(each) for each in values.swapaxes(0, 1)]
     return np.block([[blocks[number] for number in row] for row in which.reshape(len(directions), -1)])

@@ -12,6 +12,7 @@ from wfs_server.seeing.seconds import profiles
 
 _LAYER_UNIT = 1e-13
 """m^(1/3)."""
+_FRACTIONS = {"Sensor locked": "sensor_lock", "Valid": "valid_part", "Loop closed": "AO_LOCK"}
 _FEW = 300
 """Rows, up to which each gets a large dot."""
 
@@ -37,7 +38,7 @@ def draw_day(rows: np.ndarray, path: Path, kind: str) -> None:
     times = (rows["time_utc"] * 1e3).astype("datetime64[ms]")
     curves = {
         "a": ("r0 at 500 nm (cm)", {"Whole": 100 * rows["ATMOS_R0_m"], "Under 1 km": 100 * rows["r0_ground_m"]}),
-        "b": ("Part (%)", {"Locked": 100 * rows["AO_LOCK"], "Valid": 100 * rows["valid_part"]}),
+        "b": ("Fraction (%)", {name: 100 * rows[column] for name, column in _FRACTIONS.items()}),
         "c": ("Wind (m/s)", {"": rows["wind_speed_m_s"]}),
         "d": ("Wind toward (°)", {"": rows["wind_direction_deg"]}),
     }
@@ -51,7 +52,7 @@ def draw_day(rows: np.ndarray, path: Path, kind: str) -> None:
         if key != "b":
             axes.sharex(panels["b"])
         if len(known) > 1:
-            axes.legend(loc="lower left", ncols=2)
+            axes.legend(loc="lower left", ncols=3)
         elif not known:
             _say(axes, "Not known")
     panels["d"].set(xlabel="UTC", ylim=(0, 360), yticks=[0, 90, 180, 270, 360])

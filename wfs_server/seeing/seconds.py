@@ -18,6 +18,9 @@ _WHOLE = 0.9
 """A window with this part of the usual frames is whole. Those at the start are not."""
 _EVEN = 0.1
 """Frames whose times follow their numbers to this part of the window are evenly spaced, and only stamped unevenly."""
+_PARTS = 5
+VERSION = 2
+"""Of the rows. In version 1, `AO_LOCK` held `sensor_lock`, and the profile took the height with the wrong sign."""
 
 FIGURES = {
     "ATMOS_R0_m": "r0",
@@ -30,7 +33,18 @@ FIGURES = {
 }
 """The columns that are attributes of `Seeing`."""
 LAYERS = [f"cn2dh_{height:.0f}m_m^1/3" for height in HEIGHTS]
-COLUMNS = ["time_utc", "ATMOS_R0_m", "AO_LOCK", "valid_part", *list(FIGURES)[1:], "frames", "frames_used", *LAYERS]
+FIRST_COLUMNS = [
+    "time_utc",
+    "ATMOS_R0_m",
+    "AO_LOCK",
+    "valid_part",
+    *list(FIGURES)[1:],
+    "frames",
+    "frames_used",
+    *LAYERS,
+]
+"""Those of version 1. Later ones follow them, so that a column keeps its place."""
+COLUMNS = [*FIRST_COLUMNS, "sensor_lock", "version"]
 ROW = np.dtype([(name, "f8" if name == "time_utc" else "f4") for name in COLUMNS])
 """The time is in Unix seconds, and what is not known is NaN."""
 
@@ -69,8 +83,15 @@ def _exposure_times(frames: Frames) -> np.ndarray:
     numbers, times = frames.numbers - frames.numbers[0], frames.times - frames.times[0]
     if not (len(numbers) > 1 and np.all(np.diff(numbers) > 0)):
         return times
-    even = numbers * (times[-1] / numbers[-1])
-    return np.asarray(even if np.abs(even - times).max() < _EVEN * min(times[-1], WINDOW_S) else times)
+    # The median over some parts is blind to a step of the clock in one of them.
+    ends = np.unique(np.linspace(0, len(numbers) - 1, _PARTS + 1).astype(int))
+    even = numbers * np.median(np.diff(times[ends]) / np.diff(numbers[ends]))
+    return np.asarray(even if np.abs(even - times).max() < _EVEN * min(even[-1], WINDOW_S) else times)
+
+
+def closed_fraction(row: np.ndarray) -> float:
+    """Return the fraction of a row's second in closed loop, or NaN if the tilts do not tell. A loop needs lock."""
+    return float(row["sensor_lock"] * row["loop_closed"]) if row["sensor_lock"] else 0.0
 
 
 class Rows:
@@ -92,11 +113,12 @@ class Rows:
     def add(self, start: float, frames: Frames | None) -> tuple[np.ndarray, Seeing]:
         """Return the `ROW` of the second from `start`, in which `frames` came, and the estimate behind it."""
         row = np.full((), np.nan, ROW)
-        row[["time_utc", "AO_LOCK", "valid_part", "frames", "frames_used"]] = start, 0, 0, 0, 0
+        row[["time_utc", "version"]] = start, VERSION
+        row[["AO_LOCK", "sensor_lock", "valid_part", "frames", "frames_used"]] = 0
         if frames is None:
             return row, Seeing(notes=["No tilts came."])
         valid = np.isfinite(frames.tilts[:, 0])
-        row[["AO_LOCK", "valid_part", "frames"]] = valid.any(axis=1).mean(), valid.mean(), len(valid)
+        row[["sensor_lock", "valid_part", "frames"]] = valid.any(axis=1).mean(), valid.mean(), len(valid)
         if not valid.any():
             return row, Seeing(notes=["No tilt is valid."])
         window = self._keep(start, frames)
@@ -104,6 +126,7 @@ class Rows:
         row["frames_used"] = len(window.times)
         for column, name in FIGURES.items():
             row[column] = np.nan if (value := getattr(seeing, name)) is None else value
+        row["AO_LOCK"] = closed_fraction(row)
         if seeing.strengths is not None:
             row[LAYERS[-len(seeing.strengths) :]] = tuple(seeing.strengths)
         return row, seeing
@@ -119,11 +142,13 @@ def _known(values: np.ndarray) -> np.ndarray:
 
 
 def typical(rows: np.ndarray) -> dict[str, object]:
-    """Return the medians of the rows that have a whole window, under the names of `Seeing`, and the mean lock."""
-    figures: dict[str, object] = dict.fromkeys([*FIGURES.values(), "heights", "strengths", "lock", "valid"])
+    """Return the medians of the rows that have a whole window, under the names of `Seeing`, and the mean locks."""
+    figures: dict[str, object] = dict.fromkeys([*FIGURES.values(), "heights", "strengths", "lock", "ao_lock", "valid"])
     figures["seconds"] = len(rows)
     if len(rows):
-        figures |= {"lock": float(rows["AO_LOCK"].mean()), "valid": float(rows["valid_part"].mean())}
+        figures |= {"lock": float(rows["sensor_lock"].mean()), "valid": float(rows["valid_part"].mean())}
+    if len(closed := _known(rows["AO_LOCK"])):
+        figures["ao_lock"] = float(closed.mean())
     rows = rows[np.isfinite(rows["loop_closed"])]
     if not len(rows):
         return figures

@@ -11,6 +11,25 @@ _MOST_PATTERNS = 16
 """So many are enough to tell how fast all of them change."""
 _CENTRING_ROUNDS = 2
 """With flags, taking out one kind of mean disturbs the other a little."""
+_AT_THE_RIM = 2.0
+"""About the pupil's tip-tilt, the air moves a tilt at the rim with up to so many times the typical variance."""
+_SIGMAS = 10
+"""Standard errors of a variance. So many allow for its long tail, where the air has changed only a few times."""
+_SHUFFLED = 0.1
+"""If over this fraction of the times go back, the frames are out of order. With fewer, their clock has stepped."""
+_LONG_GAP = 10_000
+"""Frames, which is more than any lag."""
+
+
+def in_order(times: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+    """Return the order of the frames, their rising times, and how many steps back of their clock have become gaps."""
+    steps = np.diff(times)
+    back = steps < 0
+    if not back.any() or back.mean() > _SHUFFLED:
+        order = np.argsort(times, kind="stable")
+        return order, times[order], 0
+    steps[back] = _LONG_GAP * np.mean(steps[(steps >= 0) & (steps <= 1.5 * np.median(steps))])
+    return np.arange(len(times)), np.cumsum([0, *steps]), int(back.sum())
 
 
 def _mean(values: np.ndarray, known: np.ndarray, axis: int) -> np.ndarray:
@@ -69,7 +88,16 @@ class Series:
 
     def independent_frames(self, patterns: np.ndarray) -> float:
         """Return how many frames of unrelated air would tell as much about `patterns`, (tilts, k)."""
-        amounts = (self._values @ patterns[:, :: patterns.shape[1] // _MOST_PATTERNS + 1]).T
+        return self._independent((self._values @ patterns[:, :: patterns.shape[1] // _MOST_PATTERNS + 1]).T)
+
+    def restless(self) -> np.ndarray:
+        """Return (tilts,) bool: those that vary far more than the others, by more than chance would make them."""
+        variances = np.sum(self._values**2, axis=0) / np.maximum(self._known.sum(axis=0), 1)
+        calmer = np.flatnonzero(variances <= np.quantile(variances, 0.9))
+        frames = self._independent(self._values[:, calmer[:: len(calmer) // _MOST_PATTERNS + 1]].T)
+        return np.asarray(variances > np.median(variances) * (_AT_THE_RIM + _SIGMAS * np.sqrt(2 / frames)))
+
+    def _independent(self, amounts: np.ndarray) -> float:
         length = fft.next_fast_len(2 * len(self), real=True)
         likeness = fft.irfft(np.sum(np.abs(fft.rfft(amounts, length)) ** 2, axis=0), length)[: len(self)]
         lasting = likeness[: np.argmax(likeness <= 0)]

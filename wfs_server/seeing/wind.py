@@ -1,5 +1,7 @@
 """How fast the tilts change, and where their pattern moves to, if the air is frozen and blown past."""
 
+import functools
+
 import numpy as np
 from scipy import optimize
 
@@ -21,6 +23,12 @@ _OFFSET, _STEP = 10.0, 1e-3
 """The fit takes differences over 0.01 subapertures, which is far above the rounding of float32."""
 _LEAST_SHARE = 0.25
 """Of the turbulence, that one wind must carry to be named."""
+_ALONE = 0.9
+"""With this much, a wind has no rival that could pull it."""
+_MOST_SHARE = 1.5
+"""A fit whose winds carry more has taken noise for a move too small to show."""
+_RIDGE = 1e-9
+"""It keeps the fit of two equal winds solvable."""
 
 
 class WindFit:
@@ -67,24 +75,43 @@ class WindFit:
         return np.asarray(_TRIAL_MOVES[np.arange(len(scores)), scores.argmax(axis=1)])
 
     def velocity(self, series: Series, covariance: np.ndarray, strength: float) -> complex | None:
-        """Return the strongest wind as x + iy in m/s. It fits only one, so it cannot invent a second."""
+        """Return the strongest wind as x + iy in m/s, or None if it cannot be told."""
         if (lag := self._first_lag(series, covariance)) is None:
             return None
         # What stands still, and noise, are the same forward and backward in time.
         lagged = [series.covariance(steps * lag) for steps in (1, 2)]
         measured = np.array([self._fit.whitened(each - each.T) for each in lagged], float) / strength
+        moves, shares = self._with_another_wind(measured, np.zeros(0, complex))
+        # One wind that leaves turbulence unexplained may be a compromise between two, and so be neither.
+        if shares[0] < _ALONE:
+            moves, shares = self._with_another_wind(measured, moves)
+        if shares.max() < _LEAST_SHARE or shares.sum() > _MOST_SHARE:
+            return None
+        return complex(moves[shares.argmax()]) * self._width / (lag * series.period)
 
-        def pattern(move: complex) -> np.ndarray:
-            return np.ravel([self._one_way(steps * move * self._width) for steps in (1, 2)])
+    def _pattern(self, move: complex) -> np.ndarray:
+        """Return `_one_way` over one lag and over two, for a `move` in subapertures."""
+        return np.ravel([self._one_way(steps * move * self._width) for steps in (1, 2)])
 
-        def misfit(values: np.ndarray) -> np.ndarray:
-            return np.asarray(values[2] * pattern(complex(*values[:2])) - measured.ravel())
+    def _with_another_wind(self, measured: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the moves and the shares of the winds that fit best: the `known` ones, fitted anew, and one more."""
+        pattern = functools.cache(self._pattern)
 
-        start = min(
-            self._likely_moves(measured[0]), key=lambda move: np.sum(misfit(np.array([move.real, move.imag, 1])) ** 2)
-        )
+        def fitted(moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            """Return the shares, and what they leave of the measurement."""
+            patterns = np.array([pattern(move) for move in moves], float)
+            root = np.linalg.cholesky(patterns @ patterns.T + _RIDGE * np.eye(len(moves)))
+            shares = optimize.nnls(root.T, np.linalg.solve(root, patterns @ measured.ravel()))[0]
+            return shares, measured.ravel() - shares @ patterns
+
+        def moves_of(values: np.ndarray) -> np.ndarray:
+            return np.asarray((values - _OFFSET).view(complex))
+
+        left = fitted(known)[1].reshape(measured.shape) if len(known) else measured
+        starts = [np.append(known, move) for move in self._likely_moves(left[0])]
+        start = min(starts, key=lambda moves: np.sum(fitted(moves)[1] ** 2))
         # The offset keeps the solver's relative steps from vanishing at a move of zero.
-        first = np.array([start.real, start.imag, 1]) + _OFFSET
-        found = optimize.least_squares(lambda values: misfit(values - _OFFSET), first, diff_step=_STEP, ftol=1e-3)
-        x, y, share = found.x - _OFFSET
-        return complex(x, y) * self._width / (lag * series.period) if share > _LEAST_SHARE else None
+        found = optimize.least_squares(
+            lambda values: fitted(moves_of(values))[1], start.view(float) + _OFFSET, diff_step=_STEP, ftol=1e-3
+        )
+        return moves_of(found.x), fitted(moves_of(found.x))[0]

@@ -22,14 +22,14 @@ def _hats(places: np.ndarray, count: int) -> np.ndarray:
 
 
 class Layer:
-    """Light from the direction θ meets a layer at the height h displaced by h·θ from where it meets the pupil."""
+    """Light that lands at θ in the field has crossed a layer at the height h at −h·θ from where it meets the pupil."""
 
     def __init__(self, config: Config, lenslets: Lenslets, number: int) -> None:
         settings, optics = config.simulator, lenslets.optics
         self.height = settings.layers[number].height
         self._lenslets = lenslets
-        self._steps_per_px = self.height * optics.plate_scale * ARCSEC / optics.step
-        self._margin = int(np.abs(lenslets.from_centre).max() * self._steps_per_px) + 2 if self.height else 0
+        self._steps_per_px = -self.height * optics.plate_scale * ARCSEC / optics.step
+        self._margin = int(np.abs(lenslets.from_centre * self._steps_per_px).max()) + 2 if self.height else 0
         samples = lenslets.pupil_samples + 2 * self._margin
         if self.height and samples > _MAX_SAMPLES:
             raise ConfigError(

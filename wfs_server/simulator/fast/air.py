@@ -83,7 +83,7 @@ class Air:
     def __init__(self, config: Config, optics: Optics, samples: int, positions: np.ndarray, directions: np.ndarray):
         angles = directions[:, None] * config.sensor.plate_scale * ARCSEC
         self._layers = [
-            EndlessLayer(config, number, optics, samples, positions + layer.height * angles)
+            EndlessLayer(config, number, optics, samples, positions - layer.height * angles)
             for number, layer in enumerate(config.simulator.layers)
         ]
         self._rate = config.simulator.frame_rate

@@ -12,7 +12,7 @@
 #include <string.h>
 #include <zmq.h>
 
-enum { PROTOCOL_VERSION = 1, PATIENCE_MS = 10000 };
+enum { PROTOCOL_VERSION = 1, PATIENCE_MS = 10000, IDLE_S = 2, PROBE_S = 1 };
 
 /* The value of `key`, or NULL if the map has none of that type. Keys come in any order, and new ones may be added. */
 static const msgpack_object* field(const msgpack_object* map, const char* key, msgpack_object_type type) {
@@ -83,11 +83,15 @@ int main(int argc, char** argv) {
         return 2;
     }
     const long count = argc == 3 ? atol(argv[2]) : -1;
-    const int on = 1, patience = PATIENCE_MS, no_wait = 0;
+    const int on = 1, patience = PATIENCE_MS, no_wait = 0, idle = IDLE_S, probe = PROBE_S;
     void* context = zmq_ctx_new();
     void* socket = zmq_socket(context, ZMQ_SUB);
     /* Keep only the newest message. This must come before connecting. */
     zmq_setsockopt(socket, ZMQ_CONFLATE, &on, sizeof on);
+    /* A host that loses power closes no connection. These probes find that out, and the socket connects anew. */
+    zmq_setsockopt(socket, ZMQ_TCP_KEEPALIVE, &on, sizeof on);
+    zmq_setsockopt(socket, ZMQ_TCP_KEEPALIVE_IDLE, &idle, sizeof idle);
+    zmq_setsockopt(socket, ZMQ_TCP_KEEPALIVE_INTVL, &probe, sizeof probe);
     zmq_setsockopt(socket, ZMQ_RCVTIMEO, &patience, sizeof patience);
     zmq_setsockopt(socket, ZMQ_LINGER, &no_wait, sizeof no_wait);
     zmq_setsockopt(socket, ZMQ_SUBSCRIBE, "", 0);

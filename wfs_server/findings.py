@@ -29,6 +29,8 @@ class FindingKind(StrEnum):
     AUTO_MODE = "auto_mode"
     SUPERVISOR_STARVED = "supervisor_starved"
     INTERNAL_ERROR = "internal_error"
+    OUT_OF_FILES = "out_of_files"
+    WRAPPED = "wrapped"
 
 
 @dataclass(frozen=True)

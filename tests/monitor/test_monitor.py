@@ -135,6 +135,7 @@ def test_metrics_and_pictures_are_the_daemons(rig, camera):
     assert (figures["wfs_up",], figures["wfs_frames_rejected_total",], figures["wfs_subapertures",]) == (1, 1, 85)
     assert figures["wfs_frames_skipped_total",] >= 4
     assert 0 < figures["wfs_latency_seconds", "0.5"] <= figures["wfs_latency_seconds", "1"]
+    assert b"# TYPE wfs_latency_seconds summary" in fetch(f"{url}metrics")
     picture = np.array(Image.open(io.BytesIO(fetch(f"{url}frame.png"))))
     assert np.corrcoef(picture[212:252, 220:260].ravel(), HOME[212:252, 220:260].ravel())[0, 1] > 0.99
     daemon.stop()

@@ -2,11 +2,13 @@
 
 import contextlib
 import ctypes
+import errno
 import os
 import signal
 import sys
 
 from wfs_server.errors import WfsError
+from wfs_server.open_files import out_of_files
 
 _PR_SET_PDEATHSIG = 1
 
@@ -41,3 +43,8 @@ def main() -> None:
         sys.exit("error: there is not enough memory. Check camera.shape and the input's size, or allow more memory.")
     except KeyboardInterrupt:
         sys.exit(130)
+    except Exception as error:
+        # ZeroMQ's errors are no OSError, but have its number.
+        if getattr(error, "errno", None) != errno.EMFILE:
+            raise
+        sys.exit(f"error: {out_of_files()}")

@@ -16,6 +16,7 @@ from wfs_server.daemon.frame_loop import FrameLoop, Ring, counters_in
 from wfs_server.daemon.supervision import Supervision
 from wfs_server.findings import texts_of
 from wfs_server.logs import RateLimitedLog
+from wfs_server.open_files import open_file_findings
 from wfs_server.protocol.slopes import NO_CAMERA
 from wfs_server.protocol.status import (
     LATENCY_EDGES_US,
@@ -110,6 +111,7 @@ class Reporter:
         geometry, settings = self._description(setup)
         troubled = state == NO_CAMERA or counters.rejected > self._rejected
         findings = [*self._source.findings, *loop.sensor.findings, *self._supervision.findings, *self.advisers.findings]
+        findings += open_file_findings()
         return Status(
             run=self._run,
             t_ns=time.time_ns(),

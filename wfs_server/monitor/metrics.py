@@ -72,4 +72,8 @@ class Metrics(Collector):
             "0.99": latency.p99 / 1e6,
             "1": latency.max / 1e6,
         }
-        yield _labelled("wfs_latency_seconds", "Frame received to tilts published", "quantile", quantiles)
+        # Only a summary may have quantiles. The status has no sum to go with them.
+        summary = Metric("wfs_latency_seconds", "Frame received to tilts published", "summary")
+        for quantile, seconds in quantiles.items():
+            summary.add_sample(summary.name, {"quantile": quantile}, seconds)
+        yield summary

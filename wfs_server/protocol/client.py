@@ -1,5 +1,7 @@
 """Subscribers to the daemon's messages. They may start before it, and they outlive its restarts."""
 
+import math
+import time
 from collections.abc import Callable, Iterator
 from typing import Generic, Self, TypeVar
 
@@ -9,6 +11,10 @@ from wfs_server.protocol import sockets
 from wfs_server.protocol.slopes import Slopes, decode_slopes
 
 T = TypeVar("T")
+_CHECK_S = 1.0
+"""While no message comes, the permission to connect is checked so often."""
+_TICK_S = 0.001
+"""ZeroMQ waits in whole multiples of this."""
 
 
 class Subscriber(Generic[T]):
@@ -19,7 +25,7 @@ class Subscriber(Generic[T]):
         """The subscriber is connected to this address."""
         self.timeout = timeout
         """`receive` and the `for` loop wait so many seconds for a message, or for ever if it is None."""
-        self._decode = decode
+        self._decode, self._checked = decode, time.monotonic()
         # CONFLATE, because a small high-water mark would leave seconds of old messages in TCP's buffers.
         self.socket = sockets.connect(zmq.SUB, endpoint, **({"conflate": True} if newest else {"rcvhwm": 20_000}))
         """This is the ZeroMQ SUB socket on which the messages arrive."""
@@ -34,10 +40,22 @@ class Subscriber(Generic[T]):
             # First without pyzmq's poll, which costs as much as the decoding.
             data = self.socket.recv(zmq.DONTWAIT)
         except zmq.Again:
-            if not self.socket.poll(None if timeout is None else max(round(timeout * 1000), 0)):
+            if not self._wait(math.inf if timeout is None else timeout):
                 return None
             data = self.socket.recv()
         return self._decode(data)
+
+    def _wait(self, seconds: float) -> bool:
+        """Tell whether a message has come in time. A socket that appears meanwhile may be closed to this user."""
+        deadline = time.monotonic() + seconds
+        while not self.socket.poll(max(round(1000 * min(deadline - time.monotonic(), _CHECK_S)), 0)):
+            now = time.monotonic()
+            if now - self._checked >= _CHECK_S:
+                self._checked = now
+                sockets.require_permission(self.endpoint)
+            if now + _TICK_S >= deadline:
+                return False
+        return True
 
     def receive(self, timeout: float | None = None) -> T:
         """Return the next message, or raise `TimeoutError` if none comes in time.

@@ -76,6 +76,7 @@ class MirrorClient:
         self._requests = itertools.count()
 
     def _silence(self) -> EndpointError:
+        sockets.require_permission(self._endpoint)
         return EndpointError(
             f"no mirror answers at {self._endpoint}.", "Is wfs-server simulate running with this config?"
         )

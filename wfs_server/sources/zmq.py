@@ -5,6 +5,7 @@ from zmq.utils.monitor import recv_monitor_message
 
 from wfs_server import _native
 from wfs_server.config import CameraConfig
+from wfs_server.errors import EndpointError
 from wfs_server.protocol import sockets
 from wfs_server.sources.interface import WAIT_S, Inlet, Source
 
@@ -27,11 +28,6 @@ class ZmqSource(Source):
             rcvhwm=_QUEUE,
             rcvtimeo=round(WAIT_S * 1000),
             maxmsgsize=self._limit,
-            # A camera host that loses power closes no connection.
-            tcp_keepalive=1,
-            tcp_keepalive_idle=2,
-            tcp_keepalive_intvl=1,
-            tcp_keepalive_cnt=3,
         )
         self._events = self._socket.get_monitor_socket(zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED)
         self._dropped = False
@@ -39,6 +35,10 @@ class ZmqSource(Source):
 
     def tend(self) -> None:
         """ZeroMQ drops a peer that sends more than the limit, and that is the one case in which it does not retry."""
+        try:
+            sockets.require_permission(self.settings.endpoint)
+        except EndpointError as error:
+            self.complain(str(error))
         if self._dropped and not self._events.poll(0):
             self.inlet.count_rejected()
             self.complain(

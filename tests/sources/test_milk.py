@@ -192,3 +192,13 @@ def test_a_stream_has_one_writer():
     first.close()
     assert not camera_stream().replaced
     assert not first.replaced
+
+
+def test_struct_version_2_01_is_read_and_written_and_an_existing_stream_keeps_its_own(tmp_path):
+    def version_after(version):
+        StreamWriter(stream_path("cam"), (3, 5), np.dtype("u2"), version).close()
+        return (tmp_path / "cam.im.shm").read_bytes()[:5]
+
+    assert version_after("2.01") == b"2.01\0"
+    assert version_after(None) == b"2.01\0"
+    assert StreamReader(stream_path("cam")).slices.shape == (1, 3, 5)

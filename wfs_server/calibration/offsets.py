@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wfs_server.calibration.detector import mean_of
+from wfs_server.calibration.averaging import mean_of
 from wfs_server.errors import UnfitCalibrationError, UnusableFrameError
 from wfs_server.sensor.setup import Setup
 

@@ -58,7 +58,8 @@ def _from_file(
 ) -> None:
     from wfs_server.calibration.stored import amend
 
-    settings = read_config(config)
+    settings, left_out = read_config(config), list[int]()
+    options["told"] = left_out.append
 
     def change(calibration: Any) -> Any:
         # A dark and a flat in one calibration must lie the same way up.
@@ -71,7 +72,8 @@ def _from_file(
         except UnfitCalibrationError as error:
             raise error.at(file) from None
 
-    show(reply := amend(change, settings))
+    reply = amend(change, settings)
+    show(reply | {"left_out": sum(left_out)})
     status = _daemon_status(config)
     if status and status["settings"]["calibration"]["folder"] == settings.calibration.folder:
         ask(config, "load_calibration", file=reply["file"], or_later=True)

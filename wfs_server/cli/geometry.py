@@ -85,12 +85,16 @@ def _footage(file: Path | None, config: Path | None, count: int, hdu: str | None
     return Footage.of([np.frombuffer(reply["pixels"], "<f4").reshape(reply["shape"])], 1)
 
 
-def _dark(file: Path, shape: tuple[int, ...]) -> "np.ndarray":
+def _dark(file: Path, shape: tuple[int, ...], full_scale: float) -> "np.ndarray":
     import numpy as np
 
+    from wfs_server.calibration.averaging import DARK_SPREAD, mean_of_alike
+    from wfs_server.calibration.detector import left_out_note
     from wfs_server.errors import InputError
 
-    dark = open_frames(file, option=None).mean()
+    dark, _, left_out = mean_of_alike(open_frames(file, option=None), DARK_SPREAD, full_scale, is_dark=True)
+    if left_out:
+        print(f"{file}: {left_out_note(left_out)}", file=sys.stderr)
     if dark.shape != shape:
         raise InputError(
             f"{file}: the dark has the shape {list(dark.shape)}, and the frames {list(shape)}.",
@@ -164,7 +168,7 @@ def geometry(
         refuse_existing(path, overwrite)
     listed = read_pairs(centres) if centres else None
     footage = _footage(file, config, frames, hdu)
-    dark_frame = _dark(dark, footage.mean.shape) if dark else None
+    dark_frame = _dark(dark, footage.mean.shape, 2 ** (bits or footage.range.bits) - 1) if dark else None
     offset = 0 if dark_frame is None else dark_frame
     image, samples = footage.mean - offset, [frame - offset for frame in footage.samples]
     known = Known(
@@ -179,15 +183,17 @@ def geometry(
         else:
             trial = best_trial([listed_lattice(image, listed, frames=samples, kind=kind)], footage, known, dark_frame)
     except InputError as error:
-        raise error.at(source) from None
+        raise footage.explained(error).at(source) from None
     _report("Drawing the overlay")
     found, refusal = with_stops_written(trial.proposal, footage, dark_frame), trial.refusal()
     lines = [summary(found.lattice), *found.notes]
+    if footage.range.wraps:
+        lines.append(footage.range.wrapping().text)
     with drafting(picture, overwrite) as draft:
         draw_overlay(image, found.lattice, found.config, draft)
     if refusal and not force:
         print(lines[0], trial.outcome, f"Wrote no config. {picture} shows the cells that were tried.", sep="\n")
-        raise refusal.at(source)
+        raise footage.explained(refusal, has_dark=dark is not None).at(source)
     with drafting(output, overwrite) as draft:
         draft.write_text("".join(f"# {line}\n" for line in lines) + dump_config(found.config), encoding="utf-8")
     warning = [f"Warning: {refusal.problem}"] if refusal else []

@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from itertools import product
+from itertools import islice, product
 
 from wfs_server.errors import ConfigError, RegionOutsideError
 
@@ -48,6 +48,10 @@ def cell_origin(centre: float, side: int) -> int:
     return math.floor(centre - (side - 1) / 2 + 0.5)
 
 
+_MOST_PAIRS = 20_000
+"""Of the cells that overlap, the closest of so many pairs is named. Centres in one heap make millions."""
+
+
 def _close_pairs(centres: Sequence[XY], cell: int) -> Iterator[tuple[float, int, int]]:
     buckets: dict[tuple[float, float], list[int]] = defaultdict(list)
     for index, (x, y) in enumerate(centres):
@@ -62,7 +66,7 @@ def _close_pairs(centres: Sequence[XY], cell: int) -> Iterator[tuple[float, int,
 
 def check_cells(centres: Sequence[XY], cell: int, shape: tuple[int, int], pitch: float | None) -> None:
     """Raise ConfigError if cells overlap or leave the frame. `pitch` is None for listed centres."""
-    closest = min(_close_pairs(centres, cell), default=None)
+    closest = min(islice(_close_pairs(centres, cell), _MOST_PAIRS), default=None)
     if closest and pitch and closest[0] > 0:
         raise ConfigError(
             f"geometry.pitch = {pitch:g} makes the {cell} px cells overlap.",

@@ -1,6 +1,9 @@
 """The files that `modes.matrix` and `seeing.interaction` name."""
 
 import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,7 +11,25 @@ from numpy.typing import ArrayLike
 from wfs_server.config.models import Config
 from wfs_server.errors import ConfigError, InputError
 
+if TYPE_CHECKING:
+    from astropy.io.fits import HDUList
+
 MAX_MODES = 10_000
+
+
+def is_unordered(cards: Mapping[str, Any]) -> bool:
+    """Tell whether a FITS header says that its data are little-endian, as DARC and DASP write them."""
+    return str(cards.get("UNORDERD")).strip().upper() in ("TRUE", "T")
+
+
+def image_of(path: str | Path, number: int, hdus: "HDUList") -> np.ndarray:
+    """Return the image `number` of an open FITS file as floats, in whichever byte order it was written."""
+    from astropy.io import fits
+
+    if not is_unordered(hdus[number].header):
+        return np.array(hdus[number].data, float)
+    stored, cards = fits.getdata(path, number, header=True, do_not_scale_image_data=True, memmap=False, uint=False)
+    return np.asarray(stored.byteswap().astype(float) * cards.get("BSCALE", 1) + cards.get("BZERO", 0))
 
 
 def _load(path: str) -> np.ndarray:
@@ -18,7 +39,7 @@ def _load(path: str) -> np.ndarray:
     from astropy.io import fits
 
     with warnings.catch_warnings(action="ignore"), fits.open(path) as hdus:
-        return np.array(next(hdu.data for hdu in hdus if hdu.is_image and hdu.size), float)
+        return image_of(path, hdus.index(next(hdu for hdu in hdus if hdu.is_image and hdu.size)), hdus)
 
 
 def _read(path: str, name: str) -> np.ndarray:

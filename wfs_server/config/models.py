@@ -29,6 +29,7 @@ PixelFormat = Literal[
 ]
 _PACKED_TOGETHER = {"Mono10p": 4, "Mono10Packed": 2, "Mono12p": 2, "Mono12Packed": 2}
 """Pixels that share their bytes."""
+MAX_SUBAPERTURES = 16384
 MAX_REGIONS = 64
 """`kMaxRegions` in the frame loop."""
 _WINDOW_PER_SMOOTHING = 6
@@ -94,11 +95,11 @@ class SensorConfig(Section):
 
 class GeometryConfig(Section):
     layout: Annotated[Literal["hex", "square", "list"], Folded] = "hex"
-    count: Integer = Field(default=85, ge=1, le=16384)
+    count: Integer = Field(default=85, ge=1, le=MAX_SUBAPERTURES)
     pitch: Number = Field(default=48.0, gt=0)
     centre: Point = (239.5, 231.5)
     rotation: Number = 0.0
-    centres: tuple[Point, ...] = ()
+    centres: tuple[Point, ...] = Field(default=(), max_length=MAX_SUBAPERTURES)
     field_stop: tuple[Annotated[Number, Field(gt=0)], Annotated[Number, Field(gt=0)]] | None = None
 
     @model_validator(mode="after")
@@ -190,6 +191,7 @@ class CameraConfig(Section):
 
 class MilkConfig(Section):
     tilts: StreamName | None = None
+    struct_version: Literal["2.00", "2.01"] | None = None
 
 
 class FlagsConfig(Section):

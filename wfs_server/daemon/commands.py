@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from wfs_server.calibration import changes
-from wfs_server.calibration.detector import mean_of, with_dark, with_flat
+from wfs_server.calibration.averaging import mean_of
+from wfs_server.calibration.detector import with_dark, with_flat
 from wfs_server.calibration.offsets import offsets_of
 from wfs_server.calibration.stored import latest_that_fits
 from wfs_server.daemon.frame_loop import FrameLoop, Ring
@@ -183,17 +184,25 @@ class Commands:
 
     def calibrate(self, request: control.Calibrate) -> Reply:
         setup, frames = self._sensor.setup, self._frames(request.frames)
+        left_out: list[int] = []
         if request.kind == "dark":
-            return self._amend("dark", with_dark(setup.calibration, frames, setup.config))
+            with_it = with_dark(setup.calibration, frames, setup.config, told=left_out.append)
+            return self._amend("dark", with_it) | {"left_out": sum(left_out)}
         if request.kind == "flat":
             if self._loop.state == TRACKING:
                 self._supervision.scenes.add(self._loop.take(setup.config.camera.timeout_s))
             earlier = list(self._supervision.scenes.frames)
             later = self._later_frames()
             with_it = with_flat(
-                setup.calibration, frames, setup.config, earlier=earlier, later=later, force=request.force
+                setup.calibration,
+                frames,
+                setup.config,
+                earlier=earlier,
+                later=later,
+                force=request.force,
+                told=left_out.append,
             )
-            return self._amend("flat", with_it)
+            return self._amend("flat", with_it) | {"left_out": sum(left_out)}
         offsets = offsets_of(setup, frames, request.frames, request.force)
         reply = self._amend("offsets", replace(setup.calibration, offsets=offsets.tilts))
         uncertainty = None if offsets.uncertainty is None else round(offsets.uncertainty, 4)

@@ -27,7 +27,8 @@ class TiltStreams(_native.MilkOutlet):
         self._complaints = RateLimitedLog(log)
         try:
             for suffix, (rows, columns, dtype) in layouts.items():
-                self._writers[suffix] = StreamWriter(stream_path(name + suffix), (rows, columns), np.dtype(dtype))
+                path, version = stream_path(name + suffix), setup.config.milk.struct_version
+                self._writers[suffix] = StreamWriter(path, (rows, columns), np.dtype(dtype), version)
         except BaseException:
             self.close()
             raise

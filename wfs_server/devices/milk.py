@@ -1,4 +1,4 @@
-"""milk's ImageStreamIO shared memory, struct version 2.00, on 64-bit Linux."""
+"""milk's ImageStreamIO shared memory, struct versions 2.00 and 2.01, on 64-bit Linux."""
 
 import contextlib
 import ctypes
@@ -15,7 +15,8 @@ import numpy as np
 from wfs_server import _native
 from wfs_server.errors import InputError
 
-STRUCT_VERSION = "2.00"
+STRUCT_VERSIONS = ("2.00", "2.01")
+"""They have one layout. The library opens only streams of its own version."""
 _TYPES = dict(enumerate(["u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8"], start=1)) | {13: "f2"}
 _SEMAPHORES, _TRACES = 10, 10
 _KEYWORD_BYTES, _TRACE_BYTES, _HISTORY_BYTES = 128, 64, 48
@@ -184,10 +185,9 @@ class Stream:
         version = field.partition(b"\0")[0].decode("ascii", "replace")
         if not version:
             raise NotReadyError(f"the milk stream {self.path} is still being made")
-        if version != STRUCT_VERSION:
-            raise InputError(
-                f"{self.path}: milk struct version {version!r} is not supported. Only {STRUCT_VERSION} is."
-            )
+        if version not in STRUCT_VERSIONS:
+            supported = " and ".join(STRUCT_VERSIONS)
+            raise InputError(f"{self.path}: milk struct version {version!r} is not supported. Only {supported} are.")
 
     @property
     def replaced(self) -> bool:
@@ -230,11 +230,9 @@ class StreamReader(Stream):
             self.readers[self._slot] = 0
 
 
-def _create(path: Path, shape: tuple[int, int], dtype: np.dtype) -> None:
+def _create(path: Path, shape: tuple[int, int], dtype: np.dtype, version: str) -> None:
     code = next(code for code, name in _TYPES.items() if dtype == name)
-    header = _Header(
-        version=STRUCT_VERSION.encode(), name=path.name.removesuffix(".im.shm").encode(), axes=2, type=code
-    )
+    header = _Header(version=version.encode(), name=path.name.removesuffix(".im.shm").encode(), axes=2, type=code)
     header.size[:2], header.elements, header.data_bytes = (
         shape[::-1],
         math.prod(shape),
@@ -264,10 +262,11 @@ def _create(path: Path, shape: tuple[int, int], dtype: np.dtype) -> None:
 class StreamWriter(Stream):
     """Reuses a stream of the same shape and type, so that its readers stay attached across a restart."""
 
-    def __init__(self, path: Path, shape: tuple[int, int], dtype: np.dtype) -> None:
+    def __init__(self, path: Path, shape: tuple[int, int], dtype: np.dtype, version: str | None = None) -> None:
+        self._version = version
         try:
-            if not self._reusable(path, shape, dtype):
-                _create(path, shape, dtype)
+            if not self._reusable(path, shape, dtype, version):
+                _create(path, shape, dtype, version or STRUCT_VERSIONS[0])
             self._lock = path.open("rb")
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
@@ -293,7 +292,7 @@ class StreamWriter(Stream):
             # Its header may still name this process as a writer, and nothing can use what is left.
             with contextlib.suppress(OSError):
                 self.path.unlink()
-        return StreamWriter(self.path, (self.slices.shape[1], self.slices.shape[2]), self.slices.dtype)
+        return StreamWriter(self.path, (self.slices.shape[1], self.slices.shape[2]), self.slices.dtype, self._version)
 
     def _is_cut_short(self) -> bool:
         """Whether its own file has shrunk, and has not become a whole stream of a smaller shape."""
@@ -310,14 +309,17 @@ class StreamWriter(Stream):
         return False
 
     @staticmethod
-    def _reusable(path: Path, shape: tuple[int, int], dtype: np.dtype) -> bool:
+    def _reusable(path: Path, shape: tuple[int, int], dtype: np.dtype, version: str | None) -> bool:
         try:
             old = Stream(path)
         except NotReadyError:
             return False
         fits = (old.slices.shape, old.slices.dtype, old.header.history) == ((1, *shape), dtype, 0)
+        fits &= version in (None, old.header.version.decode())
         if not fits and any(map(_is_alive, [old.header.creator, *old.writers])):
-            raise InputError(f"{path}: a running process has this milk stream in another shape.", "Use another name.")
+            raise InputError(
+                f"{path}: a running process has this milk stream in another shape or version.", "Use another name."
+            )
         return fits
 
     def count_on_from(self, count: int) -> None:

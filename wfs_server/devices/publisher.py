@@ -46,7 +46,7 @@ class FramePublisher:
         if camera.source == "zmq":
             self._end = sockets.bind(zmq.PUB, camera.endpoint, "camera.endpoint", sndhwm=_QUEUE)
         elif camera.source == "milk":
-            self._end = StreamWriter(stream_path(camera.stream), camera.shape, self._dtype)
+            self._end = StreamWriter(stream_path(camera.stream), camera.shape, self._dtype, config.milk.struct_version)
         else:
             raise ConfigError(
                 f'camera.source = "{camera.source}" takes no frames from a publisher.', "Use zmq or milk."

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from astropy.io import fits
 
+from wfs_server.config.matrix import is_unordered
 from wfs_server.errors import InputError
 from wfs_server.files.contents import Contents, OwnStamps, Stack, Wanted, check_frames, open_bytes, read_array
 from wfs_server.files.dates import DATE_KEYS, time_cards
@@ -33,6 +34,8 @@ class _Image(NamedTuple):
     encoding: tuple[Any, ...]
     """BITPIX, BSCALE, BZERO and BLANK."""
     time_cards: dict[str, Any]
+    is_little_endian: bool
+    """DARC and DASP write their own byte order, against the standard, and say so with UNORDERD."""
 
 
 def _cards(header: fits.Header) -> dict[str, Any]:
@@ -117,7 +120,7 @@ def _physical(stored: np.ndarray, encoding: tuple[Any, ...]) -> np.ndarray:
     missing = stored == blank if blank is not None and bits > 0 else None
     whole = missing is None or not missing.any()
     if whole and (bits, scale, zero) == (16, 1, 32768):
-        unsigned = stored.view(">u2").astype(np.uint16)
+        unsigned = stored.astype(np.uint16)
         unsigned ^= 0x8000
         return unsigned
     if whole and (scale, zero) == (1, 0):
@@ -129,8 +132,9 @@ def _physical(stored: np.ndarray, encoding: tuple[Any, ...]) -> np.ndarray:
 def _plain_frames(file: Any, image: _Image) -> Iterator[np.ndarray]:
     # Not through astropy's sections: they seek back after each read, which in a gzipped file starts it over.
     file.seek(image.start)
+    dtype = np.dtype(_PIXEL_TYPES[image.encoding[0]]).newbyteorder("<" if image.is_little_endian else ">")
     for _ in range(math.prod(image.shape[:-2])):
-        yield _physical(read_array(file, image.shape[-2:], np.dtype(_PIXEL_TYPES[image.encoding[0]])), image.encoding)
+        yield _physical(read_array(file, image.shape[-2:], dtype), image.encoding)
 
 
 def _tiled_frames(hdus: fits.HDUList, image: _Image) -> Iterator[np.ndarray]:
@@ -175,7 +179,9 @@ def scan(path: Path, wanted: Wanted) -> Contents:
                 inherited = {key: value for key, value in inherited.items() if key not in DATE_KEYS}
             encoding = cards["BITPIX"], cards.get("BSCALE", 1), cards.get("BZERO", 0), cards.get("BLANK")
             plane = _plane(number, cards, shape)
-            images[plane] = _Image(number, shape, None if tiled else start, encoding, inherited | own)
+            images[plane] = _Image(
+                number, shape, None if tiled else start, encoding, inherited | own, is_unordered(cards)
+            )
             headers.setdefault((re.sub(r"\d", "", plane.name), shape), cards)
     planes, notes = choose(path, list(images), wanted, ordered=True)
     chosen, stacks = [], []

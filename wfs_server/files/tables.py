@@ -9,6 +9,7 @@ from typing import Literal
 
 import numpy as np
 
+from wfs_server.config.matrix import image_of
 from wfs_server.errors import InputError
 from wfs_server.files.text_tables import Line, is_number, split_table
 
@@ -146,7 +147,7 @@ def _from_fits(path: Path, unit: Unit, plate_scale: float | None) -> np.ndarray:
     with warnings.catch_warnings(action="ignore"), fits.open(path) as hdus:
         hdu = next(hdu for hdu in hdus if hdu.size)
         if hdu.is_image:
-            values = np.squeeze(hdu.data).astype(float).reshape(-1, np.shape(hdu.data)[-1])
+            values = image_of(path, hdus.index(hdu), hdus).reshape(-1, np.shape(hdu.data)[-1])
             rows = [Line(number, list(map(repr, row))) for number, row in enumerate(values.tolist(), start=1)]
             # As everywhere in the product, (2, 2) is all x, then all y.
             pairs = _by_position(rows).T if values.shape == (2, 2) else _by_position(rows)

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from wfs_server.calibration.changes import turned_over
-from wfs_server.calibration.detector import with_dark, with_flat
+from wfs_server.calibration.detector import Told, left_out_note, with_dark, with_flat
 from wfs_server.config import Config
 from wfs_server.errors import InputError, UnfitCalibrationError
 from wfs_server.files.atomic import drafting, refuse_existing
@@ -100,14 +100,18 @@ def _calibration(job: Job, files: FrameFiles, notes: list[str]) -> Calibration:
     inputs = [path for read in (files, dark, flat) if read is not None for path in read.paths]
     inputs += [Path(name) for name in (config.modes.matrix, config.seeing.interaction) if name]
     _check_outputs(job, [*inputs, *job.protected, *folder.path.glob("calibration-*.fits")])
+
+    def noting(path: Path | None) -> Told:
+        return lambda count: notes.extend([f"{path}: {left_out_note(count)}"] if count else [])
+
     if dark is not None:
         with _naming(job.dark):
-            calibration = with_dark(calibration, dark, config)
+            calibration = with_dark(calibration, dark, config, told=noting(job.dark))
     if flat is not None:
         stride = max(min(len(files), _SCENE_REACH) // _SCENE_FRAMES, 1)
         scene = list(itertools.islice(files, 0, stride * _SCENE_FRAMES, stride))
         with _naming(job.flat):
-            calibration = with_flat(calibration, flat, config, scene=scene, force=job.force)
+            calibration = with_flat(calibration, flat, config, scene=scene, force=job.force, told=noting(job.flat))
     return calibration
 
 

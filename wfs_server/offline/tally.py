@@ -23,6 +23,9 @@ class Tally:
     def __init__(self, sensor: Sensor, length: int) -> None:
         self._sensor, self._length = sensor, length
         self._range = DataRange()
+        rows = sensor.geometry.origins[:, 1] - sensor.geometry.search
+        self._spares_the_ends = rows.min() > 0 and rows.max() + sensor.geometry.cell < sensor.config.camera.shape[0]
+        """Whether no cell holds the first or the last row, where a camera may write its counters."""
         config = sensor.config
         self._seeing = (
             WholeRunR0(config) if config.seeing.interaction else SeeingEstimator(config, None, FEWEST_SAMPLES)
@@ -43,7 +46,7 @@ class Tally:
 
     def look(self, measured: Measured) -> None:
         frame, measurement, message = measured
-        self._range.add(frame)
+        self._range.add(frame[1:-1] if self._spares_the_ends else frame)
         if message.seq == 0:
             self._start_ns = self._end_ns = message.t_camera_ns
         # A camera's clock may step back, so the first frame need not be the earliest.

@@ -18,6 +18,21 @@ _LEVELS_BELOW = 3
 """Those pixels are compared with the pixels at so many levels below, which in a tail would be more."""
 _PILE_RATIO = 3
 """They must outnumber them by this factor."""
+_WHOLE = 0.99
+"""Counts that wrap around span this fraction of all that their bits hold."""
+_NEAR_THE_END = 0.1
+"""Neighbours across the wrap lie within this fraction of that span from its two ends."""
+
+
+def without_counter(frame: np.ndarray) -> np.ndarray:
+    """Return `frame` with its first and last row held to the range of the rest. Cameras write their counters there."""
+    inner, ends = frame[1:-1], frame[[0, -1]]
+    if not inner.size or frame.dtype.kind == "f":
+        return frame
+    low, high = inner.min(), inner.max()
+    if low <= ends.min() and ends.max() <= high:
+        return frame
+    return np.clip(frame, low, high)
 
 
 class DataRange:
@@ -78,6 +93,26 @@ class DataRange:
         below = np.unique(self._brightest, return_counts=True)[1][:-1]
         return len(below) >= _LEVELS_BELOW and self._at_high >= _PILE_RATIO * below[-_LEVELS_BELOW:].sum()
 
+    @property
+    def wraps(self) -> bool:
+        """Whether counts have run past one end of their integer type, and come back at the other."""
+        pixels, span = self._brightest.astype(float), self.high - self.low
+        is_whole_type = span > _WHOLE * 2 ** max(int(max(span, 0)).bit_length(), _DEPTHS[0])
+        if not is_whole_type or np.any(pixels % 1) or self.piles_up:
+            return False
+        # A hot pixel jumps as well, but stands alone.
+        is_high = pixels > self.high - _NEAR_THE_END * span
+        falls = is_high[..., :-2] & is_high[..., 1:-1] & (pixels[..., 2:] < self.low + _NEAR_THE_END * span)
+        return bool(falls.sum() >= _PILE)
+
+    def wrapping(self) -> Finding:
+        """Return the finding for counts that have wrapped around."""
+        return self._finding(
+            FindingKind.WRAPPED,
+            ", and neighbouring pixels jump from one end to the other, so the counts have wrapped around. Save them in "
+            "a type that holds them, and with no dark subtracted.",
+        )
+
     def _finding(self, kind: FindingKind, rest: str) -> Finding:
         text = f"The data run from {self.low:g} to {self.high:g}{rest}"
         return Finding(kind, text, {"low": self.low, "high": self.high})
@@ -99,6 +134,8 @@ class DataRange:
         high, full, bits, scale = self.high, self.full_scale(camera), self.bits, self._scale(camera)
         if high <= 0:
             return []
+        if self.wraps:
+            return [self.wrapping()]
         if high > 2**camera.depth - 1:
             remedy = f"Set camera.bits = {bits}" if bits in _DEPTHS else f"Scale them to 0 to {full}"
             rest = f", beyond {scale}, so good pixels count as saturated. {remedy}."

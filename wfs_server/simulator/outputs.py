@@ -53,7 +53,10 @@ class MilkOutput:
 
         camera, self.description = config.camera, config.camera.description
         self._stream = StreamWriter(
-            stream_path(camera.stream), camera.shape, np.dtype("u1" if camera.bits == 8 else "u2")
+            stream_path(camera.stream),
+            camera.shape,
+            np.dtype("u1" if camera.bits == 8 else "u2"),
+            config.milk.struct_version,
         )
         self.first_number = self._stream.header.cnt0 + 1
         self._count = self.first_number - 1

@@ -13,7 +13,7 @@ from wfs_server.config.models import FlagsConfig
 from wfs_server.files.frames import FrameFiles
 from wfs_server.findings import Finding, FindingKind, texts_of
 from wfs_server.protocol.frames import Frame
-from wfs_server.sensor.data_range import DataRange
+from wfs_server.sensor.data_range import DataRange, without_counter
 from wfs_server.sources.interface import WAIT_S, Inlet, PythonSource
 
 log = logging.getLogger(__name__)
@@ -24,7 +24,7 @@ _LASTING = (FindingKind.BEYOND_FULL_SCALE, FindingKind.NOT_COUNTS)
 
 def _range_findings(frame: np.ndarray, camera: CameraConfig) -> list[Finding]:
     data_range = DataRange()
-    data_range.add(frame)
+    data_range.add(without_counter(frame))
     found = data_range.findings(camera, FlagsConfig().dark_level)
     return [replace(each, text=f"{camera.path}, first frame: {each.text}") for each in found if each.kind in _LASTING]
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage, spatial
 
 from wfs_server.calibration.lenslets.light import HALF_LIGHT, lit_level, spread
-from wfs_server.calibration.lenslets.periods import pairs, patches
+from wfs_server.calibration.lenslets.periods import pairs, patches, sample
 from wfs_server.sensor.pattern.measures import relative
 
 LIT = 0.25
@@ -24,6 +24,10 @@ _EDGE = 3
 """Px on either side of half light that belong to a stop's soft edge."""
 _WEIGHT = 1.5
 """The width of the weight under which a spot's centroid is taken, in spot radii, and its least in px."""
+_LINES = 36
+"""Directions in which a streak is sought."""
+_OWN_SHARE = 0.1
+"""A figure with under this fraction of its light above such lines is wide, and cannot be told from them."""
 _ROUNDS = 16
 """In which a centroid settles."""
 _LOPSIDED, _HOT = 1.5, 0.2
@@ -64,6 +68,16 @@ def _spot_centres(image: np.ndarray, guesses: np.ndarray, pitch: float, spot_rad
     return _centroids(_without_hot_pixels(pixels, rough - np.round(guesses)), places, rough, np.full(_ROUNDS, final))
 
 
+def _above_the_streaks(image: np.ndarray, centres: np.ndarray, pitch: float) -> np.ndarray:
+    """Return the light at `centres` less that of the two brightest lines through each, as diffraction draws them."""
+    rays = pitch / 2 * np.exp(1j * np.pi * np.arange(_LINES) / _LINES)
+    lines = (sample(image, centres[:, None] + rays) + sample(image, centres[:, None] - rays)) / 2
+    ground = np.median(lines, axis=1)
+    turns = (np.arange(_LINES) - lines.argmax(axis=1)[:, None]) % _LINES
+    across = np.minimum(turns, _LINES - turns) > _LINES / 4
+    return np.asarray(sample(image, centres) - lines.max(axis=1) - lines.max(axis=1, where=across, initial=0) + ground)
+
+
 def figure_centres(light: np.ndarray, points: np.ndarray, pitch: float) -> tuple[np.ndarray, np.ndarray]:
     """Return which of `points` have a spot or a figure near them, and the centres of those."""
     smooth = ndimage.gaussian_filter(light, 1)
@@ -76,7 +90,11 @@ def figure_centres(light: np.ndarray, points: np.ndarray, pitch: float) -> tuple
     area = np.median(np.sum(cells > (ground + HALF_LIGHT * heights)[:, None, None], axis=(1, 2))[lit])
     # The smoothing has added this much to the square of the radius at half light.
     radius = np.sqrt(max(area / np.pi - 2 * np.log(2), 0))
-    return lit, _spot_centres(light, pairs(points[lit]), pitch, radius) @ [1, 1j]
+    centres = _spot_centres(light, pairs(points[lit]), pitch, radius) @ [1, 1j]
+    own = _above_the_streaks(smooth, centres, pitch)
+    is_spot = (own > LIT / 2 * _typical(own)) | (_typical(own) < _OWN_SHARE * _typical(heights))
+    lit[lit] = is_spot
+    return lit, centres[is_spot]
 
 
 def _likeness(light: np.ndarray, points: np.ndarray, others: np.ndarray, pitch: float) -> np.ndarray:

@@ -19,6 +19,8 @@ _OFF_CENTRE = 0.2
 """Pitches. A scene moves a field's light by less than this. The next centre of symmetry is half a pitch away."""
 _SURELY_OFF = 0.5
 """Px. The pixel grid moves a sharp edge's symmetry by less than this, and then the centre of the light is better."""
+_AS_SYMMETRIC = 0.75
+"""A place with this fraction of the best one's symmetry is as good."""
 _PIXEL_VARIANCE = 1 / 12
 """Px² of blur that a pixel gives an edge. Linear interpolation adds twice that."""
 
@@ -47,7 +49,9 @@ def off_centre(light: np.ndarray, points: np.ndarray, pitch: float) -> complex:
     symmetry = fft.irfft2(fft.rfft2(edges, (size, size)) ** 2, (size, size))[middle, middle]
     near = np.abs(cell.offsets) < 2 * _OFF_CENTRE * pitch
     found = complex(cell.offsets[near][symmetry[near].argmax()] / 2)
-    return found if abs(found) > _SURELY_OFF else 0j
+    # Where lenslets have neighbours on one side only, as those of a 2×2 array do, their edges are symmetric too.
+    is_better = symmetry[len(edges) // 2, len(edges) // 2] < _AS_SYMMETRIC * symmetry[near].max()
+    return found if abs(found) > _SURELY_OFF and is_better else 0j
 
 
 def clear_side(light: np.ndarray, points: np.ndarray, pitch: float, centred: bool = True) -> float:

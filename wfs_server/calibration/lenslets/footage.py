@@ -8,7 +8,7 @@ import numpy as np
 
 from wfs_server.calibration.lenslets.cleaning import check_size
 from wfs_server.errors import InputError
-from wfs_server.sensor.data_range import DataRange
+from wfs_server.sensor.data_range import DataRange, without_counter
 
 _KEPT = 6
 _DEPTHS = (8, 10, 12, 14, 16)
@@ -25,13 +25,23 @@ class Footage:
     @classmethod
     def of(cls, frames: Iterable[np.ndarray], count: int) -> Self:
         total, samples, data_range = np.zeros(()), [], DataRange()
-        for number, frame in enumerate(frames):
+        for number, frame in enumerate(map(without_counter, frames)):
             check_size(frame.shape)
             total = total + frame.astype(float)
             data_range.add(frame)
             if number % -(-count // _KEPT) == 0:
                 samples.append(np.array(frame, np.float32))
         return cls(mean=total / count, samples=samples, range=data_range)
+
+    def explained(self, error: InputError, has_dark: bool = True) -> InputError:
+        """Return a refusal of these frames, with its likely cause if that lies in their pixels."""
+        if self.range.wraps:
+            return InputError(f"{error.problem} {self.range.wrapping().text}")
+        if has_dark:
+            return error
+        return InputError(
+            error.problem, f"If there are hot pixels or an uneven background, give --dark. {error.remedy}"
+        )
 
     def bits(self, given: int | None, configured: int | None, default: int) -> tuple[int, str | None]:
         """Return the bit depth, and unless it was `given` by --bits, why it was assumed."""

@@ -16,10 +16,10 @@ from wfs_server.calibration.lenslets.one_field import find_field
 from wfs_server.calibration.lenslets.periods import pairs
 from wfs_server.calibration.lenslets.placing import missed_light, place_lenslets
 from wfs_server.config import GeometryConfig
+from wfs_server.config.models import MAX_SUBAPERTURES
 from wfs_server.errors import InputError
 
-MAX_LENSLETS = 16384
-"""As `geometry.count`."""
+MAX_LENSLETS = MAX_SUBAPERTURES
 _NAMES = {"stops": "field stops", "touching": "cells that touch", "figures": "spots or figures"}
 _TOO_MANY = f"the frame has more than {MAX_LENSLETS:,} lenslets, which is the limit.", "Crop it."
 _NO_SEAMS = (

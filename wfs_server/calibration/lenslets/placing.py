@@ -94,6 +94,8 @@ def place_lenslets(
         raise InputError(*NOT_FOUND)
     # A spot far from its place is a speck. A stop there is cut or shaded, and its lenslet is where the lattice says.
     keep = (misses < _ON_THE_LATTICE * pitch) | (kind != "figures")
+    if keep.sum() < FEWEST:
+        raise InputError(*NOT_FOUND)
     return indices[members[keep]], np.where(near, found, fitted)[keep]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from wfs_server.calibration.lenslets.cell_centres import ALIKE
+from wfs_server.calibration.lenslets.flat_light import fault_in_the_light
 from wfs_server.calibration.lenslets.footage import Footage
 from wfs_server.calibration.lenslets.lattice import Lattice
 from wfs_server.calibration.lenslets.proposal import Known, Proposal, propose
@@ -123,6 +124,8 @@ def try_out(proposal: Proposal, footage: Footage, dark: np.ndarray | None, may_b
         return trial
     image = footage.mean if dark is None else footage.mean - dark
     if lattice.blank if lattice.layout == "single" else not _shows_a_scene(config, image, lattice.seen):
+        if fault := None if lattice.layout == "single" else fault_in_the_light(config, lattice, image):
+            return trial._replace(outcome=f"{trial.outcome} Nor is it a flat of these cells: {fault}.")
         return Trial(proposal, 1.0, "The lenslets show no scene, as in a flat, so only their light was judged.")
     return trial
 

@@ -40,7 +40,7 @@ _MODULES = {
     "Config": "config",
     "Flag": "flags",
     "FramePublisher": "devices.publisher",
-    "Measurement": "backends.measurement",
+    "Measurement": "measurement",
     "Sensor": "sensor.sensor",
     "TiltSubscriber": "protocol.client",
     "WfsError": "errors",

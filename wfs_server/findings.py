@@ -16,6 +16,7 @@ class FindingKind(StrEnum):
     DISPLACED_FRAMES = "displaced_frames"
     FROZEN_CAMERA = "frozen_camera"
     BEYOND_FULL_SCALE = "beyond_full_scale"
+    WRAPPED = "wrapped"
     NOT_COUNTS = "not_counts"
     CLIPPED = "clipped"
     ALL_DARK = "all_dark"
@@ -28,9 +29,8 @@ class FindingKind(StrEnum):
     NO_FRAME_RATE = "no_frame_rate"
     AUTO_MODE = "auto_mode"
     SUPERVISOR_STARVED = "supervisor_starved"
-    INTERNAL_ERROR = "internal_error"
     OUT_OF_FILES = "out_of_files"
-    WRAPPED = "wrapped"
+    INTERNAL_ERROR = "internal_error"
 
 
 @dataclass(frozen=True)

@@ -47,6 +47,13 @@ def _cold_start(request, monkeypatch):
         monkeypatch.setattr(warm_start, "run", warm_start.run_cold)
 
 
+@pytest.fixture(autouse=True)
+def _keeps_its_share_of_the_host():
+    before = os.nice(0), os.sched_getaffinity(0)
+    yield
+    assert (os.nice(0), os.sched_getaffinity(0)) == before, "every later test of this worker would be starved"
+
+
 @pytest.fixture
 def rig(tmp_path):
     with Rig(tmp_path, **NO_CLOCKS, simulator=REPLAYED) as rig:

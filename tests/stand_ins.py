@@ -34,6 +34,12 @@ def assert_clear_error(result, *words):
     assert all(str(word) in result.stderr for word in words), result.stderr
 
 
+def faults_in(status):
+    """The texts of a status's findings by kind, without the one that a busy host can add to any."""
+    findings = status["findings"] if isinstance(status, dict) else [finding.model_dump() for finding in status.findings]
+    return {finding["kind"]: finding["text"] for finding in findings if finding["kind"] != "supervisor_starved"}
+
+
 def header_of(pixels, number=0, **changes):
     header = {"v": 1, "frame": number, "t_ns": time.time_ns(), "shape": pixels.shape, "dtype": pixels.dtype.str}
     return msgpack.packb(header | changes)

@@ -17,7 +17,7 @@ namespace wfs {
 constexpr float kBlurVariance = 0.068f, kGranulationQuartic = 0.06f;
 constexpr float kCoarsestQuartic = 0.02f;
 // The same residual stands for less error where the images were smoothed. Fitted at 1.2 px.
-constexpr float kSmoothedSeeing = 0.8f;
+constexpr float kSmoothedSeeing = 0.7f;
 // A window that is blurred for good, as a half-lit one is, errs by a little that depends on its shift, even in still
 // air.
 constexpr float kStaticBlurShare = 0.002f;

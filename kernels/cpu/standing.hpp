@@ -13,9 +13,10 @@ namespace {
 // The least part of the window's variance, and of the bowl's curvature along either axis, that must be the scene's.
 // Below it the pattern could as well have chosen the whole-pixel minimum.
 constexpr float kMinSceneShare = 0.5f;
-constexpr float kWrong = 0.5f;      // px: the error at which a tilt is to be flagged
-constexpr float kPullDoubt = 0.3f;  // a pattern is learnt up to a quarter too weak
-constexpr float kSigmas = 3;        // of noise, which adds to the pull
+constexpr float kWrong = 0.5f;            // px: the error at which a tilt is to be flagged
+constexpr float kPullDoubt = 0.3f;        // a pattern is learnt up to a quarter too weak
+constexpr float kOtherPullDoubt = 0.45f;  // the tables are those of SDF, which another mismatch only resembles
+constexpr float kSigmas = 3;              // of noise, which adds to the pull
 // px. So much of a pull is left in, as the learnt pattern's own noise would put as much back. With no more, a large
 // error is the noise's doing, and `sigma` tells of it.
 constexpr float kLeastPull = 0.1f;
@@ -54,7 +55,8 @@ __attribute__((noinline)) inline bool is_held(const Task& task, const Window& w,
     const float undone = 1 - kLeastPull / larger(pull, kLeastPull);
     e.pull_x = undone * (x - scene_x);
     e.pull_y = undone * (y - scene_y);
-    const float error = left + kPullDoubt * pull + kUnlearntPull * grown + kOwnPulls * scale * plan.own_pull;
+    const float doubt = plan.mismatch == kSdf ? kPullDoubt : kOtherPullDoubt;
+    const float error = left + doubt * pull + kUnlearntPull * grown + kOwnPulls * scale * plan.own_pull;
     return error > kLeastPull && error + kSigmas * sigma > kWrong;
 }
 

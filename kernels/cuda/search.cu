@@ -106,9 +106,8 @@ __device__ __forceinline__ float* unsmoothed() {
 template <class Pixel>
 __device__ __forceinline__ int load_window(float* window, const Pixel* frame, PARAMETERS) {
     const int saturated = load_pixels(REACH ? unsmoothed() : window, frame, ARGUMENTS);
-    if (!REACH) return saturated;
 #pragma unroll 1
-    for (int i = threadIdx.x; i < PIXELS; i += THREADS) {
+    for (int i = threadIdx.x; REACH && i < PIXELS; i += THREADS) {
         const float* corner = unsmoothed() + i / WINDOW * SIDE + i % WINDOW;
         // About the middle pixel, so that float32 keeps a small contrast on a large mean.
         const float middle = corner[REACH * (SIDE + 1)];
@@ -122,7 +121,7 @@ __device__ __forceinline__ int load_window(float* window, const Pixel* frame, PA
         }
         window[i] = middle + sum;
     }
-    __syncthreads();
+    if (REACH) __syncthreads();
     return saturated;
 }
 

@@ -43,5 +43,12 @@ int main() {
                       {rows.data(), flags.data()});
         for (int i = 0; i < 2 * n; ++i) printf("%.6f ", rows[i]);
         printf("\n");
+        // Both ways of smoothing, for what they read and write.
+        for (const int reach : {3, 8}) {
+            wfs::Meter smoothing(settings, tables, name, true, nullptr);
+            smoothing.smooth_with(std::vector<float>(std::min(reach, head[1]) + 1, 0.1f), {}, {}, {});
+            smoothing.measure({reinterpret_cast<const char*>(pixels.data()), 2 * side, wfs::kUint16, 0},
+                              {rows.data(), flags.data()});
+        }
     }
 }

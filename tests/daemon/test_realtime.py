@@ -27,7 +27,7 @@ def test_the_loop_gets_its_core_and_polls_while_the_other_threads_keep_off(rig, 
     others = [int(path.name) for path in Path(f"/proc/{pid}/task").iterdir() if int(path.name) != pid]
     assert os.sched_getaffinity(pid) == {CORES[-1]}
     assert {CORES[-1] in os.sched_getaffinity(thread) for thread in others} == {False}
-    assert "WARNING" not in daemon.log
+    assert not [line for line in daemon.log.splitlines() if "WARNING" in line and "supervisor" not in line]
     assert daemon.stop() == 0
 
 

@@ -50,12 +50,13 @@ def test_after_a_cloud_the_old_reference_and_zero_point_hold(rig, camera):
 
 
 def test_haze_that_lasts_stops_holding_back_the_renewal(rig, camera):
-    rig.configure(reference={"interval_s": 0.3, "patience_s": 0.5})
+    rig.configure(reference={"interval_s": 0.3})
     daemon = rig.start("serve")
     camera.until(HOME)
     camera.measure(MOVED // 2)
     camera.until(MOVED // 2, lambda _: "cloud" in daemon.log)
     before = camera.measure(MOVED // 2).reference
+    rig.ask("configure", reference={"patience_s": 0.5})
     assert camera.until(MOVED // 2, lambda message: message.reference > before).zero_point == 1
 
 

@@ -10,8 +10,9 @@ import zmq
 
 from tests.loops import QueueSource, running_loop
 from tests.scenes import random_sky
+from tests.stand_ins import faults_in
 from wfs_server import Config
-from wfs_server.daemon import previewer, reporter, supervision
+from wfs_server.daemon import previewer, realtime, reporter, supervision
 from wfs_server.daemon.server import Daemon
 from wfs_server.protocol import sockets
 
@@ -54,10 +55,12 @@ def test_an_error_in_what_only_advises_is_logged_and_shown_and_the_tilts_go_on(
     owner, name, work, rig, camera, monkeypatch, caplog
 ):
     monkeypatch.setattr(owner, name, lambda *_: 1 / 0)
+    # A daemon lowers the priority of its whole process for good, and this process has more tests to run.
+    monkeypatch.setattr(realtime, "step_back", lambda *_: None)
     with daemon_in_a_thread(rig.config):
         status = rig.wait_for_status(lambda status: "internal_error" in [found.kind for found in status.findings])
         assert camera.until(HOME).state == "tracking"
-    assert f"{work} (ZeroDivisionError" in status.warnings[-1]
+    assert f"{work} (ZeroDivisionError" in faults_in(status)["internal_error"]
     assert caplog.text.count(f"{work} failed") == 1
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from tests.lenslet_frames import Bench
+from tests.stand_ins import faults_in
 from wfs_server import Flag
 from wfs_server.protocol.requests import RefusedError
 
@@ -36,7 +37,7 @@ def test_dirt_is_warned_of_a_steady_sun_is_no_flat_and_a_true_flat_cures_it(rig,
     rig.configure(**bench.tables(20, 5), calibration={"folder": str(tmp_path)}, reference={"renew": False})
     daemon, sun = rig.start("serve"), bench.cube(23, 0.6)[0]
     with showing(camera, sun):
-        assert "calibrate flat" in rig.wait_for_status(lambda status: status.warnings).warnings[0]
+        assert "calibrate flat" in faults_in(rig.wait_for_status(faults_in))["standing_pattern"]
     daemon.wait_for_log("stands still in every field")
     with showing(camera, bench.cube(7, 0)[0]), pytest.raises(RefusedError, match="shows the scene"):
         rig.ask("calibrate", kind="flat", frames=20)
@@ -54,8 +55,8 @@ def test_a_stop_that_shows_only_once_the_scene_moves_is_flagged_and_named(rig, c
     camera.until(bench.cube(2, 0)[0])
     camera.until(bench.cube(2, 0.6)[0], lambda message: np.all(message.flags & Flag.FIELD_STOP))
     status = rig.ask("status")
-    assert "field stop" in status["warnings"][0]
-    assert [finding["kind"] for finding in status["findings"]] == ["field_stop"]
+    assert "field stop" in faults_in(status)["field_stop"]
+    assert list(faults_in(status)) == ["field_stop"]
     assert [finding["text"] for finding in status["findings"]] == status["warnings"]
     address = rig.start_monitor()
     rig.wait_for_status(lambda _: 'wfs_finding{kind="field_stop"} 1.0' in metrics(address))

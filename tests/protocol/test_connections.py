@@ -15,6 +15,7 @@ import pytest
 import zmq
 
 from tests.isolation import isolated
+from tests.stand_ins import faults_in
 from tests.tools import unavailable
 from wfs_server.protocol import sockets
 from wfs_server.protocol.client import Subscriber
@@ -113,8 +114,7 @@ def test_a_daemon_that_runs_out_of_files_names_the_cause_and_recovers(rig):
     rig.wait_for(statuses, bool)
     limits = resource.prlimit(daemon.process.pid, resource.RLIMIT_NOFILE)
     resource.prlimit(daemon.process.pid, resource.RLIMIT_NOFILE, (24, limits[1]))
-    status = rig.wait_for(statuses, lambda status: status.findings)
-    assert status.findings[0].kind == "out_of_files"
+    assert list(faults_in(rig.wait_for(statuses, faults_in))) == ["out_of_files"]
     daemon.wait_for_log("open files")
     resource.prlimit(daemon.process.pid, resource.RLIMIT_NOFILE, limits)
-    rig.wait_for(statuses, lambda status: not status.findings)
+    rig.wait_for(statuses, lambda status: not faults_in(status))

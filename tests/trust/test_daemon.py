@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from tests.lenslet_frames import Bench
+from tests.stand_ins import faults_in
 from wfs_server import Flag
 
 pytestmark = pytest.mark.slow
@@ -25,8 +26,8 @@ def test_a_frozen_camera_is_counted_named_and_flagged(rig, camera):
     flagged = [bool(np.all(camera.measure(frames[2]).flags & Flag.BAD_FRAME)) for _ in range(5)]
     assert flagged == [False, False, True, True, True]
     status = rig.wait_for_status(lambda status: status.counters.repeated == before + 4)
-    assert [finding.kind for finding in status.findings] == ["frozen_camera"]
-    assert rig.config.camera.endpoint in status.warnings[0]
+    assert list(faults_in(status)) == ["frozen_camera"]
+    assert rig.config.camera.endpoint in faults_in(status)["frozen_camera"]
     assert camera.measure(frames[0]).valid.all()
     assert rig.ask("status")["findings"] == []
 

@@ -127,6 +127,7 @@ def enter_all() -> Race:
     field.add_with_noise("SDF", usual)
     field.add_with_noise("ADF²", usual, mismatch="adf2")
     field.add_sensor("SDF, refined", usual, refine=True)
+    field.add_sensor("SDF, smoothed", usual, smoothing=1.2)
     for simd in instruction_sets()[1:]:
         field.add_with_noise(f"SDF, {simd}", usual, simd=simd)
     field.add_peer("OpenCV", OpenCv, usual, "GEMM baseline")
@@ -176,6 +177,7 @@ def main(plot: Path | None = None) -> None:
         if peer in median:
             print(f"SDF is {median[peer] / median['SDF']:.0f} times as fast as {peer}.")
     print(f"Refinement takes {median['SDF, refined'] / median['SDF']:.2f} times as long as SDF alone.")
+    print(f"Smoothing takes {median['SDF, smoothed'] / median['SDF']:.2f} times as long.")
 
     rate, pairs = multiply_add_rate(), 85 * 24**2 * 17**2
     floor = pairs / rate * 1e6

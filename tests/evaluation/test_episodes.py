@@ -79,6 +79,7 @@ def test_a_moving_pattern_in_a_tight_loop_leaves_nothing_behind(pattern, scene):
 def test_a_first_reference_that_holds_a_pattern_is_replaced_and_keeps_its_zero_point(scene):
     episode = replace(SHORT, disturbance=FLICKER, start_s=0.0, seconds=6.0)
     running, held = (scored(episode, scene, renew) for renew in (True, False))
+    assert running.wrong[10:].mean() < 0.01
     assert running.wrong.sum() < held.wrong.sum()
     assert "interference" in running.findings[50]
     assert running.right[-20:].min() == 1

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.scenes import by_scene, real_scene
+from tests.scenes import real_scene
 from wfs_server.evaluation import faults, report
 from wfs_server.simulator.scene import Scene
 
@@ -51,7 +51,7 @@ def test_few_tilts_are_wrong_or_withheld_the_cause_is_named_and_the_sensor_recov
 def test_a_mild_fault_costs_no_tilts(name):
     row = run(MILDEST[name])
     assert row["wrong_percent"] < 0.2
-    assert row["flagged_percent"] < by_scene("granulation", real=1, stand_in=5 if name == "dust under haze" else 1)
+    assert row["flagged_percent"] < 1
 
 
 def test_haze_that_leaves_the_sun_as_faint_as_the_dust_gives_no_wrong_tilts():

@@ -19,9 +19,8 @@ from wfs_server.config import GeometryConfig
 from wfs_server.config.models import MAX_SUBAPERTURES
 from wfs_server.errors import InputError
 
-MAX_LENSLETS = MAX_SUBAPERTURES
 _NAMES = {"stops": "field stops", "touching": "cells that touch", "figures": "spots or figures"}
-_TOO_MANY = f"the frame has more than {MAX_LENSLETS:,} lenslets, which is the limit.", "Crop it."
+_TOO_MANY = f"the frame has more than {MAX_SUBAPERTURES:,} lenslets, which is the limit.", "Crop it."
 _NO_SEAMS = (
     "the image repeats, but neither the pupil's outline nor a seam shows where one cell ends and the next begins.",
     "If each lenslet shows a spot, give --figure. Else list the lenslets with --centres.",
@@ -119,7 +118,7 @@ def _lattice_of(
     shown, tiling, light, floor = hypothesis
     points, indices = periods.lattice_points(light.shape, tiling.origin, tiling.basis)
     indices, found = place_lenslets(light, points, indices, abs(tiling.basis[0]), shown)
-    if len(found) > MAX_LENSLETS:
+    if len(found) > MAX_SUBAPERTURES:
         raise InputError(*_TOO_MANY)
     width = periods.cell_area(tiling.basis) ** 0.5
     if shown == "stops":
@@ -138,11 +137,11 @@ def _check_limits(image: np.ndarray, basis: np.ndarray) -> None:
             "If that pattern is the detector's, give --dark.",
         )
     points = periods.lattice_points(image.shape, 0, basis)[0]
-    if len(points) > MAX_LENSLETS:
+    if len(points) > MAX_SUBAPERTURES:
         peaks = periods.sample(ndimage.maximum_filter(image, round(pitch / 2)), points) - lit_area(image)[1]
         # The dark ring around the lenslets may be within reach of their light.
-        ring = 4 * np.sqrt(MAX_LENSLETS)
-        if np.count_nonzero(peaks > LIT * highest(peaks)) > MAX_LENSLETS + ring:
+        ring = 4 * np.sqrt(MAX_SUBAPERTURES)
+        if np.count_nonzero(peaks > LIT * highest(peaks)) > MAX_SUBAPERTURES + ring:
             raise InputError(*_TOO_MANY)
 
 

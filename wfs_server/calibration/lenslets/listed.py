@@ -8,9 +8,10 @@ from scipy import spatial
 from wfs_server.calibration.lenslets.cleaning import cleaned
 from wfs_server.calibration.lenslets.field_shape import MIN_CELL
 from wfs_server.calibration.lenslets.kinds import Kind, kind_of
-from wfs_server.calibration.lenslets.lattice import MAX_LENSLETS, Lattice, with_side
+from wfs_server.calibration.lenslets.lattice import Lattice, with_side
 from wfs_server.calibration.lenslets.light import lit_area
 from wfs_server.calibration.lenslets.periods import ACROSS
+from wfs_server.config.models import MAX_SUBAPERTURES
 from wfs_server.errors import InputError
 
 
@@ -27,8 +28,8 @@ def listed_lattice(
 ) -> Lattice:
     """Return the lenslets at `centres`, (n, 2) px, in that order. The frame only says how much of each can be used."""
     image = cleaned(frame)
-    if len(centres) > MAX_LENSLETS:
-        raise InputError(f"--centres lists {len(centres):,} lenslets, and the limit is {MAX_LENSLETS:,}.")
+    if len(centres) > MAX_SUBAPERTURES:
+        raise InputError(f"--centres lists {len(centres):,} lenslets, and the limit is {MAX_SUBAPERTURES:,}.")
     inside = np.all((centres >= 0) & (centres <= np.array(image.shape[::-1]) - 1), axis=1)
     if not inside.all():
         x, y = centres[inside.argmin()]

@@ -16,8 +16,9 @@ namespace wfs {
 // with a smaller one, follow the wings of the blur more. Fitted to HCIPy's optics on generated scenes.
 constexpr float kBlurVariance = 0.068f, kGranulationQuartic = 0.06f;
 constexpr float kCoarsestQuartic = 0.02f;
-// The same residual stands for less error where the images were smoothed. Fitted at 1.2 px.
-constexpr float kSmoothedSeeing = 0.7f;
+// The same residual stands for less error where the images were smoothed: for this fraction, once smoothing leaves no
+// noise. Fitted to real and generated granulation, at 0.7 to 2 px.
+constexpr float kSmoothedSeeing = 0.35f;
 // A window that is blurred for good, as a half-lit one is, errs by a little that depends on its shift, even in still
 // air.
 constexpr float kStaticBlurShare = 0.002f;
@@ -68,7 +69,7 @@ inline void finish_sigma(const Plan& plan, const Residuals& residuals, Output ou
     const float most = kOutlier * std::max(mean_over(plan, output, well_lit, smooth).first, margin);
     const float mean = mean_over(plan, output, well_lit, [&](int i) { return std::min(smooth(i), most); }).first;
     const float bias = plan.refine ? kNoiseBias : kUnrefinedNoiseBias;
-    const float weight = plan.reach ? kSmoothedSeeing : 1;
+    const float weight = kSmoothedSeeing + (1 - kSmoothedSeeing) * plan.noise_passed;
     const float seeing = weight * std::max(mean - margin / std::sqrt(float(std::max(count, 1))) - bias * white, 0.0f);
 
     const float coarseness = kGranulationQuartic / std::max(plan.scene_quartic, kCoarsestQuartic);

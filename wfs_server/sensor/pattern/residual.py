@@ -19,13 +19,18 @@ def striped_power(windows: np.ndarray) -> float:
     return float(np.maximum(spectrum - 8 * turned, 0).sum())
 
 
-def strongest_wave(windows: np.ndarray) -> np.ndarray:
-    """Return the plane wave of the strongest frequency in `windows`, with each one's own amplitude and phase."""
-    side, fine = windows.shape[-1], 16 * windows.shape[-1]
+def strongest_frequency(windows: np.ndarray) -> tuple[float, float]:
+    """Return the cycles per px, along x and along y, of the strongest plane wave in `windows`."""
+    fine = 16 * windows.shape[-1]
     spectrum = np.sum(np.abs(np.fft.rfft2(windows[:: len(windows) // 4 or 1], (fine, fine))) ** 2, axis=0)
     down, across = np.unravel_index(spectrum.argmax(), spectrum.shape)
-    y, x = np.indices((side, side))
-    phases = (2 * np.pi * (across * x + down * y) / fine).ravel()
+    return np.fft.rfftfreq(fine)[across], np.fft.fftfreq(fine)[down]
+
+
+def strongest_wave(windows: np.ndarray) -> np.ndarray:
+    """Return the plane wave of the strongest frequency in `windows`, with each one's own amplitude and phase."""
+    (along_x, along_y), (y, x) = strongest_frequency(windows), np.indices(windows.shape[1:])
+    phases = (2 * np.pi * (along_x * x + along_y * y)).ravel()
     waves = np.array([np.cos(phases), np.sin(phases)], np.float32)
     return np.asarray(windows.reshape(len(windows), -1) @ np.linalg.pinv(waves) @ waves).reshape(windows.shape)
 

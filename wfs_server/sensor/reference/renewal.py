@@ -1,5 +1,6 @@
 """When one region takes, renews and replaces its reference."""
 
+from collections import deque
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -7,13 +8,16 @@ import numpy as np
 
 from wfs_server.errors import NoLockError, UnusableFrameError
 from wfs_server.protocol.slopes import ACQUIRING, LOST, NO_LIGHT, TRACKING
+from wfs_server.sensor.pattern.learner import PatternLearner
 from wfs_server.sensor.pattern.residual import MAX_UNEXPLAINED
 from wfs_server.sensor.reference.ageing import TRIAL_FRAMES, Ageing
 from wfs_server.sensor.reference.builder import POORER, Reference, middle_of
 from wfs_server.sensor.reference.refusals import Refusals
-from wfs_server.sensor.reference.trial import Candidate, Circumstances, InterferenceError, adds_to_the_reference
+from wfs_server.sensor.reference.trial import Candidate, Circumstances, InterferenceError, Readings
+from wfs_server.sensor.reference.witness import witness_shifts
 from wfs_server.sensor.region import Region
-from wfs_server.sensor.supervisor.life_cycle import SAME_SUN_S, Learner, Look, Trial, Verdict
+from wfs_server.sensor.supervisor.life_cycle import FOR_GOOD_S, Learner, Look, Trial, Verdict
+from wfs_server.sensor.supervisor.schedule import ROUTINE_S
 
 _RETRY_S = 0.2
 """How long to wait after a candidate is refused. After each trial that fails, the wait is so much longer."""
@@ -33,7 +37,6 @@ class _Untried(NamedTuple):
     reference: Reference | None
     first_frame: np.ndarray
     """The frame of its zero point."""
-    is_first: bool
 
 
 class Renewal(Learner[Region]):
@@ -43,7 +46,7 @@ class Renewal(Learner[Region]):
         self.refused = 0
         """Counts the candidates that were not fit to use."""
         self.ageing = Ageing(None)
-        self._air_moves, self._state = False, ACQUIRING
+        self._air_moves, self._state, self._inspected = False, ACQUIRING, np.zeros(0)
         self._reference: Reference | None = None
         self._untried: _Untried | None = None
         self._restart(None)
@@ -52,7 +55,8 @@ class Renewal(Learner[Region]):
         self.ageing = Ageing(now, self.ageing.gap_s)
         self._wait = 0.0, 0.0
         """From when until when no frame is wanted."""
-        self._refusals, self._sightings = Refusals(), 0
+        self._refusals = Refusals()
+        self._refutations: deque[bool] = deque(maxlen=TRIAL_FRAMES)
         self._rest()
 
     def _rest(self) -> None:
@@ -71,24 +75,25 @@ class Renewal(Learner[Region]):
             self._untried = self._untried if self._untried and self._untried.reference is region.reference else None
             self._restart(now)
 
-    def inspect(self, region: Region, frame: np.ndarray, has_seen_motion: bool) -> None:
-        """Take in a frame that is inspected, and whether frames have moved, which counts only while they match well."""
-        is_degraded = self.ageing.is_degraded(region.config.reference)
-        self._air_moves |= has_seen_motion and not is_degraded
-        is_added_to = is_degraded and region.config.reference.renew and adds_to_the_reference(region, frame)
-        self._sightings = self._sightings + 1 if is_added_to else 0
-
-    def vetted(self, region: Region, stripes: float) -> Region:
-        """Return `region`, with its first reference withheld if frames differ by strong `stripes` before its trial."""
-        is_first = self._untried and self._untried.is_first and not region.is_withheld
-        is_spoilt = is_first and region.config.reference.renew and stripes > 3 * MAX_UNEXPLAINED
-        return replace(region, is_withheld=True) if is_spoilt else region
+    def inspect(self, region: Region, look: Look, pattern: PatternLearner, unattended: bool) -> Region:
+        """Try the reference in force on a frame, and return `region`, which is withheld if an untried one fails."""
+        self._air_moves |= pattern.has_seen_motion and not self.ageing.is_degraded(region.config.reference)
+        frames, self._inspected = [self._inspected, look.frame], look.frame.copy()
+        # A strong pattern that stands still is flagged tilt by tilt.
+        if region.reference is None or pattern.is_strong:
+            self._refutations.clear()
+            return replace(region, is_withheld=False) if region.is_withheld else region
+        is_suspect = frames[0].size and 2 * (1 - look.measurement.mean_correlation) > MAX_UNEXPLAINED
+        witness = witness_shifts(region, frames) if is_suspect else None
+        self._refutations.append(bool(witness and Readings(region, region.reference.image, frames).is_refuted(witness)))
+        is_spoilt = self._refutations[-1] and self._untried and unattended and region.config.reference.renew
+        return replace(region, is_withheld=True) if is_spoilt and not region.is_withheld else region
 
     def is_thwarted(self, region: Region) -> bool:
-        """Tell whether the match has become worse by something that no new reference should hold."""
+        """Tell whether the tilts follow, or the match has become worse by, something that no reference should hold."""
         # Trials fail under a pattern that is known to stand still as well, and that has a finding of its own.
         keeps_failing = self._failures > 1 and region.standing is None
-        return self.ageing.is_degraded(region.config.reference) and (keeps_failing or self._sightings > TRIAL_FRAMES)
+        return any(self._refutations) or (keeps_failing and self.ageing.is_degraded(region.config.reference))
 
     def _is_wanted(self, region: Region, now: float) -> bool:
         return region.config.reference.renew and (
@@ -134,7 +139,7 @@ class Renewal(Learner[Region]):
             self._disturbed_correlation = (
                 self.ageing.correlation if self._failures <= 2 else self._disturbed_correlation
             )
-        self._wait = now, now + min(_RETRY_S * max(self._failures, 1), SAME_SUN_S)
+        self._wait = now, now + min(_RETRY_S * max(self._failures, 1), ROUTINE_S)
 
     def propose(self, subject: Region, look: Look) -> Trial[Region] | None:
         try:
@@ -152,7 +157,7 @@ class Renewal(Learner[Region]):
             self._wait = look.now, look.now + _RETRY_S
             return None
         first = region.with_new_reference([look.frame])
-        self._untried = _Untried(first.reference, look.frame.copy(), is_first=True)
+        self._untried = _Untried(first.reference, look.frame.copy())
         return Trial(lambda _: first)
 
     def _candidate(self, region: Region, look: Look) -> Candidate:
@@ -182,6 +187,7 @@ class Renewal(Learner[Region]):
             is_needed=self.ageing.is_near(settings, now),
             is_degraded=self.ageing.is_degraded(settings),
             has_lasted=has_lasted,
+            is_lost_for_good=self.ageing.lost_s >= FOR_GOOD_S,
             is_fresh=not (self._untried or has_lasted or has_aged),
             air_moves=self._air_moves,
             first_frame=self._untried.first_frame if self._untried else None,
@@ -198,7 +204,7 @@ class Renewal(Learner[Region]):
             return None
         untried, self._untried, self.refusal = self._untried, None, None
         if untried and not is_confirmed:
-            self._untried = _Untried(passed.reference, untried.first_frame, is_first=False)
+            self._untried = _Untried(passed.reference, untried.first_frame)
         return passed
 
     def _trial_of(self, candidate: Candidate, region: Region, look: Look) -> Trial[Region] | None:
@@ -215,10 +221,6 @@ class Renewal(Learner[Region]):
             if (self.ageing.lost_s > 0) != was_lost and is_overtaken:
                 return Verdict.DROP
             frames[1:] = [*frames[1:], look.frame.copy()][-count:]
-            if self._untried and not region.is_withheld and candidate.refutes(region, frames):
-                passed = replace(region, is_withheld=True)
-                self.refusal = InterferenceError("the first reference has failed its trial.")
-                return Verdict.ADOPT
             time_left = (
                 self.ageing.time_left(settings, look.now)
                 if is_timed and self.ageing.is_near(settings, look.now)

@@ -19,6 +19,7 @@ from wfs_server.sensor.reference.builder import (
     refuse_a_poorer,
     shift_between,
 )
+from wfs_server.sensor.reference.witness import witness_shifts
 from wfs_server.sensor.region import Region
 from wfs_server.sensor.stops.shadow import some_of
 
@@ -47,8 +48,7 @@ class Readings:
         self.shifts = np.array([each.values for each in self._each], float)
         """(frames, 2, n) px, NaN where flagged."""
         self.valid_count = sum(measurement.valid_count for measurement in measurements)
-        by_frame = np.mean([measurement.correlation for measurement in measurements], axis=1)
-        self.correlation, self.swing = float(by_frame.mean()), float(np.ptp(by_frame))
+        self.correlation = float(np.mean([measurement.correlation for measurement in measurements]))
         self.noise = sum(measurement.sigma.sum() for measurement in measurements) / max(2 * self.valid_count, 1)
 
     @property
@@ -78,6 +78,15 @@ class Readings:
             return None
         return np.asarray(differences[:, distances < 3 * limit].mean(axis=1))
 
+    def is_refuted(self, witness: list[Shifts]) -> bool:
+        """Tell whether a quarter of the tilts in the later frames are wrong by the `witness`."""
+        differences = self.shifts - [each.values for each in witness]
+        if np.isnan(differences[0]).all():
+            return False
+        distances = np.hypot(*np.moveaxis(differences[1:], 1, 0) - np.nanmedian(differences[0], axis=1)[:, None, None])
+        wrong = np.sum(distances > 3 * _AGREEMENT + np.hypot(*witness[-1].noise).mean())
+        return bool(4 * wrong > max(np.isfinite(self.shifts[1:, 0]).sum(), FEWEST))
+
 
 def adds_to_the_reference(region: Region, frame: np.ndarray) -> bool:
     """Tell whether the windows of `frame` hold the scene of the reference, and more structure than it has."""
@@ -103,6 +112,7 @@ class Circumstances(NamedTuple):
     is_degraded: bool
     has_lasted: bool
     """Whether one has been due for so long that haze or poor seeing is the new normal."""
+    is_lost_for_good: bool
     is_fresh: bool
     """Whether it has been tried, and has not aged since something was added to the frames."""
     air_moves: bool
@@ -120,13 +130,6 @@ class Candidate(NamedTuple):
     is_pooled: bool
     """Whether it was made from several frames."""
 
-    def refutes(self, region: Region, frames: Sequence[np.ndarray]) -> bool:
-        """Tell whether it and the reference in force cannot both be right about a quarter of the tilts in `frames`."""
-        assert region.reference
-        new, old = (Readings(region, image, frames) for image in (self.image, region.reference.image))
-        distances = new.distances_from(old)[0]
-        return len(distances) > FEWEST and bool(np.mean(distances > 3 * (_AGREEMENT + new.noise)) > 0.25)
-
     def tried(self, region: Region, frames: Sequence[np.ndarray], known: Circumstances) -> tuple[Region, bool]:
         """Return `region` with the reference that `frames` bear out, and whether its zero point needs no more trial.
 
@@ -137,8 +140,9 @@ class Candidate(NamedTuple):
         new, present = Readings(region, self.image, frames), Readings(region, old, frames)
         if new.valid_count <= _AS_MANY * present.valid_count or np.isnan(new.shifts[-1]).all():
             raise InterferenceError("it matches fewer windows of later frames than the present reference does.")
-        if region.is_withheld and new.swing > 2 * drop:
-            raise InterferenceError("its match swings from frame to frame, as if it held a pattern that moves.")
+        must_do = known.has_lasted and region.standing is not None
+        if not must_do and (witness := witness_shifts(region, frames)) and new.is_refuted(witness):
+            raise InterferenceError("it follows stripes in the frames, and not the scene.")
         advantage = new.correlation - present.correlation
         self._require_the_sun(region, frames, known, new, is_futile=known.is_degraded and advantage < drop / 2)
         step = new.step_from(present) if self.keeps_zero else None
@@ -150,14 +154,16 @@ class Candidate(NamedTuple):
         if step is not None:
             return region.with_same_zero_point(self.image, step), True
         # The two disagree, so a third that owes nothing to either must bear the candidate out.
-        witness = replace(region.builder(frames[1:] or frames), steady=True).first()
+        third = replace(region.builder(frames[1:] or frames), steady=True).first()
         is_better = advantage > 0 or known.first_frame is not None
-        if not is_better or new.step_from(Readings(region, witness, frames)) is None:
+        if not is_better or new.step_from(Readings(region, third, frames)) is None:
             raise InterferenceError("references from different frames give different tilts.")
         if self.keeps_zero and (step := self._step(region, known.first_frame)) is not None:
             return region.with_same_zero_point(self.image, step), False
         changed = region.with_new_zero_point(self.image, frames[-1:])
-        if not changed.meter.measure(frames[-1]).valid_count:
+        # A slew brings no edge of a stop into the cells. A camera that muddles its pixels does.
+        brings_an_edge = region.plan.beyond_stop is None and changed.plan.beyond_stop is not None
+        if (brings_an_edge and not known.is_lost_for_good) or not changed.meter.measure(frames[-1]).valid_count:
             raise UnusableFrameError("the windows reach the edges of their field stops. Keeping the zero point.")
         return changed, True
 

@@ -9,7 +9,7 @@ from wfs_server.sensor.stops.edges import Rays, typical
 from wfs_server.sensor.stops.field_stops import FieldStops
 from wfs_server.sensor.stops.shadow import shadow_in, some_of
 from wfs_server.sensor.stops.standing_still import Stillness
-from wfs_server.sensor.supervisor.life_cycle import Learner, Look, Trial, Verdict
+from wfs_server.sensor.supervisor.life_cycle import FOR_GOOD_S, Learner, Look, Trial, Verdict
 from wfs_server.sensor.supervisor.schedule import ALARMING_CHANGE
 
 _SAME = 1.0
@@ -24,8 +24,6 @@ _WHOLE = 0.2
 """A sudden move within this of whole px may be the camera's, which splits its frames. Any other is the optics'."""
 _LASTING_S = 0.25
 """A change of the optics is followed once it has lasted so long, as that of a single split frame does not."""
-_FOR_GOOD_S = 4.0
-"""After so long even a camera's fault is how things are, and the sensor starts afresh within its five seconds."""
 _FITTED_FROM = 7
 """With so many stops a turn or a change of scale is fitted as well as a shift."""
 
@@ -111,7 +109,7 @@ class StopTracker(Learner[Setup]):
         drifts = self._seen.drifts(known.half_widths) if known else None
         moved = 0.0 if known is None or drifts is None else _farthest(drifts - known.drifts)
         # Frames that are far apart have had the time to creep by a step.
-        if known and _FOLLOW_FROM < moved < (_STEP if look.gap_s >= _FOR_GOOD_S else _JUMP):
+        if known and _FOLLOW_FROM < moved < (_STEP if look.gap_s >= FOR_GOOD_S else _JUMP):
             return Trial(self._seen.adopter(known.half_widths))
         if known and (self._is_displaced or moved >= _JUMP):
             return self._change_trial(known, drifts, look.now)
@@ -187,7 +185,7 @@ class StopTracker(Learner[Setup]):
             if setup.stops is not known or is_back or has_leapt or look.now < since:
                 return Verdict.DROP
             is_optical = look.now - since >= _LASTING_S and self._is_optical(known, drifts, has_crept, look)
-            is_for_good = look.now - since >= _FOR_GOOD_S and self.may_start_afresh
+            is_for_good = look.now - since >= FOR_GOOD_S and self.may_start_afresh
             return Verdict.ADOPT if is_optical or is_for_good else Verdict.PENDING
 
         def adopt(setup: Setup) -> Setup:

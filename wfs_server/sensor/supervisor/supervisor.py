@@ -148,8 +148,7 @@ class Supervisor:
         if inspect:
             was_strong, doubts = pattern.is_strong, pattern.doubts
             region = pattern.inspect(region, look)
-            renewal.inspect(region, look.frame, pattern.has_seen_motion)
-            region = renewal.vetted(region, pattern.unexplained[-1]) if self.unattended else region
+            region = renewal.inspect(region, look, pattern, self.unattended)
             # The reference was summed on shifts that the pattern had pulled, or it holds one that has gone.
             if was_strong != pattern.is_strong:
                 renewal.ageing.is_requested = True

@@ -87,6 +87,27 @@ def test_a_first_reference_that_holds_a_pattern_is_replaced_and_keeps_its_zero_p
 
 
 @pytest.mark.parametrize(
+    "pattern",
+    sweep(Waves(depth=0.05, period=7, angle=50), Waves(depth=0.06, period=10, angle=35, cycles_per_s=1.2)),
+    ids=["herringbone", "drifting fringes"],
+)
+def test_stripes_that_take_the_lock_from_the_start_are_named_and_give_few_wrong_tilts(pattern, scene):
+    episode = replace(SHORT, disturbance=pattern, start_s=0.0, end_s=2.0, seconds=5.0)
+    running, held = (scored(episode, scene, renew) for renew in (True, False))
+    assert held.wrong[5:40].mean() > 0.1
+    assert running.wrong[5:].mean() < 0.01
+    assert "interference" in running.findings[20]
+    assert running.right[-15:].min() == 1
+
+
+def test_muddled_columns_that_pass_take_no_zero_point(scene):
+    running = scored(replace(SHORT, disturbance=SwappedColumns(group=8), seconds=5.0), scene)
+    assert running.wrong.mean() < 0.005
+    assert running.zero_points == 1
+    assert running.right[-15:].min() == 1
+
+
+@pytest.mark.parametrize(
     ("fault", "recovery_s"), [(Disturbance(stop_width=40), 0.5), (SwappedColumns(group=4), 4.5)], ids=["iris", "taps"]
 )
 def test_a_sensor_that_starts_during_a_fault_is_as_good_as_a_fresh_one_soon_after(fault, recovery_s, scene):

@@ -24,7 +24,7 @@ def strongest_frequency(windows: np.ndarray) -> tuple[float, float]:
     fine = 16 * windows.shape[-1]
     spectrum = np.sum(np.abs(np.fft.rfft2(windows[:: len(windows) // 4 or 1], (fine, fine))) ** 2, axis=0)
     down, across = np.unravel_index(spectrum.argmax(), spectrum.shape)
-    return np.fft.rfftfreq(fine)[across], np.fft.fftfreq(fine)[down]
+    return float(np.fft.rfftfreq(fine)[across]), float(np.fft.fftfreq(fine)[down])
 
 
 def strongest_wave(windows: np.ndarray) -> np.ndarray:

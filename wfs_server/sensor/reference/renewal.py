@@ -13,8 +13,8 @@ from wfs_server.sensor.pattern.residual import MAX_UNEXPLAINED
 from wfs_server.sensor.reference.ageing import TRIAL_FRAMES, Ageing
 from wfs_server.sensor.reference.builder import POORER, Reference, middle_of
 from wfs_server.sensor.reference.refusals import Refusals
-from wfs_server.sensor.reference.trial import Candidate, Circumstances, InterferenceError, Readings
-from wfs_server.sensor.reference.witness import witness_shifts
+from wfs_server.sensor.reference.trial import Candidate, Circumstances, InterferenceError
+from wfs_server.sensor.reference.witness import refutes_the_tilts
 from wfs_server.sensor.region import Region
 from wfs_server.sensor.supervisor.life_cycle import FOR_GOOD_S, Learner, Look, Trial, Verdict
 from wfs_server.sensor.supervisor.schedule import ROUTINE_S
@@ -79,15 +79,13 @@ class Renewal(Learner[Region]):
         """Try the reference in force on a frame, and return `region`, which is withheld if an untried one fails."""
         self._air_moves |= pattern.has_seen_motion and not self.ageing.is_degraded(region.config.reference)
         frames, self._inspected = [self._inspected, look.frame], look.frame.copy()
-        # A strong pattern that stands still is flagged tilt by tilt.
-        if region.reference is None or pattern.is_strong:
-            self._refutations.clear()
-            return replace(region, is_withheld=False) if region.is_withheld else region
-        is_suspect = frames[0].size and 2 * (1 - look.measurement.mean_correlation) > MAX_UNEXPLAINED
-        witness = witness_shifts(region, frames) if is_suspect else None
-        self._refutations.append(bool(witness and Readings(region, region.reference.image, frames).is_refuted(witness)))
-        is_spoilt = self._refutations[-1] and self._untried and unattended and region.config.reference.renew
-        return replace(region, is_withheld=True) if is_spoilt and not region.is_withheld else region
+        is_suspect = region.reference and 2 * (1 - look.measurement.mean_correlation) > MAX_UNEXPLAINED
+        self._refutations.append(bool(is_suspect and frames[0].size and refutes_the_tilts(region, frames)))
+        fails = self._refutations[-1] and self._untried and unattended and region.config.reference.renew
+        # Once a strong pattern that stands still is known, the tilts that it spoils are flagged one by one.
+        is_cleared = pattern.is_strong and not any(self._refutations)
+        is_withheld = bool(fails or (region.is_withheld and not is_cleared))
+        return region if is_withheld == region.is_withheld else replace(region, is_withheld=is_withheld)
 
     def is_thwarted(self, region: Region) -> bool:
         """Tell whether the tilts follow, or the match has become worse by, something that no reference should hold."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from wfs_server.backends.numpy import calibrated_windows
 from wfs_server.errors import StandingPatternError, UnusableFrameError
-from wfs_server.sensor.motion import FEWEST, Shifts, motion_between
+from wfs_server.sensor.motion import Shifts, motion_between
 from wfs_server.sensor.pattern.measures import MOSTLY, projection_on, relative
 from wfs_server.sensor.pattern.residual import MAX_UNEXPLAINED, smooth_power
 from wfs_server.sensor.reference.builder import (
@@ -19,7 +19,7 @@ from wfs_server.sensor.reference.builder import (
     refuse_a_poorer,
     shift_between,
 )
-from wfs_server.sensor.reference.witness import witness_shifts
+from wfs_server.sensor.reference.witness import refutes, witness_shifts
 from wfs_server.sensor.region import Region
 from wfs_server.sensor.stops.shadow import some_of
 
@@ -78,15 +78,6 @@ class Readings:
             return None
         return np.asarray(differences[:, distances < 3 * limit].mean(axis=1))
 
-    def is_refuted(self, witness: list[Shifts]) -> bool:
-        """Tell whether a quarter of the tilts in the later frames are wrong by the `witness`."""
-        differences = self.shifts - [each.values for each in witness]
-        if np.isnan(differences[0]).all():
-            return False
-        distances = np.hypot(*np.moveaxis(differences[1:], 1, 0) - np.nanmedian(differences[0], axis=1)[:, None, None])
-        wrong = np.sum(distances > 3 * _AGREEMENT + np.hypot(*witness[-1].noise).mean())
-        return bool(4 * wrong > max(np.isfinite(self.shifts[1:, 0]).sum(), FEWEST))
-
 
 def adds_to_the_reference(region: Region, frame: np.ndarray) -> bool:
     """Tell whether the windows of `frame` hold the scene of the reference, and more structure than it has."""
@@ -113,6 +104,7 @@ class Circumstances(NamedTuple):
     has_lasted: bool
     """Whether one has been due for so long that haze or poor seeing is the new normal."""
     is_lost_for_good: bool
+    """Whether lock has been lost for so long that a fresh sensor's reference must do."""
     is_fresh: bool
     """Whether it has been tried, and has not aged since something was added to the frames."""
     air_moves: bool
@@ -140,8 +132,9 @@ class Candidate(NamedTuple):
         new, present = Readings(region, self.image, frames), Readings(region, old, frames)
         if new.valid_count <= _AS_MANY * present.valid_count or np.isnan(new.shifts[-1]).all():
             raise InterferenceError("it matches fewer windows of later frames than the present reference does.")
-        must_do = known.has_lasted and region.standing is not None
-        if not must_do and (witness := witness_shifts(region, frames)) and new.is_refuted(witness):
+        # Lasting fringes pull every reference alike, and the Sun goes on ageing under them.
+        is_excused = known.has_lasted and region.standing is not None
+        if not is_excused and (witness := witness_shifts(region, frames)) and refutes(witness, new.shifts):
             raise InterferenceError("it follows stripes in the frames, and not the scene.")
         advantage = new.correlation - present.correlation
         self._require_the_sun(region, frames, known, new, is_futile=known.is_degraded and advantage < drop / 2)

@@ -5,12 +5,13 @@ difference of a cell and its own copy, moved along the stripes, lacks them and s
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from wfs_server.algorithms.spline import resample
 from wfs_server.sensor.images import measure_shifts
-from wfs_server.sensor.motion import Shifts
+from wfs_server.sensor.motion import FEWEST, Shifts
 from wfs_server.sensor.pattern.measures import relative
 from wfs_server.sensor.pattern.residual import MAX_UNEXPLAINED, striped_power, strongest_frequency
 from wfs_server.sensor.region import Region
@@ -18,6 +19,8 @@ from wfs_server.sensor.stops.shadow import some_of
 
 _REACH = 2
 """Px that the copies are moved each way. Twice this is about a granule, which keeps the scene in their difference."""
+_WRONG = 0.45
+"""Px from the witness, besides its noise, at which a tilt counts as wrong."""
 
 
 def witness_shifts(region: Region, frames: Sequence[np.ndarray]) -> list[Shifts] | None:
@@ -34,3 +37,21 @@ def witness_shifts(region: Region, frames: Sequence[np.ndarray]) -> list[Shifts]
     blind = (resample(cells, *move) - resample(cells, *-move))[..., _REACH:-_REACH, _REACH:-_REACH]
     anchor = blind[0, some[len(some) // 2]]
     return [Shifts.of(measure_shifts(each[:, search:-search, search:-search], anchor)) for each in blind]
+
+
+def refutes(witness: list[Shifts], shifts: np.ndarray) -> bool:
+    """Tell whether a quarter of the later frames' `shifts`, (frames, 2, n) px and NaN where flagged, are wrong."""
+    differences = shifts - [each.values for each in witness]
+    if np.isnan(differences[0]).all():
+        return False
+    errors = differences[1:] - np.nanmedian(differences[0], axis=1, keepdims=True)
+    wrong = np.hypot(errors[:, 0], errors[:, 1]) > _WRONG + np.hypot(*witness[-1].noise).mean()
+    return bool(4 * wrong.sum() > max(np.isfinite(shifts[1:, 0]).sum(), FEWEST))
+
+
+def refutes_the_tilts(region: Region, frames: Sequence[np.ndarray]) -> bool:
+    """Tell whether a witness refutes the tilts that `region` gives, or would give if they were not withheld."""
+    if (witness := witness_shifts(region, frames)) is None:
+        return False
+    meter = region.backend.meter(replace(region.plan, offsets=None))
+    return refutes(witness, np.array([Shifts.of(meter.measure(frame)).values for frame in frames]))

@@ -76,6 +76,13 @@ def test_a_moving_pattern_in_a_tight_loop_leaves_nothing_behind(pattern, scene):
     assert running.zero_points == 1
 
 
+def test_a_still_scene_under_flicker_is_not_learnt_as_a_pattern(scene):
+    flicker = Waves(depth=0.026, period=7.9, angle=90)
+    running = scored(replace(SHORT, seed=3, disturbance=flicker, motion=0.05, roughness=0.7), scene)
+    assert running.right[-10:].mean() > 0.95
+    assert running.findings[-1] == set()
+
+
 def test_a_first_reference_that_holds_a_pattern_is_replaced_and_keeps_its_zero_point(scene):
     episode = replace(SHORT, disturbance=FLICKER, start_s=0.0, seconds=6.0)
     running, held = (scored(episode, scene, renew) for renew in (True, False))

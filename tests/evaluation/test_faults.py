@@ -4,7 +4,7 @@ import pytest
 
 from tests.scenes import real_scene
 from wfs_server.evaluation import faults, report
-from wfs_server.simulator.scene import Scene
+from wfs_server.simulator.scene import Scene, generate_granulation
 
 pytestmark = pytest.mark.slow
 
@@ -63,3 +63,9 @@ def test_haze_that_leaves_the_sun_as_faint_as_the_dust_gives_no_wrong_tilts():
 def test_a_reference_full_of_fringes_is_renewed_when_they_have_gone():
     image, scale = real_scene("sunspot")
     assert faults.run_trial(SEVEREST["fringes"], Scene(image=image, scale=scale, name="sunspot"), seed=9)["recovered"]
+
+
+def test_fringes_that_hold_every_shift_at_zero_are_withheld():
+    row = faults.run_trial(SEVEREST["fringes"], generate_granulation(60, 902), seed=902)
+    assert row["wrong_percent"] < BOUNDS["fringes"][0]
+    assert "standing_pattern" in row["findings"]

@@ -79,7 +79,8 @@ class Renewal(Learner[Region]):
         """Try the reference in force on a frame, and return `region`, which is withheld if an untried one fails."""
         self._air_moves |= pattern.has_seen_motion and not self.ageing.is_degraded(region.config.reference)
         frames, self._inspected = [self._inspected, look.frame], look.frame.copy()
-        is_suspect = region.reference and 2 * (1 - look.measurement.mean_correlation) > MAX_UNEXPLAINED
+        residual = 2 * (1 - look.measurement.mean_correlation)
+        is_suspect = region.reference and (self._untried or residual > MAX_UNEXPLAINED)
         self._refutations.append(bool(is_suspect and frames[0].size and refutes_the_tilts(region, frames)))
         fails = self._refutations[-1] and self._untried and unattended and region.config.reference.renew
         # Once a strong pattern that stands still is known, the tilts that it spoils are flagged one by one.

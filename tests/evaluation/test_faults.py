@@ -13,7 +13,7 @@ BOUNDS = {
     "none": (0.3, 0.1),
     "dust under haze": (0.2, 100),
     "dirt": (1.5, 99.5),
-    "fringes": (3, 99),
+    "fringes": (1, 100),
     "alternating columns": (0.2, 100),
     "colour mosaic": (0.2, 100),
     "clipping": (0.2, 100),

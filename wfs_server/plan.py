@@ -12,7 +12,7 @@ from wfs_server.algorithms.smoothing import gaussian_taps, smooth_whole
 
 _SIGMAS = 2.5
 """The smoothing's Gaussian is cut off at so many σ, where it has fallen to 4%."""
-_MAX_REACH, _MAX_SIDE = 8, 72
+_MAX_REACH, MAX_SIDE = 8, 72
 """Px that the smoothing reaches, and the side of a window with that margin. A larger one overfills a GPU's block."""
 _NEIGHBOURS = np.array(
     sorted(((y, x) for y in range(-3, 4) for x in range(-3, 4)), key=lambda step: np.hypot(*step))[1:]
@@ -115,7 +115,7 @@ class Plan:
     def reach(self) -> int:
         """The px around each window that the smoothing takes in."""
         wanted = math.ceil(_SIGMAS * self.method.smoothing - 1e-9)
-        return min(wanted, self.search, self.room, _MAX_REACH, (_MAX_SIDE - self.window) // 2)
+        return min(wanted, self.search, self.room, _MAX_REACH, (MAX_SIDE - self.window) // 2)
 
     @property
     def taps(self) -> np.ndarray:

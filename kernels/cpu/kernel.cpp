@@ -4,10 +4,8 @@
 // overlaps the reductions, divisions and cache misses of one with the arithmetic of another.
 #include "conclude.hpp"
 #include "dense.hpp"
-#include "misfit.hpp"
 #include "smooth.hpp"
-#include "square.hpp"
-#include "standing.hpp"
+#include "summed.hpp"
 
 namespace wfs {
 namespace {
@@ -129,7 +127,7 @@ WFS_INLINE void finish_batch(const Task& task, Window* w, const Cell* cells, int
         if (task.searched) read_window<Pixel>(task, w[b]);
         if (doubted && misfits(plan, w[b].floats, task.minima[w[b].number].index, most_misfit))
             e.flags = kPoorMatch;
-        else if (plan.standing && is_held(task, w[b], e))
+        else if (plan.standing && is_held(task, w[b].number, detail_variance(plan, w[b]), e))
             e.flags = kStanding;
         valid |= unsigned(!e.flags) << b;
     }
@@ -138,6 +136,16 @@ WFS_INLINE void finish_batch(const Task& task, Window* w, const Cell* cells, int
     else if (plan.refine)
         refine(task, w, valid, estimates);
     for (int b = 0; b < members; ++b) write_result(task, w[b].number, estimates[b]);
+}
+
+void finish_from_sums(const Task& task, int first, int last) {
+    for (; first < last; first += kBatch) {
+        const int members = smaller(kBatch, last - first);
+        Estimate estimates[kBatch];
+        for (int b = 0; b < members; ++b) estimates[b] = interpolate(task, first + b);
+        for (int b = 0; b < members; ++b) judge_and_refine(task, first + b, estimates[b]);
+        for (int b = 0; b < members; ++b) write_result(task, first + b, estimates[b]);
+    }
 }
 
 template <class Pixel>
@@ -184,7 +192,9 @@ void run(const Task& task, const Scratch& scratch, int first, int last) {
 }  // namespace
 
 void WFS_KERNEL(const Task& task, const Scratch& scratch, int first, int last) {
-    if (task.frame.type == kUint16)
+    if (task.sums)
+        finish_from_sums(task, first, last);
+    else if (task.frame.type == kUint16)
         run<uint16_t>(task, scratch, first, last);
     else if (task.frame.type == kUint8)
         run<uint8_t>(task, scratch, first, last);

@@ -399,12 +399,13 @@ void Meter::search(FrameView frame, Minimum* minima) {
     run({&plan_, frame, minima, nullptr, {}, false});
 }
 
-FrameSummary Meter::finish(FrameView frame, Minimum* minima, const float* distances, Output output) {
+FrameSummary Meter::finish(FrameView frame, Minimum* minima, const float* distances, const PixelSums* sums,
+                           Output output) {
     require(distances || plan_.mismatch != kCovariance, "a covariance needs distances");
     for (int i = 0; i < plan_.count; ++i)
         require(unsigned(minima[i].index) < unsigned(plan_.shifts), "a minimum is off the grid");
     std::lock_guard lock(busy_);
-    run({&plan_, frame, minima, distances, output, true});
+    run({&plan_, frame, minima, distances, output, true, sums});
     return summarise(output);
 }
 

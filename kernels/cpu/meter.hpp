@@ -54,15 +54,14 @@ public:
                      std::span<const int32_t> repairs);
 
     const Plan& plan() const { return plan_; }
-    // Whose windows are the pixels that a search reads.
-    const Plan& searched() const { return plan_.padded ? *plan_.padded : plan_; }
     int rows() const { return rows_; }
     int columns() const { return columns_; }
     size_t bytes() const { return bytes_; }
 
     FrameSummary measure(FrameView, Output);
     void search(FrameView, Minimum*);
-    FrameSummary finish(FrameView, Minimum*, const float* distances, Output);
+    // With `sums`, it reads no pixel.
+    FrameSummary finish(FrameView, Minimum*, const float* distances, const PixelSums* sums, Output);
 
 private:
     struct alignas(64) Line {

@@ -15,6 +15,7 @@ constexpr int kDensePad = 3 * kDenseGroup;  // the most shifts that dense.hpp ta
 constexpr int kPhases = 4;                  // sub-pixel positions per pixel in the refinement tables
 constexpr float kNorm = 23000.0f;           // greatest norm of an int16 window: (2 kNorm)^2 fits in int32
 constexpr int kFitted = 6;                  // algorithms.refinement.DERIVATIVES: the refinement's tables
+constexpr int kMaxNodes = 4;                // that share one window's refinement
 constexpr int kMaxSmoothingReach = 8;       // px
 constexpr int kMaxWindow = 64;
 constexpr int kMaxShifts = 33 * 33;
@@ -167,6 +168,21 @@ struct Minimum {
     int32_t index;  // row * span + column
 };
 
+// A rectangle's products with the refinement's tables once it has a norm of kNorm, and its variance before that.
+struct FittedSums {
+    float products[kFitted], variance;
+};
+
+// What a card has summed over one window's pixels, for one node of the refinement. The first three hold in the first
+// node's record alone. backends.interface.SUMS
+struct PixelSums {
+    float detail;  // counts^2: the window's variance about what the intensity matching removes
+    float misfit;  // as a fraction of that, wherever `max_misfit` can ask for it
+    float nodes;
+    float x, y, weight;  // of this node
+    FittedSums window, square;
+};
+
 // Rows of `count` floats each.
 enum Row : int { kShiftX, kShiftY, kTiltX, kTiltY, kSigmaX, kSigmaY, kIntensity, kCorrelation, kRows };
 
@@ -199,9 +215,10 @@ struct Task {
     const Plan* plan;
     FrameView frame;
     Minimum* minima;
-    const float* distances;  // [count][9]: SDF around the minimum, when the mismatch is a covariance
-    Output output;           // null rows: search only
-    bool searched;           // another backend has filled `minima`
+    const float* distances;           // [count][9]: SDF around the minimum, when the mismatch is a covariance
+    Output output;                    // null rows: search only
+    bool searched;                    // another backend has filled `minima`
+    const PixelSums* sums = nullptr;  // [kMaxNodes][count] from that backend, and then no pixel is read
     Residuals residuals = {};
 };
 

@@ -50,6 +50,17 @@ struct Step {
     float x, y, variance_x, variance_y;
     float residual;  // counts^2
     bool holds;
+
+    // Leaves `e` and returns false where the step has failed, as it does on a pixel that is not finite.
+    WFS_INLINE bool apply(float detail, Estimate& e) const {
+        if (!holds) return false;
+        e.x = x;
+        e.y = y;
+        e.variance_x = variance_x;
+        e.variance_y = variance_y;
+        e.residual = residual / detail;
+        return true;
+    }
 };
 
 // Adds the step from `start` to `step`, or returns false.
@@ -136,17 +147,7 @@ public:
         }
     }
 
-    // Leaves `e` and returns false where the step has failed, as it does on a pixel that is not finite.
-    WFS_INLINE bool apply(int member, Estimate& e) const {
-        const Step& step = steps_[member];
-        if (!step.holds) return false;
-        e.x = step.x;
-        e.y = step.y;
-        e.variance_x = step.variance_x;
-        e.variance_y = step.variance_y;
-        e.residual = step.residual / variances_[member];
-        return true;
-    }
+    WFS_INLINE bool apply(int member, Estimate& e) const { return steps_[member].apply(variances_[member], e); }
 
 private:
     template <bool kSloped>

@@ -58,6 +58,19 @@ WFS_INLINE bool improves(const Estimate& wide, const Estimate& window) {
            x * x <= most * window.variance_x && y * y <= most * window.variance_y;
 }
 
+// Makes `e` the step on the square, or the one that `refine_on_the_window()` makes of it.
+template <class Refine>
+WFS_INLINE void choose_step(const Plan& plan, bool fitted, const Estimate& square, Estimate& e,
+                            Refine refine_on_the_window) {
+    // Most squares are surer than a step on the window could be, which then need not be taken.
+    const bool surer = square.variance_x + square.variance_y <= e.noise_variance;
+    if (plan.widens && !(fitted && surer && improves(square, e))) {
+        refine_on_the_window();
+        if (!fitted || !improves(square, e)) return;
+    }
+    e = square;
+}
+
 // As `refine`, on the square.
 template <class Pixel>
 void refine_in_cells(const Task& task, const Cell* cells, const Window* w, unsigned wanted, Estimate* estimates) {
@@ -71,15 +84,9 @@ void refine_in_cells(const Task& task, const Cell* cells, const Window* w, unsig
     steps.take(plan, plan.cells->fits, estimates);
     for (int b = 0; b < kBatch; ++b) {
         if (!(wanted >> b & 1)) continue;
-        Estimate &e = estimates[b], square = e;
+        Estimate square = estimates[b];
         const bool fitted = steps.apply(b, square);
-        // Most squares are surer than a step on the window could be, which then need not be taken.
-        const bool surer = square.variance_x + square.variance_y <= e.noise_variance;
-        if (plan.widens && !(fitted && surer && improves(square, e))) {
-            refine(task, w, 1 << b, estimates);
-            if (!fitted || !improves(square, e)) continue;
-        }
-        e = square;
+        choose_step(plan, fitted, square, estimates[b], [&] { refine(task, w, 1 << b, estimates); });
     }
 }
 

@@ -5,7 +5,6 @@
 #pragma once
 
 #include "interpolate.hpp"
-#include "window.hpp"
 
 namespace wfs {
 namespace {
@@ -27,18 +26,18 @@ constexpr float kUnlearntPull = 0.7f;
 // nor the zero point holds. So many times its pull at a typical shift is allowed for. Empirical.
 constexpr float kOwnPulls = 1.5f;
 
-// For a window that has been read, and whose minimum `interpolate` has found valid. It sets the pull in `e`.
-__attribute__((noinline)) inline bool is_held(const Task& task, const Window& w, Estimate& e) {
+// For a window of variance `detail`, whose minimum `interpolate` has found valid. It sets the pull in `e`.
+__attribute__((noinline)) inline bool is_held(const Task& task, int number, float detail, Estimate& e) {
     const Plan& plan = *task.plan;
     // The tables are for a mean of 1, and the match is of unit-variance windows.
-    const float scale = w.mean / __builtin_sqrtf(detail_variance(plan, w));
-    const float rms = scale * plan.standing_rms[w.number];
+    const float scale = task.minima[number].mean / __builtin_sqrtf(detail);
+    const float rms = scale * plan.standing_rms[number];
     if (rms * rms > 1 - kMinSceneShare) return true;
 
     float unused[9], d[9];
-    around_minimum(task, w.number, unused, d);
+    around_minimum(task, number, unused, d);
     const Conic whole(d, false);
-    const float* added = plan.standing + ptrdiff_t(w.number) * plan.shifts + task.minima[w.number].index;
+    const float* added = plan.standing + ptrdiff_t(number) * plan.shifts + task.minima[number].index;
     // The SDF is 2 - 2 correlation.
     for (int i = 0; i < 9; ++i) d[i] += 2 * scale * added[(i / 3 - 1) * plan.span + i % 3 - 1];
     const Conic scene(d, false);
@@ -50,7 +49,7 @@ __attribute__((noinline)) inline bool is_held(const Task& task, const Window& w,
     scene.minimum(true, scene_x, scene_y);
     const float pull = __builtin_sqrtf((x - scene_x) * (x - scene_x) + (y - scene_y) * (y - scene_y));
     const float sigma = __builtin_sqrtf(larger(e.variance_x, e.variance_y));
-    const float grown = larger(rms - plan.standing_rms[w.number] / plan.contrast, 0.0f);
+    const float grown = larger(rms - plan.standing_rms[number] / plan.contrast, 0.0f);
     const float left = smaller(pull, kLeastPull);
     const float undone = 1 - kLeastPull / larger(pull, kLeastPull);
     e.pull_x = undone * (x - scene_x);

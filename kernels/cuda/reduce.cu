@@ -1,4 +1,4 @@
-// Sums and minima over a warp and over a block of THREADS. The host puts this before search.cu.
+// Sums and minima over a warp and over a block of THREADS.
 
 constexpr int WARPS = THREADS / 32;
 static_assert(THREADS % 32 == 0, "a block is whole warps");

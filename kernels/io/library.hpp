@@ -16,10 +16,15 @@ public:
     }
 
     template <class Function>
+    Function* find_if_there(const char* name) const {
+        return reinterpret_cast<Function*>(dlsym(handle_, name));
+    }
+
+    template <class Function>
     Function* find(const char* name) const {
-        void* address = dlsym(handle_, name);
-        if (!address) throw std::runtime_error(std::string("the library lacks ") + name);
-        return reinterpret_cast<Function*>(address);
+        Function* function = find_if_there<Function>(name);
+        if (!function) throw std::runtime_error(std::string("the library lacks ") + name);
+        return function;
     }
 
 private:

@@ -19,13 +19,9 @@ inline void bind_cuda(nb::module_& m) {
             PyErr_SetString(nb::module_::import_("wfs_server.errors").attr("BackendError").ptr(), error.what());
         }
     });
-    m.def("stack_windows", [](const Meter& meter, nb::handle frame, nb::handle staging) {
-        const FrameBuffer input(meter, frame);
-        const Buffer to(staging, PyBUF_WRITABLE, sizeof(float) * meter.plan().count * meter.searched().pixels);
-        stack_windows(meter.searched(), input.frame, static_cast<char*>(to.buf));
-    });
     nb::class_<CudaDriver>(m, "CudaDriver")
         .def(nb::init<std::string>())
+        .def_prop_ro("can_copy", &CudaDriver::can_copy)
         .def("map", &CudaDriver::map, Released())
         .def("unmap", &CudaDriver::unmap, Released());
     // It keeps `owner` alive, whose memory these addresses are.
@@ -34,14 +30,28 @@ inline void bind_cuda(nb::module_& m) {
             "__init__",
             [](CudaLauncher* self, nb::handle, std::shared_ptr<CudaDriver> driver,
                std::vector<std::shared_ptr<Meter>> finishers, std::array<uintptr_t, 3> functions, uintptr_t stream,
-               int threads, uint64_t origins, uint64_t stacked_origins, uintptr_t staging, uintptr_t minima,
+               int threads, int side, std::vector<int32_t> corners, uint64_t origins, uint64_t stacked_origins,
+               uintptr_t staging, uint64_t on_card, size_t capacity, uintptr_t minima, uintptr_t sums,
                std::vector<uint64_t> constants) {
-                new (self) CudaLauncher(driver, finishers,
-                                        {functions, stream, threads, origins, stacked_origins, at<char>(staging),
-                                         at<Minimum>(minima), constants});
+                new (self) CudaLauncher(
+                    driver, finishers,
+                    {functions, stream, threads, side, corners, origins, stacked_origins, at<char>(staging), on_card,
+                     capacity, at<Minimum>(minima), at<PixelSums>(sums), constants});
             },
-            "owner"_a, "driver"_a, "finishers"_a, "functions"_a, "stream"_a, "threads"_a, "origins"_a,
-            "stacked_origins"_a, "staging"_a, "minima"_a, "constants"_a, nb::keep_alive<1, 2>());
+            "owner"_a, "driver"_a, "finishers"_a, "functions"_a, "stream"_a, "threads"_a, "side"_a, "corners"_a,
+            "origins"_a, "stacked_origins"_a, "staging"_a, "on_card"_a, "capacity"_a, "minima"_a, "sums"_a,
+            "constants"_a, nb::keep_alive<1, 2>())
+        .def(
+            "take_route",
+            [](CudaLauncher& self, bool gathers, bool copies_staged, bool copies_mapped) {
+                self.route = {gathers, copies_staged, copies_mapped};
+            },
+            "gathers"_a, "copies_staged"_a, "copies_mapped"_a)
+        .def("search", [](CudaLauncher& self, Sides shape, nb::handle frame) {
+            const FrameBuffer input(shape.first, shape.second, frame);
+            nb::gil_scoped_release released;
+            self.search(input.frame);
+        });
     nb::class_<CudaMeasurer, Measurer>(m, "CudaMeasurer").def(nb::init<std::shared_ptr<CudaLauncher>, size_t>());
 }
 

@@ -33,16 +33,19 @@ void search(Meter& meter, nb::handle frame, nb::handle minima) {
     meter.search(input.frame, static_cast<Minimum*>(found.buf));
 }
 
-SummaryTuple finish(Meter& meter, nb::handle frame, nb::handle minima, nb::handle distances, nb::handle rows,
-                    nb::handle flags) {
+SummaryTuple finish(Meter& meter, nb::handle frame, nb::handle minima, nb::handle distances, nb::handle sums,
+                    nb::handle rows, nb::handle flags) {
     const FrameBuffer input(meter, frame);
     const Buffer found(minima, PyBUF_SIMPLE, sizeof(Minimum) * meter.plan().count);
     const bool covariance = meter.plan().mismatch == kCovariance;
     const Buffer around(distances, PyBUF_SIMPLE, covariance ? sizeof(float) * 9 * meter.plan().count : 0);
+    const Buffer summed(sums, PyBUF_SIMPLE);
+    if (summed.len && size_t(summed.len) != sizeof(PixelSums) * kMaxNodes * meter.plan().count)
+        throw nb::value_error("an array has the wrong size");
     const OutputBuffers buffers(meter.plan().count, rows, flags);
     return summary_of([&] {
         return meter.finish(input.frame, static_cast<Minimum*>(found.buf), static_cast<const float*>(around.buf),
-                            buffers.output());
+                            summed.len ? static_cast<const PixelSums*>(summed.buf) : nullptr, buffers.output());
     });
 }
 

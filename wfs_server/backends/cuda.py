@@ -5,14 +5,18 @@ import functools
 import logging
 import threading
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
 from wfs_server import _native
 from wfs_server.backends import cuda_device, cuda_tables
-from wfs_server.backends.cuda_device import cuda_errors, failure
-from wfs_server.backends.interface import MINIMUM, PIXEL_TYPES, Backend, Meter
+from wfs_server.backends.cpu import Pool
+from wfs_server.backends.cuda_device import cuda_errors
+from wfs_server.backends.cuda_launch import CudaLaunch, Route, fastest_route
+from wfs_server.backends.cuda_memory import CardMemory
+from wfs_server.backends.interface import PIXEL_TYPES, Backend, Meter
 from wfs_server.backends.native import Finisher
 from wfs_server.measurement import Measurement
 from wfs_server.plan import Plan
@@ -20,8 +24,6 @@ from wfs_server.plan import Plan
 log = logging.getLogger(__name__)
 
 _drivers: dict[str, _native.CudaDriver | None] = {}
-_BY_CODE = ("u1", "u2", "f4")
-"""`PixelType` in kernels/cpu/plan.hpp."""
 
 
 def _driver() -> _native.CudaDriver | None:
@@ -35,107 +37,32 @@ def _driver() -> _native.CudaDriver | None:
     return _drivers[cuda_device.DRIVER]
 
 
-def _bits(value: Any) -> int:
-    """A launch argument as the driver takes it."""
-    return int.from_bytes(value.tobytes(), "little") if isinstance(value, np.generic) else int(value.data.ptr)
-
-
-class CudaSearch:
-    """One launch that searches the windows of one or more regions.
-
-    Its buffers come from CuPy's pools, so a new reference reuses those of an earlier one.
-    """
-
-    def __init__(self, cupy: Any, module: Any, plans: Sequence[Plan]) -> None:
-        self._cupy, self._runtime, plan = cupy, cupy.cuda.runtime, plans[0]
-        self._stream = cupy.cuda.Stream(non_blocking=True)
-        origins = np.concatenate([each.origins - each.reach for each in plans])
-        count, side = len(origins), plan.window + 2 * plan.reach
-        self._grid, self._block = (count,), (cuda_tables.block_threads(plan.window),)
-
-        # A frame that the card cannot read where it lies has its windows copied here, one below another.
-        self._staging = self._pinned(count * side * side, np.dtype("f4"))
-        self.minima = self._pinned(count, MINIMUM)
-        self._origins = self._upload(np.asarray(origins, "i4"))
-        self._stacked = self._upload(np.stack([np.zeros(count), np.arange(count) * side], axis=1).astype("i4"))
-        self._constants = {
-            **{name: self._upload(table) for name, table in cuda_tables.tables(plans).items()},
-            # Unified addressing lets the kernel reach pinned host memory through the same address.
-            "minima": np.uint64(self.minima.ctypes.data),
-            **cuda_tables.scalars(plan),
-        }
-        self.launches: dict[np.dtype, tuple[Any, dict[str, Any]]] = {}
-        """The kernel and its named arguments for each pixel type."""
-        for dtype in PIXEL_TYPES:
-            # CuPy checks no launch argument: each must have exactly the kernel's type, and be in its order.
-            arguments = {"frame": np.uint64(self._staging.ctypes.data), "origins": self._stacked}
-            arguments |= {"columns": np.int32(side), "full_scale": np.float32(plan.full_scale(dtype))}
-            self.launches[dtype] = module.get_function(f"search_{dtype.name}"), arguments | self._constants
-
-    def _pinned(self, count: int, dtype: np.dtype) -> np.ndarray:
-        return np.frombuffer(self._cupy.cuda.alloc_pinned_memory(count * dtype.itemsize), dtype, count)
-
-    def _upload(self, array: np.ndarray) -> Any:
-        host, device, runtime = np.ascontiguousarray(array), self._cupy.empty(array.shape, array.dtype), self._runtime
-        runtime.memcpyAsync(
-            device.data.ptr, host.ctypes.data, host.nbytes, runtime.memcpyHostToDevice, self._stream.ptr
-        )
-        self._stream.synchronize()
-        return device
-
-    def run(self, frame: np.ndarray, finisher: Finisher) -> None:
-        """Fill `minima` of a lone region through CuPy's own launch."""
-        kernel, arguments = self.launches[frame.dtype]
-        _native.stack_windows(finisher.native, frame, self._staging)
-        try:
-            with self._stream:
-                kernel(self._grid, self._block, tuple(arguments.values()))
-            self._stream.synchronize()
-        except Exception as error:
-            raise failure(error, "measuring a frame") from error
-
-    def measurers(self, driver: _native.CudaDriver, finishers: Sequence[Finisher]) -> list[_native.Measurer]:
-        """Return the same launch, made by the frame loop itself: a measurer for each region."""
-        launcher = _native.CudaLauncher(
-            self,
-            driver,
-            [finisher.native for finisher in finishers],
-            functions=[self.launches[np.dtype(code)][0].kernel.ptr for code in _BY_CODE],
-            stream=self._stream.ptr,
-            threads=self._block[0],
-            origins=_bits(self._origins),
-            stacked_origins=_bits(self._stacked),
-            staging=self._staging.ctypes.data,
-            minima=self.minima.ctypes.data,
-            constants=[_bits(value) for value in self._constants.values()],
-        )
-        return [_native.CudaMeasurer(launcher, region) for region in range(len(finishers))]
-
-
 class CudaMeter(Meter):
-    def __init__(self, cupy: Any, module: Any, plan: Plan) -> None:
-        self._cupy, self._module, self._plan = cupy, module, plan
-        self._finish = Finisher(plan)
+    def __init__(self, backend: "CudaBackend", module: Any, plan: Plan) -> None:
+        self._backend, self._module, self._plan = backend, module, plan
+        # A finisher that reads no pixel has no use for a copy of the dark and the gain.
+        finished = replace(plan, calibration=None) if cuda_tables.takes_the_sums(plan) else plan
+        self.finisher = Finisher(finished, backend.workers)
         self._lock = threading.Lock()
 
     @functools.cached_property
-    def alone(self) -> CudaSearch:
+    def alone(self) -> CudaLaunch:
         """Its own launch, which a region among several never needs."""
-        return self._search_with([self._plan])
+        return self._launch_of([self._plan])
 
-    def _search_with(self, plans: Sequence[Plan]) -> CudaSearch:
+    def _launch_of(self, plans: Sequence[Plan]) -> CudaLaunch:
         with cuda_errors("compiling and loading the kernels"):
-            return CudaSearch(self._cupy, self._module, plans)
+            return CudaLaunch(self._backend.memory, self._module, plans)
 
     def search(self, frame: np.ndarray) -> np.ndarray:
         with self._lock:
-            self.alone.run(frame, self._finish)
+            self.alone.run(frame)
             return self.alone.minima.copy()
 
     def measure(self, frame: np.ndarray) -> Measurement:
         with self._lock:
-            self.alone.run(frame, self._finish)
-            return self._finish(frame, self.alone.minima)
+            self.alone.run(frame)
+            return self.finisher(frame, self.alone.minima, sums=self.alone.sums)
 
     def for_loop(self, shape: tuple[int, int], count: int) -> _native.Measurer:
         return self.all_for_loop([self], shape, count)[0]
@@ -150,28 +77,44 @@ class CudaMeter(Meter):
         """One launch serves them all. It has buffers of its own, so no other launch's result can pass for its."""
         if (driver := _driver()) is None:
             return [meter._through_python(shape, count) for meter in meters]
-        if len({meter._plan.reach for meter in meters}) > 1:
-            # Field stops leave the regions different margins to smooth over, and each margin has its own kernel.
+        first, plans = meters[0], [meter._plan for meter in meters]
+        if len({(cuda_tables.options_of(plan), cuda_tables.takes_the_sums(plan)) for plan in plans}) > 1:
+            # Field stops leave the regions different margins to read, and each margin has its own kernel.
             return [meter.for_loop(shape, count) for meter in meters]
-        search = meters[0]._search_with([meter._plan for meter in meters])
-        return search.measurers(driver, [meter._finish for meter in meters])
+        launch = first._launch_of(plans)
+        launcher = launch.launcher(driver, [meter.finisher for meter in meters])
+        if launch.is_large and driver.can_copy:
+            launcher.take_route(*first._backend.route(launcher, plans))
+        return [_native.CudaMeasurer(launcher, region) for region in range(len(meters))]
 
 
 class CudaBackend(Backend):
     name = "cuda"
 
-    def __init__(self) -> None:
-        self._cupy = cuda_device.load_cupy()
+    def __init__(self, pool: Pool | None = None) -> None:
+        cupy = cuda_device.load_cupy()
+        self.description = f"cuda ({cuda_device.open_card(cupy)})"
+        with cuda_errors("opening the device"):
+            self.memory = CardMemory(cupy)
+        self.workers = pool.workers if pool else None
+        self.routes: dict[tuple[int, ...], Route] = {}
+        """The fastest for each count of windows and margin around them that has been timed."""
         self._modules: dict[tuple[str, ...], Any] = {}
-        self.description = f"cuda ({cuda_device.open_card(self._cupy)})"
+
+    def route(self, launcher: _native.CudaLauncher, plans: Sequence[Plan]) -> Route:
+        """Return the route for the frames of `launcher`, which is timed if none like it has been."""
+        size = len(plans) * len(plans[0].origins), cuda_tables.margin(plans[0])
+        if size not in self.routes:
+            self.routes[size] = fastest_route(launcher, plans[0].shape)
+        return self.routes[size]
 
     def meter(self, plan: Plan) -> CudaMeter:
-        options = cuda_tables.compile_options(plan.window, plan.search, plan.method.mismatch, plan.reach)
+        options = cuda_tables.options_of(plan)
         with cuda_errors("compiling and loading the kernels"):
-            module = self._modules.get(options) or self._cupy.RawModule(
+            module = self._modules.get(options) or self.memory.cupy.RawModule(
                 code=cuda_tables.kernel_source(), options=options
             )
-            meter = CudaMeter(self._cupy, module, plan)
+            meter = CudaMeter(self, module, plan)
         if options not in self._modules:
             # A kernel's first launch loads it, which takes many frames' time.
             for dtype in PIXEL_TYPES:

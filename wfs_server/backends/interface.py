@@ -23,6 +23,9 @@ MINIMUM = np.dtype(
 )
 """What a search finds for one subaperture: `struct Minimum` in kernels/cpu/plan.hpp."""
 
+SUMS, MAX_NODES = 20, 4
+"""The floats in `struct PixelSums` of kernels/cpu/plan.hpp, and the most of those that one window has."""
+
 PIXEL_TYPES = (np.dtype("u2"), np.dtype("u1"), np.dtype("f4"))
 
 

@@ -32,11 +32,7 @@ def _square_tables(plan: Plan, side: int, reference: np.ndarray) -> dict[str, An
     """`SquareTables` of kernels/cpu/meter.hpp."""
     if plan.calibration and not plan.cell_calibration:
         raise ValueError("a plan with a calibration and a refine_window needs a cell_calibration")
-    reach = plan.clear_reach
-    if edge := plan.search - reach:
-        # A spline through the stop's edge would ring far into the field.
-        reference = np.pad(reference[edge:-edge, edge:-edge], edge, mode="reflect", reflect_type="odd")
-    extents = tables.shared_extents(plan.window, plan.search, side, reach)
+    reference, extents = tables.square_of(reference, plan.window, side, plan.clear_reach)
     phases, fits = tables.refinement_tables(reference, extents, plan.method.subtract_plane)
     arrays = {"shared": (extents, "i4"), "phases": (phases, "i2"), "fits": (fits, "f4")}
     return _contiguous(arrays, plan.calibration and plan.cell_calibration)
@@ -121,11 +117,13 @@ def native_meter(plan: Plan, simd: str | None = None, workers: _native.Workers |
 class Finisher:
     """Takes minima that another backend has found through the code that the cpu backend ends with."""
 
-    def __init__(self, plan: Plan) -> None:
-        self.native = native_meter(plan)
+    def __init__(self, plan: Plan, workers: _native.Workers | None = None) -> None:
+        self.native = native_meter(plan, workers=workers)
         self._finish = self.native.finish
         self._count = len(plan.origins)
 
-    def __call__(self, frame: np.ndarray, minima: np.ndarray, distances: np.ndarray = NO_DISTANCES) -> Measurement:
+    def __call__(
+        self, frame: np.ndarray, minima: np.ndarray, distances: np.ndarray = NO_DISTANCES, sums: np.ndarray = _NONE
+    ) -> Measurement:
         rows, flags = np.empty((ROWS, self._count), np.float32), np.empty(self._count, np.uint16)
-        return Measurement(rows, flags, self._finish(frame, minima, distances, rows, flags))
+        return Measurement(rows, flags, self._finish(frame, minima, distances, sums, rows, flags))

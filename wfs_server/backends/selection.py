@@ -28,7 +28,7 @@ def open_backend(name: str, method: Method, simd: str = "auto", pool: Pool | Non
     if not method.differences:
         raise BackendError(f"the {name} backend has no {method.mismatch.upper()}.", 'Use backend = "numpy" or "auto".')
     if name == "cuda":
-        return CudaBackend()
+        return CudaBackend(pool)
     return CpuBackend(simd, pool)
 
 

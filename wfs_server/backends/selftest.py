@@ -12,6 +12,7 @@ from wfs_server.algorithms.search import oracle_shifts
 from wfs_server.algorithms.smoothing import smooth
 from wfs_server.backends.combined import CombinedMeter
 from wfs_server.backends.interface import Backend, Meter
+from wfs_server.backends.numpy import NumpyBackend
 from wfs_server.errors import BackendError
 from wfs_server.plan import Limits, Plan, WindowCalibration
 
@@ -85,6 +86,20 @@ def _as_it_will_run(plan: Plan, calibrated: KnownFrame) -> tuple[Plan, np.ndarra
     return replace(timed, reference=reference), _paint(plan, cells.astype("u2"))
 
 
+def _check_refinement(backend: Backend, meter: Meter, plan: Plan, frame: np.ndarray) -> None:
+    """Compare the first windows of a calibrated `plan` with those of the numpy backend."""
+    assert plan.calibration
+    assert plan.cell_calibration
+    windows, cells = (
+        replace(each, dark=each.dark[:WINDOWS], gain=each.gain[:WINDOWS])
+        for each in (plan.calibration, plan.cell_calibration)
+    )
+    few = replace(plan, origins=plan.origins[:WINDOWS], calibration=windows, cell_calibration=cells)
+    expected = NumpyBackend().meter(few).measure(frame).shifts
+    if not np.all(np.abs(meter.measure(frame).shifts[:, : expected.shape[1]] - expected) <= TOLERANCE):
+        raise BackendError(f"{backend.description} failed its self-test: its refinement is not the oracle's.")
+
+
 def page_aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """Return memory like a camera's, which a device can be given access to."""
     return np.ndarray(shape, dtype, mmap.mmap(-1, math.prod(shape) * dtype.itemsize))
@@ -143,6 +158,8 @@ def verify(backend: Backend, plan: Plan, repeats: int = 9, regions: int = 1) -> 
         _check_two_regions(backend, meter, plain[0])
     timed, frame = _as_it_will_run(plan, calibrated)
     meter = _as_the_loop([calibrating if timed is calibrated.plan else backend.meter(timed)] * regions, plan)
+    if plan.method.refine:
+        _check_refinement(backend, meter, timed, frame)
     times = []
     for _ in range(repeats):
         start = time.perf_counter()

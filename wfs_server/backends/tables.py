@@ -179,6 +179,15 @@ def shared_extents(window: int, search: int, side: int, reach: int) -> np.ndarra
     return np.clip(np.stack([first, np.maximum(first, last)], axis=-1), start, start + side)
 
 
+def square_of(reference: np.ndarray, window: int, side: int, reach: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the reference that a square of `side` is fitted to, and its `shared_extents`."""
+    search = (len(reference) - window) // 2
+    if edge := search - reach:
+        # A spline through the stop's edge would ring far into the field.
+        reference = np.pad(reference[edge:-edge, edge:-edge], edge, mode="reflect", reflect_type="odd")
+    return reference, shared_extents(window, search, side, reach)
+
+
 def _product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.asarray(np.einsum("ij...,jk...->ik...", first, second))
 
@@ -223,10 +232,15 @@ def _fits(images: np.ndarray, extents: np.ndarray, plane: bool) -> np.ndarray:
     return np.stack([*plain[np.triu_indices(3)], *laplacians, *steps[0], *steps[1]], axis=-1, dtype=np.float32)
 
 
-def refinement_tables(reference: np.ndarray, extents: np.ndarray, plane: bool) -> tuple[np.ndarray, np.ndarray]:
-    """`Plan::phases` and `Plan::fits` of kernels/cpu/plan.hpp, for the pixels that `shared_extents` gives."""
+def phase_tables(reference: np.ndarray) -> np.ndarray:
+    """Return `Plan::phases` of kernels/cpu/plan.hpp, whose values are whole numbers that fit int16."""
     images = _phase_images(reference - reference.mean())
     greatest_norm = np.linalg.norm(images, axis=(-2, -1)).max()
     step = max(np.abs(images).max() / np.iinfo(np.int16).max, greatest_norm / _MAX_TABLE_NORM, 1e-30)
-    images = np.round(images / step)
-    return images.transpose(1, 2, 3, 0, 4), _fits(images, extents, plane)
+    return np.asarray(np.round(images / step).transpose(1, 2, 3, 0, 4))
+
+
+def refinement_tables(reference: np.ndarray, extents: np.ndarray, plane: bool) -> tuple[np.ndarray, np.ndarray]:
+    """`Plan::phases` and `Plan::fits`, for the pixels that `shared_extents` gives."""
+    phases = phase_tables(reference)
+    return phases, _fits(phases.transpose(3, 0, 1, 2, 4), extents, plane)

@@ -8,6 +8,7 @@ import ctypes
 import hashlib
 import platform
 import subprocess
+import threading
 from collections import Counter
 from pathlib import Path
 from types import SimpleNamespace
@@ -27,6 +28,7 @@ class Stream:
     def __init__(self, cupy, non_blocking=False):
         assert non_blocking
         self._cupy, self.queue, self.ptr = cupy, [], len(cupy.streams) + 1
+        self._running = threading.Lock()
         cupy.streams[self.ptr] = self
 
     def __enter__(self):
@@ -37,8 +39,9 @@ class Stream:
 
     def synchronize(self):
         self._cupy.calls["synchronize"] += 1
-        while self.queue:
-            self.queue.pop(0)()
+        with self._running:
+            while self.queue:
+                self.queue.pop(0)()
 
 
 class Kernel:
@@ -119,6 +122,7 @@ class HostCupy:
     def _memcpy(self, target, source, size, kind, stream):
         assert kind == 1
         self.calls["copy from pinned" if source in self.pinned else "copy"] += 1
+        self.calls["bytes copied"] += size
         self.streams[stream].queue.append(lambda: ctypes.memmove(target, source, size))
 
     def RawModule(self, *, code, options):

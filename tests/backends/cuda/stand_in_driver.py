@@ -16,6 +16,7 @@ FUNCTIONS = {
     "cuCtxGetCurrent": "P",
     "cuCtxSetCurrent": "P",
     "cuLaunchKernel": "PUUUUUUUPPP",
+    "cuMemcpyHtoDAsync_v2": "PPPP",
     "cuStreamSynchronize": "P",
     "cuMemHostRegister_v2": "PPU",
     "cuMemHostGetDevicePointer_v2": "PPU",
@@ -45,7 +46,7 @@ class StandInDriver:
         self.path = str(folder / "libcuda.so")
         subprocess.run(["gcc", "-shared", "-fPIC", "-xc", "-", "-o", self.path], input=_source(), text=True, check=True)
         self.calls, self.faults, self.frames, self.registered = [], [], [], {}
-        self.can_register, self.broken = True, False
+        self.can_register, self.broken, self._copied = True, False, set()
         self._cupy, self._current = cupy, {threading.get_native_id(): CONTEXT}
         self._callback, self._library = _Callback(self._call), ctypes.CDLL(self.path)
         ctypes.c_void_p.in_dll(self._library, "python").value = ctypes.cast(self._callback, ctypes.c_void_p).value
@@ -94,12 +95,21 @@ class StandInDriver:
     def cuMemHostUnregister(self, host):
         del self.registered[host]
 
+    def cuMemcpyHtoDAsync_v2(self, target, source, size, stream):
+        locked = self.registered | {start: len(memory) for start, memory in self._cupy.pinned.items()}
+        assert any(start <= source and source + size <= start + length for start, length in locked.items())
+        assert size <= len(self._cupy.on_device[target].memory)
+        self._copied.add(target)
+        self._cupy.streams[stream].queue.append(lambda: ctypes.memmove(target, source, size))
+
     def _argument(self, kind, place):
         if "*" not in kind:
             return _memory(place, np.dtype(kind).itemsize).copy()
         address = ctypes.c_uint64.from_address(place).value
         if address in self._cupy.on_device:
-            assert f"{self._cupy.on_device[address].dtype.name}*" == kind.removesuffix("const")
+            assert address in self._copied or f"{self._cupy.on_device[address].dtype.name}*" == kind.removesuffix(
+                "const"
+            )
             return self._cupy.on_device[address].memory
         if address in self._cupy.pinned:
             return self._cupy.pinned[address]

@@ -75,8 +75,8 @@ def test_small_cases_are_clean_under_the_sanitizers(emulate, sanitizer):
     [
         (
             "thread",
-            "    __syncthreads();\n    if (!(options & CALIBRATED))",
-            "    if (!(options & CALIBRATED))",
+            "    __syncthreads();\n    const auto forget",
+            "    const auto forget",
             "data race",
         ),
         ("address", "if (lane < PIXELS % 32)", "if (lane <= PIXELS % 32)", "buffer-overflow"),

@@ -16,7 +16,7 @@ from tests.scenes import random_sky, rms
 from tests.sensor import test_regions
 from tests.stand_ins import config_of
 from wfs_server import Calibration, Sensor
-from wfs_server.backends import cuda, cuda_device
+from wfs_server.backends import cuda, cuda_device, cuda_launch
 from wfs_server.daemon.frame_loop import FrameLoop, LiveSensor
 from wfs_server.devices.milk import StreamWriter, stream_path
 from wfs_server.errors import BackendError
@@ -52,7 +52,7 @@ def test_a_frame_is_read_where_it_lies_if_it_can_be_with_no_python_of_the_backen
         loop.sensor.install(loop.sensor.setup.with_calibration(Calibration(dark=np.full(HOME.shape, 9.0))))
         loop.sensor.set_reference(HOME)
         expected = loop.sensor.process(MOVED)
-        monkeypatch.setattr(cuda.CudaSearch, "run", None)
+        monkeypatch.setattr(cuda_launch.CudaLaunch, "run", None)
         driver.calls.clear()
         driver.frames.clear()
         (sample,) = answers(loop, lambda: stream.write(MOVED, 0, 1))
@@ -145,8 +145,8 @@ def test_swapped_arguments_fail_the_self_test(driver, pair):
     launch = driver.cuLaunchKernel
 
     def swapping(*call):
-        places = (ctypes.c_uint64 * 15).from_address(call[-2])
-        swapped = (ctypes.c_uint64 * 15)(*places)
+        places = (ctypes.c_uint64 * 20).from_address(call[-2])
+        swapped = (ctypes.c_uint64 * 20)(*places)
         swapped[pair[0]], swapped[pair[1]] = places[pair[1]], places[pair[0]]
         launch(*call[:-2], ctypes.addressof(swapped), call[-1])
 

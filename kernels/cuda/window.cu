@@ -56,10 +56,11 @@ __device__ __forceinline__ void spoil_saturated(float* pixels, const Raw<Pixel>&
 #pragma unroll 1
     for (int i = threadIdx.x; i < READ; i += THREADS) {
         bool spoils = !can_flag(i) && raw.saturates(raw[i]);
-        if (!spoils) continue;
+        if (spoils && options & CALIBRATED) {
 #pragma unroll 1
-        for (int r = first_repair[2 * blockIdx.x]; r < first_repair[2 * blockIdx.x + 1]; ++r)
-            spoils &= repairs[5 * r] != i;
+            for (int r = first_repair[2 * blockIdx.x]; r < first_repair[2 * blockIdx.x + 1]; ++r)
+                spoils &= repairs[5 * r] != i;
+        }
         if (spoils) pixels[i] = __int_as_float(0x7fc00000);
     }
 }
@@ -110,13 +111,12 @@ __device__ __forceinline__ float smoothed(const float* corner, const float* __re
 template <class Pixel>
 __device__ __forceinline__ int load_window(float* window, const Pixel* frame, PARAMETERS) {
     const int saturated = load_pixels(MARGIN ? with_margin() : window, frame, ARGUMENTS);
-    if (!MARGIN) return saturated;
 #pragma unroll 1
-    for (int i = threadIdx.x; i < PIXELS; i += THREADS) {
+    for (int i = threadIdx.x; MARGIN && i < PIXELS; i += THREADS) {
         const float* corner = with_margin() + i / WINDOW * SIDE + i % WINDOW;
         window[i] = CELLS ? corner[MARGIN * (SIDE + 1)] : smoothed(corner, scales);
     }
-    __syncthreads();
+    if (MARGIN) __syncthreads();
     // The search must not depend on the pixels around the window, so it has repairs of its own.
     if (CELLS && options & CALIBRATED) repair(window, first_repair + 2 * blockIdx.x + 1, repairs, [](int) {});
     return saturated;

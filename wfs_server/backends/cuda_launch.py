@@ -79,10 +79,8 @@ class CudaLaunch:
         self._sums = memory.pinned(count * MAX_NODES * SUMS, _FLOAT)
         self.sums = self._sums if cuda_tables.takes_the_sums(plan) else self._sums[:0]
 
-        places = {
-            "origins": self._corners,
-            "stacked": np.arange(count, dtype="i4")[:, None] * np.int32([0, self._side]),
-        }
+        stacked = np.outer(np.arange(count), [0, self._side]).astype("i4")
+        places = {"origins": self._corners, "stacked": stacked}
         searching = _stacked([cuda_tables.search_tables(each) for each in plans])
         summing = _stacked([cuda_tables.sum_tables(each) for each in plans])
         self._tables = memory.upload(places | searching | summing)

@@ -25,7 +25,7 @@ class CardMemory:
         return np.frombuffer(self.cupy.cuda.alloc_pinned_memory(count * dtype.itemsize), dtype, count)
 
     def upload(self, arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
-        """Return the arrays on the card. They go by pinned memory, as a pageable copy stalls other threads' launches."""
+        """Return the arrays on the card. They go by pinned memory, as a pageable copy stalls other launches."""
         runtime, on_card, sources = self.cupy.cuda.runtime, {}, []
         for name, array in arrays.items():
             source = self.pinned(array.size, array.dtype)

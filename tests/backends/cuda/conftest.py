@@ -3,6 +3,7 @@ import sys
 import pytest
 
 from tests.backends.cuda.host_cupy import HostCupy
+from tests.backends.cuda.stand_in_driver import StandInDriver
 from wfs_server.backends import cuda_device
 from wfs_server.backends.cuda import CudaBackend
 from wfs_server.errors import BackendError
@@ -35,3 +36,12 @@ def backend(request, emulate):
         return CudaBackend()
     except BackendError as error:
         pytest.skip(f"no GPU: {error}")
+
+
+@pytest.fixture
+def driver(emulate, tmp_path, monkeypatch):
+    monkeypatch.setenv("MILK_SHM_DIR", str(tmp_path))
+    driver = StandInDriver(emulate(), tmp_path)
+    monkeypatch.setattr(cuda_device, "DRIVER", driver.path)
+    yield driver
+    assert driver.faults == []

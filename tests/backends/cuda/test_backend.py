@@ -10,8 +10,10 @@ import numpy as np
 import pytest
 
 from tests.backends.cases import assert_conforms, make_case, random_calibration, stacked
+from tests.backends.test_refine_window import case
+from tests.scenes import random_sky
 from tests.stand_ins import assert_clear_error, config_of
-from wfs_server import Sensor, load_config
+from wfs_server import Calibration, Sensor, load_config
 from wfs_server.algorithms.search import Method
 from wfs_server.backends import cuda_tables
 from wfs_server.backends.cuda import CudaBackend
@@ -30,6 +32,27 @@ def test_a_frame_costs_one_launch_one_wait_and_no_copy_or_allocation(emulate):
     cupy.calls.clear()
     meter.measure(FRAME)
     assert cupy.calls == {"launch": 1, "synchronize": 1}
+
+
+def test_a_new_reference_makes_no_stream_and_sends_no_calibration(emulate):
+    cupy, config = emulate(), config_of(**SMALL | {"sensor": SMALL["sensor"] | {"backend": "cuda"}})
+    frame, sent = random_sky().frame(config, noise=0.003), []
+    for calibration in (Calibration(), Calibration(dark=np.ones(frame.shape))):
+        sensor = Sensor(config, calibration)
+        sensor.set_reference(frame)
+        streams = len(cupy.streams)
+        cupy.calls.clear()
+        sensor.refresh_reference(frame)
+        assert len(cupy.streams) == streams
+        assert (cupy.calls["copy"], cupy.calls["synchronize"]) == (0, 1)
+        sent.append(cupy.calls["bytes copied"])
+    assert sent[0] == sent[1] > 0
+
+
+def test_a_card_that_refines_wrongly_fails_the_self_test(emulate):
+    emulate(edit=lambda source: source.replace("record[NODE_X] = node_x", "record[NODE_X] = node_x ^ 1"))
+    with pytest.raises(BackendError, match="its refinement is not the oracle's"):
+        Sensor(config_of(**SMALL | {"sensor": SMALL["sensor"] | {"backend": "cuda", "refine": True}}))
 
 
 def test_the_launch_arguments_have_the_names_and_the_order_of_the_kernels_parameters(emulate):
@@ -68,6 +91,10 @@ def test_small_cases_are_clean_under_the_sanitizers(emulate, sanitizer):
     ):
         calibration = random_calibration(2, side) if calibrated else None
         assert_conforms(backend, *stacked(*make_case(kind, side, 2, bits, count=2), Method(), calibration=calibration))
+    # The sums on a square, with a chance likeness and a saturated margin.
+    plan, cells, _ = case(20, count=3)
+    cells[1], cells[2, 10, 2] = (cells[1] + cells[0].T) / 2, 4095
+    assert backend.meter(plan).measure(cells.reshape(plan.shape).astype("u2")).valid[[0, 2]].all()
 
 
 @pytest.mark.parametrize(

@@ -40,11 +40,11 @@ def resource_report(nvrtc, options, architecture):
 
 @pytest.mark.heavy
 @pytest.mark.parametrize("mismatch", ["sdf", "adf2"])
-@pytest.mark.parametrize(("window", "search"), [(24, 8), (9, 1), (64, 16)])
+@pytest.mark.parametrize(("window", "search"), [(24, 8), (9, 1), (14, 3), (64, 16)])
 def test_every_kernel_compiles_for_every_architecture_without_spills(cupy, window, search, mismatch):
     # The widest smoothing that each size can have, with one of the mismatches.
     reach = min(search, 4) if mismatch == "adf2" else 0
-    options = cuda_tables.compile_options(window, search, mismatch, reach)
+    options = cuda_tables.compile_options(window, search, mismatch, reach, cells=window == 14 and not reach)
     # At the extreme sizes the two mismatches share the architectures, because each takes seconds.
     for architecture in ARCHITECTURES if window == 24 else ARCHITECTURES[mismatch == "adf2" :: 2]:
         report = resource_report(cupy.cuda.nvrtc, options, architecture)

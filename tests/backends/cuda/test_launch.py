@@ -1,15 +1,17 @@
 """The frame loop's own launches, against a stand-in driver that runs the real kernel on the host."""
 
 import ctypes
+import platform
+import subprocess
 import threading
+from pathlib import Path
 
 import numpy as np
 import pytest
 import zmq
 
 from tests.backends.cases import make_case, stacked
-from tests.backends.cuda import report
-from tests.backends.cuda.stand_in_driver import DEVICE_OFFSET, StandInDriver
+from tests.backends.cuda.stand_in_driver import DEVICE_OFFSET
 from tests.figures import sweep
 from tests.loops import QueueSource, answers, running_loop
 from tests.scenes import random_sky, rms
@@ -17,10 +19,12 @@ from tests.sensor import test_regions
 from tests.stand_ins import config_of
 from wfs_server import Calibration, Sensor
 from wfs_server.backends import cuda, cuda_device, cuda_launch
+from wfs_server.backends.selftest import page_aligned
 from wfs_server.daemon.frame_loop import FrameLoop, LiveSensor
 from wfs_server.devices.milk import StreamWriter, stream_path
 from wfs_server.errors import BackendError
 from wfs_server.protocol.frames import Frame
+from wfs_server.resources import shipped
 
 pytestmark = pytest.mark.slow
 
@@ -29,15 +33,6 @@ CONFIG = config_of(sensor=SENSOR, geometry={"count": 7}, camera={"source": "milk
 SHIFTS = np.random.default_rng(0).uniform(-2, 2, (2, 7))
 HOME, MOVED = (random_sky().frame(CONFIG, shifts, noise=0.003) for shifts in (None, SHIFTS))
 FRAME_CALLS = ["cuCtxSetCurrent", "cuLaunchKernel", "cuStreamSynchronize"]
-
-
-@pytest.fixture
-def driver(emulate, tmp_path, monkeypatch):
-    monkeypatch.setenv("MILK_SHM_DIR", str(tmp_path))
-    driver = StandInDriver(emulate(), tmp_path)
-    monkeypatch.setattr(cuda_device, "DRIVER", driver.path)
-    yield driver
-    assert driver.faults == []
 
 
 @pytest.mark.parametrize(
@@ -125,6 +120,31 @@ def test_regions_agree_with_the_oracle_in_one_launch(driver, smoothing):
     assert results[1].shifts == pytest.approx(results[0].shifts, abs=0.001)
 
 
+@pytest.mark.parametrize("gathers", [False, True])
+@pytest.mark.parametrize("copies", [False, True])
+def test_a_large_frame_takes_the_route_that_was_timed_as_the_fastest(driver, monkeypatch, gathers, copies):
+    timed, clock = [], cuda_launch._seconds
+
+    def seconds(launcher, route, frame):
+        timed.append(clock(launcher, route, frame))
+        return (route.gathers != gathers) + (route.copies_staged != copies)
+
+    monkeypatch.setattr(cuda_launch, "LARGE", 0)
+    monkeypatch.setattr(cuda_launch, "_TIMINGS", 1)
+    monkeypatch.setattr(cuda_launch, "_seconds", seconds)
+    sensor = Sensor(CONFIG)
+    sensor.set_reference(HOME)
+    backend, frame = sensor.setup.choice.backend, page_aligned(MOVED.shape, MOVED.dtype)
+    assert len(timed) == 4
+    assert list(backend.routes.values()) == [(gathers, copies, copies)]
+    frame[:] = MOVED
+    for buffers in ([], [frame]):
+        with backend.reading_in_place(buffers):
+            driver.calls.clear()
+            assert rms(sensor.setup.meter.measure(frame).shifts - SHIFTS) < 0.04
+            assert driver.calls.count("cuMemcpyHtoDAsync_v2") == copies
+
+
 def test_a_fault_of_the_card_ends_the_loop_with_its_name(driver):
     loop = FrameLoop(LiveSensor(CONFIG), zmq.Context.instance(), [])
     loop.sensor.set_reference(HOME)
@@ -172,13 +192,8 @@ def test_a_card_that_reads_a_stale_buffer_fails_the_self_test(driver, how, words
 
 
 @pytest.mark.heavy
-def test_the_report_runs_real_daemons_on_the_stand_in_and_says_so(capsys):
-    assert report.report_on_the_stand_in("this is a test.") == [True, True]
-    printed = capsys.readouterr().out
-    assert "ran on the stand-in" in printed
-    assert "µs" not in printed
-
-
-def test_the_report_times_the_loops_own_launch_both_ways(driver):
-    assert list(report.time_the_launch(CONFIG, 2)) == ["copied", "in place"]
-    assert driver.frames[-4:] == ["copied", "in place"] * 2
+def test_threads_may_map_memory_at_once_under_the_thread_sanitizer(tmp_path):
+    here, program = Path(__file__).parent, tmp_path / "mapping"
+    options = ["-std=c++20", "-O1", "-pthread", "-fsanitize=thread", "-rdynamic", f"-I{shipped('kernels')}"]
+    subprocess.run(["g++", *options, here / "mapping.cpp", "-o", program], check=True)
+    subprocess.run(["setarch", platform.machine(), "-R", program], check=True)

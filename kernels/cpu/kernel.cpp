@@ -178,7 +178,6 @@ void run(const Task& task, const Scratch& scratch, int first, int last) {
             w[b].number = cells[b].pixels.number = first + b;
             w[b].searchable = false;
         }
-        for (int b = 0; reads_cells && b < members; ++b) extract<Pixel>(widest, cells[b].pixels);
         for (int b = 0; reads_cells && b < members; ++b) calibrate_cell<Pixel>(widest, cells[b], w[b]);
         const Lookahead<Pixel> ahead{widest, first + kBatch, last};
         if (!task.searched && plan.mismatch == kSdf)

@@ -126,6 +126,7 @@ void Meter::widen_by(int margin, std::span<const float> dark, std::span<const fl
                      std::span<const int32_t> repairs) {
     require(!wider_.window, "this meter reads around its windows already");
     wider_.count = plan_.count;
+    wider_.subtract_plane = plan_.subtract_plane;
     wider_.window = wider_.side = plan_.window + 2 * margin;
     wider_.pixels = wider_.window * wider_.window;
     wider_.padded_pixels = round_up(wider_.pixels, kPad);
@@ -165,6 +166,10 @@ void Meter::refine_on(const SquareTables& tables, bool widens) {
                     (first < last && std::min(first, first + shift) >= 0 && std::max(last, last + shift) <= p.side),
                 "the square leaves the cell or the reference");
     }
+    int16_t* masks = allocate<int16_t>((p.side + 1) * (p.side + kPad));
+    p.column_masks = masks;
+    for (int width = 0; width <= p.side; ++width)
+        for (int i = 0; i < p.side + kPad; ++i) *masks++ = i % p.side < width ? -1 : 0;
     p.widens = widens;
     p.cells = &wider_;
 }

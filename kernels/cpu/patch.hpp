@@ -14,6 +14,8 @@ struct Patch {
     const int16_t* tables;  // their entry for the first pixel
     int stride, width, height;
     float near;  // near the mean, so that float32 keeps a small contrast
+    // Takes the whole cell, less `near`, to a norm of kNorm. It is 0 where that would leave the patch too few steps.
+    float cell_gain = 0;
 };
 
 // What intensity matching takes from a patch, about its middle and beyond `near`, and the variance that is left.
@@ -77,9 +79,9 @@ WFS_INLINE Sums products(const Patch& patch, ptrdiff_t side, WordsAt words_at) {
         const Words inside = first_words(patch.width - left);
         const int16_t* table = patch.tables + left;
 #pragma GCC unroll 1
-        for (ptrdiff_t row = 0; row < patch.height; ++row, table += kFitted * side) {
+        for (ptrdiff_t row = 0; row < patch.height; ++row, table += side) {
             const Words live = words_at(row, left) & inside;
-            for (int t = 0; t < kFitted; ++t) sum[t] = dot(sum[t], live, load<Words>(table + t * side));
+            for (int t = 0; t < kFitted; ++t) sum[t] = dot(sum[t], live, load<Words>(table + t * side * side));
             sum[kFitted] = dot(sum[kFitted], live, live);
         }
     }
@@ -89,6 +91,40 @@ WFS_INLINE Sums products(const Patch& patch, ptrdiff_t side, WordsAt words_at) {
     Sums sums;
     for (int t = 0; t < kFitted; ++t) sums.products[t] = float(found[t]);
     sums.squares = float(found[kFitted]);
+    return sums;
+}
+
+// The sums of a patch that has a `cell_gain`, and in `plane` the variance that a norm of kNorm stands for. A cell's
+// rows are as long as the tables', so the patch is one run of pixels, less some columns. Its mean is taken out
+// afterward.
+WFS_INLINE Sums cell_sums(const Plan& plan, const Patch& patch, const Fit& fit, Plane& plane) {
+    const ptrdiff_t side = plan.side, length = (patch.height - 1) * side + patch.width, step = kWordLanes % side;
+    const int16_t* mask = plan.column_masks + patch.width * (side + kPad);
+    const float gain = patch.cell_gain, bias = -patch.near * gain;
+    Ints sum[8] = {};  // the products, the squares and the pixels
+    const auto take = [&](ptrdiff_t at, Words inside) __attribute__((always_inline)) {
+        const float* from = patch.corner + at;
+        const Words live =
+            to_words(load<Floats>(from) * gain + bias, load<Floats>(from + kLanes) * gain + bias) & inside;
+        for (int t = 0; t < kFitted; ++t) sum[t] = dot(sum[t], live, load<Words>(patch.tables + t * side * side + at));
+        sum[kFitted] = dot(sum[kFitted], live, live);
+        sum[kFitted + 1] = dot(sum[kFitted + 1], live, Words{} + 1);
+    };
+    ptrdiff_t at = 0, column = 0;
+#pragma GCC unroll 1
+    for (; at + kWordLanes < length; at += kWordLanes) {
+        take(at, load<Words>(mask + column));
+        column += column + step < side ? step : step - side;
+    }
+    take(at, load<Words>(mask + column) & first_words(int(length - at)));
+    int32_t found[8];
+    totals(sum, found);
+    totals(sum + 4, found + 4);
+    const float share = 1.0f / (patch.width * patch.height), mean = found[kFitted + 1] * share;
+    Sums sums;
+    for (int t = 0; t < kFitted; ++t) sums.products[t] = found[t] - mean * fit.totals[t];
+    sums.squares = found[kFitted] - mean * found[kFitted + 1];
+    plane.variance = kNorm * kNorm * share / (gain * gain);
     return sums;
 }
 

@@ -102,6 +102,7 @@ struct Fit {
     float plain[6];       // the upper triangle of the inverse normal matrix of the gain, x and y alone
     float laplacians[3];  // the products of their three tables with the Laplacian
     float along_x[kFitted], along_y[kFitted];  // two rows of the inverse with the blur fitted too
+    float totals[kFitted];                     // of each table over the pixels that are fitted
 };
 
 struct Plan : Settings {
@@ -137,13 +138,14 @@ struct Plan : Settings {
     const int16_t* dense;  // the templates in the order that dense.hpp reads them, or null where bounds are faster
     const int32_t* dense_terms;  // [shifts]: each one's `term`
 
-    const int16_t* phases;  // [kPhases][kPhases][side][kFitted][side]
+    const int16_t* phases;  // [kPhases][kPhases][kFitted][side][side]
     const Fit* fits;        // [kPhases][kPhases][shifts]
 
     // For a refinement on another square than the window. `cells` is null without one.
-    const Plan* cells;     // whose windows are the whole cells, with their calibration and the square's tables
-    const Extent* shared;  // [span * kPhases]: the part of the square that the reference covers at each node
-    bool widens;           // the square is wider than the window
+    const Plan* cells;            // whose windows are the whole cells, with their calibration and the square's tables
+    const Extent* shared;         // [span * kPhases]: the part of the square that the reference covers at each node
+    const int16_t* column_masks;  // [width][side + kPad]: all bits are set at the columns under `width`, modulo `side`
+    bool widens;                  // the square is wider than the window
 
     // For smoothing. `padded` is null without it.
     const Plan* padded;  // whose windows are these with `reach` px around them, and have their calibration

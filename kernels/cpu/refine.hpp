@@ -32,7 +32,11 @@ struct Node {
 
 // The tables' entry for the first pixel of the window.
 WFS_INLINE const int16_t* tables_at(const Plan& plan, Node node) {
-    return plan.phases + (ptrdiff_t(node.phase()) * plan.side + node.row()) * kFitted * plan.side + node.column();
+    return plan.phases + (ptrdiff_t(node.phase()) * kFitted * plan.side + node.row()) * plan.side + node.column();
+}
+
+WFS_INLINE const Fit& fit_at(const Plan& plan, const Fit* fits, Node node) {
+    return fits[ptrdiff_t(node.phase()) * plan.shifts + node.row() * plan.span + node.column()];
 }
 
 // One window's step, solved at one node.
@@ -67,7 +71,7 @@ struct Step {
 WFS_INLINE bool solve(const Plan& plan, const Fit* fits, const NodeFit& fit, const Estimate& start, Step& step) {
     const Node node = fit.node;
     const auto [p, px, py, pxx, pyy, pxy] = fit.sums.products;
-    const Fit& f = fits[ptrdiff_t(node.phase()) * plan.shifts + node.row() * plan.span + node.column()];
+    const Fit& f = fit_at(plan, fits, node);
     const float gain = f.plain[0] * p + f.plain[1] * px + f.plain[2] * py;
     const float plain_x = f.plain[1] * p + f.plain[3] * px + f.plain[4] * py;
     const float plain_y = f.plain[2] * p + f.plain[4] * px + f.plain[5] * py;
@@ -140,7 +144,7 @@ public:
 
     // `fits` are those of the patches' tables, and `starts` the estimates that were added.
     WFS_INLINE void take(const Plan& plan, const Fit* fits, const Estimate* starts) {
-        plan.subtract_plane ? sum<true>(plan) : sum<false>(plan);
+        plan.subtract_plane ? sum<true>(plan, fits) : sum<false>(plan, fits);
         for (int i = 0; i < count_; ++i) {
             const int b = fits_[i].member;
             steps_[b].holds &= solve(plan, fits, fits_[i], starts[b], steps_[b]);
@@ -151,10 +155,15 @@ public:
 
 private:
     template <bool kSloped>
-    WFS_INLINE void sum(const Plan& plan) {
-        for (int i = 0; i < count_; ++i)
-            if (!fits_[i].patch.words) fits_[i].plane = fit_plane<kSloped>(fits_[i].patch);
-        for (int i = 0; i < count_; ++i) fits_[i].sums = patch_sums<kSloped>(fits_[i].patch, fits_[i].plane, plan.side);
+    WFS_INLINE void sum(const Plan& plan, const Fit* fits) {
+        for (NodeFit* fit = fits_; fit < fits_ + count_; ++fit)
+            if (!fit->patch.words && !fit->patch.cell_gain) fit->plane = fit_plane<kSloped>(fit->patch);
+        for (NodeFit* fit = fits_; fit < fits_ + count_; ++fit) {
+            if (fit->patch.cell_gain)
+                fit->sums = cell_sums(plan, fit->patch, fit_at(plan, fits, fit->node), fit->plane);
+            else
+                fit->sums = patch_sums<kSloped>(fit->patch, fit->plane, plan.side);
+        }
     }
 
     NodeFit fits_[4 * kBatch];

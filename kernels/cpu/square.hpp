@@ -11,16 +11,19 @@ constexpr float kMaxSigmasApart = 4.0f;
 // Fewer pixels along a side than this leave too few to estimate the noise beside the six unknowns of a plane's fit.
 constexpr int kMinExtent = 4;
 
+// With up to so many times its window's variance, a cell's own scale leaves the square some hundred steps of int16.
+constexpr float kMaxCellVariance = 9;
+
 // The whole cell around a window.
 struct Cell {
-    Window pixels;  // of which `raw` and `floats` are filled
+    Window pixels;  // of which `floats` and their moments are filled, and `raw` if it saturates
     bool saturates;
 };
 
 // `cells` is the task whose windows are the cells.
 template <class Pixel>
 WFS_INLINE void calibrate_cell(const Task& cells, Cell& cell, Window& w) {
-    cell.saturates = load_floats<Pixel>(cells, cell.pixels) > 0;
+    cell.saturates = read_pixels<Pixel>(cells, cell.pixels) > 0;
     const bool clean = !cell.saturates && !has_bad_pixels(*cells.plan, w.number);
     w.cell = clean ? cell.pixels.floats : nullptr;
 }
@@ -38,15 +41,19 @@ bool margin_saturates(const Task& task, const Pixel* raw, Node node) {
 
 // Returns false if the square cannot be fitted at `node`.
 template <class Pixel>
-WFS_INLINE bool square_at(const Task& task, const Cell& cell, float near, Node node, Patch& patch) {
+WFS_INLINE bool square_at(const Task& task, const Cell& cell, const Window& w, Node node, Patch& patch) {
     const Plan& plan = *task.plan;
     const Extent across = plan.shared[node.x], down = plan.shared[node.y];
     const int side = plan.side, width = across.last - across.first, height = down.last - down.first;
     if (smaller(width, height) < kMinExtent) return false;
     if (cell.saturates && margin_saturates(task, reinterpret_cast<const Pixel*>(cell.pixels.raw), node)) return false;
     const float* corner = cell.pixels.floats + down.first * side + across.first;
-    const int from_window = (down.first - plan.search) * kFitted * side + across.first - plan.search;
-    patch = {corner, nullptr, tables_at(*plan.cells, node) + from_window, side, width, height, near};
+    const int from_window = (down.first - plan.search) * side + across.first - plan.search;
+    patch = {corner, nullptr, tables_at(*plan.cells, node) + from_window, side, width, height, w.mean};
+    if (cell.pixels.fits_words && cell.pixels.variance < kMaxCellVariance * w.variance) {
+        patch.near = cell.pixels.mean;
+        patch.cell_gain = kNorm / (side * __builtin_sqrtf(cell.pixels.variance));
+    }
     return true;
 }
 
@@ -79,7 +86,7 @@ void refine_in_cells(const Task& task, const Cell* cells, const Window* w, unsig
     for (int b = 0; b < kBatch; ++b) {
         if (!(wanted >> b & 1)) continue;
         steps.add(plan, b, estimates[b], detail_variance(plan, w[b]),
-                  [&](Node node, Patch& patch) { return square_at<Pixel>(task, cells[b], w[b].mean, node, patch); });
+                  [&](Node node, Patch& patch) { return square_at<Pixel>(task, cells[b], w[b], node, patch); });
     }
     steps.take(plan, plan.cells->fits, estimates);
     for (int b = 0; b < kBatch; ++b) {

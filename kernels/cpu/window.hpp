@@ -206,24 +206,28 @@ WFS_INLINE bool has_bad_pixels(const Plan& plan, int number) {
     return plan.first_repair[number] != plan.first_repair[number + 1];
 }
 
+// Fills `floats` and their moments from the frame, and returns the number of saturated pixels.
 template <class Pixel>
-int read_smoothed(const Task& task, Window& w);
-
-// Fills `floats` and their moments, and returns the number of saturated pixels.
-template <class Pixel>
-WFS_INLINE int read_window(const Task& task, Window& w) {
+WFS_INLINE int read_pixels(const Task& task, Window& w) {
     const Plan& plan = *task.plan;
-    if (w.padded) return read_smoothed<Pixel>(task, w);
-    if (w.cell) {
-        cut_from_cell(plan, w);
-        return 0;
-    }
     const bool plain = plan.window >= kLanes && plan.window % (kLanes / 2) == 0 && !has_bad_pixels(plan, w.number);
     if (plain && (plan.dark ? read_in_place<Pixel, true>(task, w) : read_in_place<Pixel, false>(task, w))) return 0;
     extract<Pixel>(task, w);
     const int saturated = load_floats<Pixel>(task, w);
     take_moments(plan, w);
     return saturated;
+}
+
+template <class Pixel>
+int read_smoothed(const Task& task, Window& w);
+
+// As `read_pixels`, for the window as it is matched.
+template <class Pixel>
+WFS_INLINE int read_window(const Task& task, Window& w) {
+    if (w.padded) return read_smoothed<Pixel>(task, w);
+    if (!w.cell) return read_pixels<Pixel>(task, w);
+    cut_from_cell(*task.plan, w);
+    return 0;
 }
 
 inline double match_exactly(const Plan& plan, const Window& w, double* exact) {

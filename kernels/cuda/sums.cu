@@ -105,7 +105,7 @@ __device__ __forceinline__ void fit(const float* pixels, Rectangle r, const floa
     for_each_pixel([&](float value, int x, int y) {
         const float rest = plane(value, x - middle_x, y - middle_y);
 #pragma unroll
-        for (int t = 0; t < FITTED; ++t) products[t] += rest * tables[entry + (y * FITTED + t) * CELL + x];
+        for (int t = 0; t < FITTED; ++t) products[t] += rest * tables[entry + (t * CELL + y) * CELL + x];
         products[FITTED] += rest * rest;
     });
     block_reduce(products, Add());
@@ -144,14 +144,14 @@ __device__ __forceinline__ int fit_at_nodes(const float* window, int index, floa
         if (!(weight > 0)) continue;
         const int node_x = k % 2 ? across.next : across.nearest, node_y = k / 2 ? down.next : down.nearest;
         const int phase = node_y % PHASES * PHASES + node_x % PHASES;
-        const int entry = (phase * CELL + node_y / PHASES) * FITTED * CELL + node_x / PHASES;
+        const int entry = (phase * FITTED * CELL + node_y / PHASES) * CELL + node_x / PHASES;
         float* record = records + count++ * SUMS;
         if (threadIdx.x == 0) record[NODE_X] = node_x, record[NODE_Y] = node_y, record[WEIGHT] = weight;
         fit<WINDOW>(window, {0, WINDOW, 0, WINDOW}, fitted, entry, options, record + ON_WINDOW);
         if (!CELLS) continue;
         const int *columns = extents + 2 * node_x, *rows = extents + 2 * node_y;
         fit<SIDE>(with_margin(), {columns[0], columns[1], rows[0], rows[1]}, fitted + FITTED_TABLE,
-                  entry - SEARCH * (FITTED * CELL + 1), options, record + ON_SQUARE);
+                  entry - SEARCH * (CELL + 1), options, record + ON_SQUARE);
     }
     return count;
 }

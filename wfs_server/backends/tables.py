@@ -229,7 +229,8 @@ def _fits(images: np.ndarray, extents: np.ndarray, plane: bool) -> np.ndarray:
     of_the_rest = plain[1:] - _product(of_the_blur, held.swapaxes(0, 1))
     steps = np.concatenate([of_the_rest, of_the_blur], axis=1)
     laplacians = normal[:3, 3] + normal[:3, 4]
-    return np.stack([*plain[np.triu_indices(3)], *laplacians, *steps[0], *steps[1]], axis=-1, dtype=np.float32)
+    totals = sums(images, ones, ones)
+    return np.stack([*plain[np.triu_indices(3)], *laplacians, *steps[0], *steps[1], *totals], axis=-1, dtype=np.float32)
 
 
 def phase_tables(reference: np.ndarray) -> np.ndarray:
@@ -237,10 +238,10 @@ def phase_tables(reference: np.ndarray) -> np.ndarray:
     images = _phase_images(reference - reference.mean())
     greatest_norm = np.linalg.norm(images, axis=(-2, -1)).max()
     step = max(np.abs(images).max() / np.iinfo(np.int16).max, greatest_norm / _MAX_TABLE_NORM, 1e-30)
-    return np.asarray(np.round(images / step).transpose(1, 2, 3, 0, 4))
+    return np.asarray(np.round(images / step).transpose(1, 2, 0, 3, 4))
 
 
 def refinement_tables(reference: np.ndarray, extents: np.ndarray, plane: bool) -> tuple[np.ndarray, np.ndarray]:
     """`Plan::phases` and `Plan::fits`, for the pixels that `shared_extents` gives."""
     phases = phase_tables(reference)
-    return phases, _fits(phases.transpose(3, 0, 1, 2, 4), extents, plane)
+    return phases, _fits(phases.transpose(2, 0, 1, 3, 4), extents, plane)

@@ -37,7 +37,7 @@ class CalibratingGemm(Gemm):
 
 
 def left_by_a_card(plan: Plan, frames: list[np.ndarray]) -> dict[str, Entry]:
-    """Return the CPU's work under `cuda`, for a frame that the card can read and for one that has to be copied for it."""
+    """Return the CPU's work under `cuda`, for a frame that the card can read and for one that it cannot."""
     with tempfile.TemporaryDirectory() as folder:
         sys.modules["cupy"], cuda_device.DRIVER = HostCupy(folder), "no-driver.so"
         meter = CudaBackend().meter(plan)

@@ -16,7 +16,6 @@ from benchmarks import CLEARED
 from benchmarks.common import Entry, Footage, print_table, race, scene_keys, sized
 from benchmarks.contestants import Gemm, OpenCv, PyRtc
 from benchmarks.plots import draw_race
-from benchmarks.releases import CASES
 from wfs_server import Sensor
 from wfs_server.backends.cpu import CpuBackend, instruction_sets
 from wfs_server.resources import shipped
@@ -142,9 +141,6 @@ def enter_all() -> Race:
     for name, footage in others.items():
         field.add_peer(f"GEMM, {name}", Gemm, footage)
         field.add_sensor(f"SDF, {name}", footage, f"GEMM, {name}")
-    large = Footage(sized(16, 2), **CASES["dkist"])
-    field.add_peer("GEMM, dkist.toml", Gemm, large)
-    field.add_sensor("SDF, dkist.toml, refined", large, "GEMM, dkist.toml")
     return field
 
 

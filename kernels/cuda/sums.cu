@@ -74,6 +74,16 @@ __device__ __forceinline__ float misfit(float* window, int shift, PARAMETERS) {
 // Columns `left` up to `right` and rows `top` up to `bottom`.
 struct Rectangle {
     int left, right, top, bottom;
+
+    // Gives `take` this thread's share of the `pixels` inside, less `near`, each with its x and y.
+    template <int PITCH, class Take>
+    __device__ __forceinline__ void for_each(const float* pixels, float near, Take take) const {
+#pragma unroll 1
+        for (int i = top * PITCH + threadIdx.x; i < bottom * PITCH; i += THREADS) {
+            const int x = i % PITCH, y = i / PITCH;
+            if (x >= left && x < right) take(pixels[i] - near, x, y);
+        }
+    }
 };
 
 // kernels/cpu/patch.hpp for a rectangle of `pixels`, a square of side PITCH whose first pixel has the entry `entry` of
@@ -83,15 +93,8 @@ __device__ __forceinline__ void fit(const float* pixels, Rectangle r, const floa
                                     int options, float* to) {
     const float near = pixels[PITCH / 2 * (PITCH + 1)];
     const float middle_x = (r.left + r.right - 1) / 2.0f, middle_y = (r.top + r.bottom - 1) / 2.0f;
-    const auto for_each_pixel = [&](auto take) {
-#pragma unroll 1
-        for (int i = r.top * PITCH + threadIdx.x; i < r.bottom * PITCH; i += THREADS) {
-            const int x = i % PITCH, y = i / PITCH;
-            if (x >= r.left && x < r.right) take(pixels[i] - near, x, y);
-        }
-    };
     float moments[3] = {};
-    for_each_pixel([&](float value, int x, int y) {
+    r.for_each<PITCH>(pixels, near, [&](float value, int x, int y) {
         moments[0] += value;
         moments[1] += value * (x - middle_x);
         moments[2] += value * (y - middle_y);
@@ -102,7 +105,7 @@ __device__ __forceinline__ void fit(const float* pixels, Rectangle r, const floa
     const Matching<float> plane{moments[0] * share, moments[1] * sloped / (width * width - 1),
                                 moments[2] * sloped / (height * height - 1), 1};
     float products[FITTED + 1] = {};
-    for_each_pixel([&](float value, int x, int y) {
+    r.for_each<PITCH>(pixels, near, [&](float value, int x, int y) {
         const float rest = plane(value, x - middle_x, y - middle_y);
 #pragma unroll
         for (int t = 0; t < FITTED; ++t) products[t] += rest * tables[entry + (t * CELL + y) * CELL + x];

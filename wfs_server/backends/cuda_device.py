@@ -28,7 +28,7 @@ _NO_CUPY = "CuPy is not installed.", "Install wfs-server with the extra cuda12 o
 _NO_DRIVER = (
     "there is no NVIDIA driver, or it is older than CuPy's CUDA.",
     'Install or update it until nvidia-smi works, or use backend = "cpu". '
-    "A driver older than 580 needs the extra cuda12.",
+    "A driver from 525 to 579 needs the extra cuda12.",
 )
 _NO_GPU = "there is no CUDA device.", 'Check nvidia-smi and CUDA_VISIBLE_DEVICES, or use backend = "cpu".'
 

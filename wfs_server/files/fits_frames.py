@@ -120,9 +120,8 @@ def _physical(stored: np.ndarray, encoding: tuple[Any, ...]) -> np.ndarray:
     missing = stored == blank if blank is not None and bits > 0 else None
     whole = missing is None or not missing.any()
     if whole and (bits, scale, zero) == (16, 1, 32768):
-        unsigned = stored.astype(np.uint16)
-        unsigned ^= 0x8000
-        return unsigned
+        # One pass turns the bytes and moves the zero.
+        return np.asarray(stored.view(np.dtype("u2").newbyteorder(stored.dtype.byteorder)) ^ 0x8000)
     if whole and (scale, zero) == (1, 0):
         return stored
     values = stored.astype(float) * scale + zero

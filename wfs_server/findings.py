@@ -28,6 +28,8 @@ class FindingKind(StrEnum):
     SLOW_CAMERA = "slow_camera"
     NO_FRAME_RATE = "no_frame_rate"
     AUTO_MODE = "auto_mode"
+    NO_DARK = "no_dark"
+    NOT_FOLLOWED = "not_followed"
     SUPERVISOR_STARVED = "supervisor_starved"
     OUT_OF_FILES = "out_of_files"
     INTERNAL_ERROR = "internal_error"

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from wfs_server.config import Config
+from wfs_server.config.models import Exposure
 from wfs_server.errors import InputError
 from wfs_server.sensor.calibration import Calibration
 
@@ -26,8 +27,7 @@ def with_bad_pixels(calibration: Calibration, pixels: Iterable[tuple[int, int]],
 
 
 def without(calibration: Calibration, kind: str) -> Calibration:
-    cleared: dict[str, Any] = {kind: None}
-    return replace(calibration, **cleared)
+    return calibration.with_part(kind, None, Exposure(None, None))
 
 
 def report(saved: Calibration, bad_pixels: int, masked: Iterable[int]) -> dict[str, Any]:
@@ -39,4 +39,5 @@ def turned_over(calibration: Calibration, row_order: str | None) -> Calibration 
     if None in (row_order, calibration.row_order) or row_order == calibration.row_order:
         return None
     images: dict[str, Any] = {kind: getattr(calibration, kind)[::-1] for kind in calibration.kinds if kind != "offsets"}
-    return replace(calibration, row_order=row_order, **images)
+    darks = {exposure: dark[::-1] for exposure, dark in calibration.darks.items()}
+    return replace(calibration, row_order=row_order, darks=darks, **images)

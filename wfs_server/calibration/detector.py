@@ -1,7 +1,6 @@
 """A dark or a flat from frames, whether they come from a file or from the camera."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -50,7 +49,7 @@ def with_flat(
     # Normalising often leaves NaN where there is no light.
     flat = np.nan_to_num(image, posinf=0, neginf=0)
     if force:
-        changed = replace(calibration, flat=flat)
+        changed = calibration.with_part("flat", flat, config.camera.exposure)
         changed.check(config)
         return changed
     changed = calibration.with_image("flat", flat, config)

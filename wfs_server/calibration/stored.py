@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 def latest_that_fits(folder: CalibrationFolder, fallback: Calibration) -> Calibration:
     """The newest calibration. One that was taken with other settings stays on disk, and is not built on."""
     try:
-        return folder.latest()
+        return folder.latest(any_exposure=True)
     except OtherSettingsError as error:
         log.warning("%s The new calibration keeps none of its parts.", error.problem)
         return fallback

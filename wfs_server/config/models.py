@@ -1,7 +1,7 @@
 """Every key of the config, with its default and its range."""
 
 import math
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import Annotated, Any, Literal, NamedTuple, Self, get_args
 
 from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
@@ -121,6 +121,13 @@ def _number_as_name(value: object) -> object:
     return str(value) if type(value) is int else value
 
 
+class Exposure(NamedTuple):
+    """The keys of `[camera]` that may change while the daemon runs. None is whatever the camera had."""
+
+    exposure_us: float | None
+    gain: float | None
+
+
 class CameraConfig(Section):
     model_config = ConfigDict(serialize_by_alias=True)
 
@@ -162,6 +169,11 @@ class CameraConfig(Section):
                 f"camera.swap_bytes is for two-byte pixels, which {self.pixel_format} has not.", "Remove it."
             )
         return self
+
+    @property
+    def exposure(self) -> Exposure:
+        """The settings that a dark holds for."""
+        return Exposure(self.exposure_us, self.gain)
 
     @property
     def description(self) -> str:
@@ -214,6 +226,14 @@ class ReferenceConfig(Section):
     correlation_drop: Number = Field(default=0.05, gt=0, le=1)
     lost_s: Number = Field(default=1.0, ge=0)
     patience_s: Number = Field(default=30.0, ge=0)
+    resume_s: Number = Field(default=0.0, ge=0)
+
+
+class HistoryConfig(Section):
+    frames: Integer = Field(default=0, ge=0)
+    folder: str = Field(default="history", min_length=1)
+    interval_s: Number = Field(default=60.0, ge=0)
+    max_mb: Number = Field(default=10_000.0, ge=0)
 
 
 class RealtimeConfig(Section):
@@ -275,6 +295,8 @@ class Config(Section):
     """This table says when the daemon renews the reference."""
     calibration: CalibrationConfig = CalibrationConfig()
     """This table says where calibrations are kept."""
+    history: HistoryConfig = HistoryConfig()
+    """This table says how many raw frames the daemon keeps in memory, and where it saves them."""
     seeing: SeeingConfig = SeeingConfig()
     """This table gives what the estimate of r0 needs."""
     modes: ModesConfig = ModesConfig()

@@ -28,6 +28,7 @@ _PATHS = [
     ("calibration", "folder"),
     ("camera", "path"),
     ("control", "keys"),
+    ("history", "folder"),
     ("seeing", "interaction"),
     ("simulator", "scene"),
     ("modes", "matrix"),
@@ -68,7 +69,7 @@ def load_config(path: str | os.PathLike[str] | None = None) -> Config:
     config, in_working_folder = anchor_paths(written, path), anchor_paths(written, None)
     for table, key in _PATHS:
         here, there = (getattr(getattr(each, table), key) for each in (in_working_folder, config))
-        if here and _is_filled(table, Path(here)) and not _is_filled(table, Path(there)):
+        if here and table != "history" and _is_filled(table, Path(here)) and not _is_filled(table, Path(there)):
             warnings.warn(f"{path}: {table}.{key} is taken from {here}. Move it to {there}.", stacklevel=2)
             config = with_changes(config, {table: {key: here}})
     return config

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -24,6 +25,12 @@ def refuse_existing(path: Path, overwrite: bool) -> None:
 def require_suffix(path: Path, suffixes: tuple[str, ...]) -> None:
     if path.suffix.lower() not in suffixes:
         raise InputError(f"{path}: this kind of file cannot be written.", f"End its name in {' or '.join(suffixes)}.")
+
+
+def require_bare_name(name: str, folder: Path, key: str) -> None:
+    """Raise InputError if `name` is a path, or a link that leads out of the `folder` of that config `key`."""
+    if not re.fullmatch(r"\w[\w.+-]{0,200}", name) or (folder / name).resolve().parent != folder.resolve():
+        raise InputError(f"{name!r:.80} is not the name of a file in {key}.")
 
 
 def make_folder(path: Path) -> None:

@@ -16,8 +16,9 @@ from typing import Any
 import numpy as np
 
 from wfs_server.config import Config
+from wfs_server.config.models import Exposure
 from wfs_server.errors import InputError
-from wfs_server.files.atomic import drafting, make_folder
+from wfs_server.files.atomic import drafting, make_folder, require_bare_name
 from wfs_server.sensor.calibration import KINDS, Calibration
 
 FORMAT_VERSION = 1
@@ -64,12 +65,32 @@ def _later_settings(config: Config) -> dict[str, tuple[str, Any, Any]]:
     return {"features": ("FEATURES", camera.features, {}), "swap_bytes": ("SWAPPED", camera.swap_bytes, False)}
 
 
-def read_calibration(path: Path, config: Config) -> Calibration:
-    """Raises InputError, with the key's name, if it was taken with other camera settings or another geometry."""
+def _darks(
+    path: Path, header: dict[str, Any], parts: dict[str, np.ndarray]
+) -> tuple[dict[Exposure, np.ndarray], Exposure]:
+    """Return a file's darks, and the exposure and gain of its flat."""
+    try:
+        own = Exposure(*(None if header[card] == "unset" else float(header[card]) for card in ("EXPOSURE", "GAIN")))
+        others = [Exposure(*values) for values in json.loads(header.get("DARKS", "[]"))]
+        darks = dict(zip(others, parts.get("other_darks", ()), strict=True))
+        of_the_flat = Exposure(*json.loads(header["FLATEXP"])) if "FLATEXP" in header else own
+    except (KeyError, ValueError, TypeError):
+        raise InputError(f"{path}: its exposure cards are damaged.", "Remove it to use the one before.") from None
+    darks |= {own: parts["dark"]} if "dark" in parts else {}
+    return {exposure: dark.astype(np.float32) for exposure, dark in darks.items()}, of_the_flat
+
+
+def read_calibration(path: Path, config: Config, any_exposure: bool = False) -> Calibration:
+    """Raises InputError, with the key's name, if it was taken with other camera settings or another geometry.
+
+    Another exposure or gain will do with `any_exposure`, or if the file has a dark for the config's.
+    """
     header, parts = _read_fits(Path(path))
+    darks, of_the_flat = _darks(path, header, parts)
+    excused = Exposure._fields if any_exposure or config.camera.exposure in darks else ()
     remedy = "Restore that, or calibrate again: from files, or in a daemon started with --uncalibrated."
     for key, value in _camera_settings(config).items():
-        if header.get(_CARDS[key]) != value:
+        if header.get(_CARDS[key]) != value and key not in excused:
             raise OtherSettingsError(
                 f"{path} was taken with camera.{key} = {header.get(_CARDS[key])}, not {value}.", remedy
             )
@@ -89,7 +110,10 @@ def read_calibration(path: Path, config: Config) -> Calibration:
         if header["PLATESCL"] != config.sensor.plate_scale:
             raise OtherSettingsError(f"{path} has offsets for sensor.plate_scale = {header['PLATESCL']}.", remedy)
     found = {kind: parts[kind].astype(bool if kind == "bad_pixels" else np.float32) for kind in KINDS if kind in parts}
-    return Calibration(**found, name=Path(path).name, row_order=header.get("ROWORDER"))
+    if darks:
+        found["dark"] = darks.get(config.camera.exposure, [*darks.values()][-1])
+    name, row_order = Path(path).name, header.get("ROWORDER")
+    return Calibration(**found, name=name, row_order=row_order, darks=darks, flat_exposure=of_the_flat)
 
 
 def write_calibration(
@@ -97,15 +121,25 @@ def write_calibration(
 ) -> None:
     from astropy.io import fits
 
+    exposure = config.camera.exposure
+    calibration = calibration.taken_at(exposure)
+    other_darks = {other: dark for other, dark in calibration.darks.items() if other != exposure}
+    images = {kind: getattr(calibration, kind) for kind in KINDS}
+    images |= {"dark": calibration.darks.get(exposure), "other_darks": [*other_darks.values()] or None}
     parts = {
-        kind: np.asarray(getattr(calibration, kind), "u1" if kind == "bad_pixels" else "f4")
-        for kind in calibration.kinds
+        name: np.asarray(image, "u1" if name == "bad_pixels" else "f4")
+        for name, image in images.items()
+        if image is not None
     }
     parts["centres"] = np.array(config.window_centres())
     cards = {"WFSCAL": FORMAT_VERSION, "NEXTEND": len(parts), "PLATESCL": config.sensor.plate_scale}
     primary = fits.PrimaryHDU()
     primary.header.update(cards | {_CARDS[key]: value for key, value in _camera_settings(config).items()})
     primary.header.update({card: json.dumps(value) for card, value, _ in _later_settings(config).values()})
+    if other_darks:
+        primary.header["DARKS"] = json.dumps([*other_darks])
+    if calibration.flat is not None and calibration.flat_exposure != exposure:
+        primary.header["FLATEXP"] = json.dumps(calibration.flat_exposure)
     if calibration.row_order:
         primary.header["ROWORDER"] = calibration.row_order
     if read_back:
@@ -133,9 +167,9 @@ class CalibrationFolder:
         except OSError as error:
             raise InputError(f"calibration.folder = {self.path} cannot be read: {error.strerror}.") from None
 
-    def latest(self) -> Calibration:
+    def latest(self, any_exposure: bool = False) -> Calibration:
         files = self._numbered()
-        return read_calibration(files[max(files)], self._config) if files else Calibration()
+        return read_calibration(files[max(files)], self._config, any_exposure) if files else Calibration()
 
     def latest_name(self) -> str:
         """The name of the file in force, or "" if there is none."""
@@ -160,9 +194,7 @@ class CalibrationFolder:
 
     def load(self, name: str) -> Calibration:
         """The file of that bare name. A path, or a link that leads out of the folder, is refused."""
-        plain = re.fullmatch(r"\w[\w.+-]{0,200}", name)
-        if not plain or (self.path / name).resolve().parent != self.path.resolve():
-            raise InputError(f"{name!r:.80} is not the name of a file in calibration.folder.")
+        require_bare_name(name, self.path, "calibration.folder")
         if not (self.path / name).is_file():
             raise InputError(f"there is no {name} in calibration.folder.")
         return read_calibration(self.path / name, self._config)

@@ -1,11 +1,13 @@
 """What is known about the detector and the lenslets, and the corrections that follow from it."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from wfs_server.config import Config
+from wfs_server.config.models import Exposure
 from wfs_server.errors import UnfitCalibrationError
 from wfs_server.plan import WindowCalibration
 from wfs_server.sensor.data_range import NORMALISED
@@ -72,6 +74,10 @@ class Calibration:
     """This names the file that holds the calibration, if there is one."""
     row_order: str | None = None
     """This is the ROWORDER card of the files that the images came from, if they had one."""
+    darks: Mapping[Exposure, np.ndarray] = field(default_factory=dict)
+    """These are the darks for each exposure and gain. A sensor takes its `dark` from them, if one is for its own."""
+    flat_exposure: Exposure | None = None
+    """This is the exposure and gain of the flat, which tell the dark that it holds."""
 
     @property
     def kinds(self) -> list[str]:
@@ -85,6 +91,38 @@ class Calibration:
             other: The calibration to compare with.
         """
         return self.dark is other.dark and self.flat is other.flat
+
+    def taken_at(self, exposure: Exposure) -> Self:
+        """Return it with a dark or a flat whose exposure and gain are not known taken to have these.
+
+        Args:
+            exposure: The exposure and the gain, as in `camera.exposure` of a config.
+        """
+        darks = self.darks or ({} if self.dark is None else {exposure: self.dark})
+        return replace(self, darks=darks, flat_exposure=self.flat_exposure or exposure)
+
+    def for_exposure(self, exposure: Exposure) -> Self:
+        """Return it with the dark for this exposure and gain. With none, the dark in use stays.
+
+        Args:
+            exposure: The exposure and the gain, as in `camera.exposure` of a config.
+        """
+        dark = self.darks.get(exposure, self.dark)
+        return self if dark is self.dark or self.dark is None else replace(self, dark=dark)
+
+    def with_part(self, kind: str, values: np.ndarray | None, exposure: Exposure) -> Self:
+        """Return it with one part replaced, and not checked. With no dark, those for other exposures go too.
+
+        Args:
+            kind: The part: "dark", "flat", "bad_pixels" or "offsets".
+            values: The new part, or None to drop it.
+            exposure: The exposure and the gain that it was taken with, as in `camera.exposure` of a config.
+        """
+        if kind == "dark":
+            return replace(self, dark=values, darks={} if values is None else {**self.darks, exposure: values})
+        if kind == "flat":
+            return replace(self, flat=values, flat_exposure=exposure)
+        return replace(self, **{kind: values})  # type: ignore[arg-type]
 
     def check(self, config: Config) -> None:
         """Raise `InputError` if a part has the wrong shape or is not finite, or an offset exceeds the search range.
@@ -130,7 +168,8 @@ class Calibration:
         # A flat that has been normalised is presumed to have lost its dark.
         if self.dark is None or np.median(geometry.cut(flat, geometry.window)) < NORMALISED:
             return flat
-        dark = np.asarray(self.dark, np.float32)
+        own_dark = self.darks.get(self.flat_exposure, self.dark) if self.flat_exposure else self.dark
+        dark = np.asarray(own_dark, np.float32)
         return flat - dark if _holds_dark(flat, dark) else flat
 
     def with_image(self, kind: str, image: np.ndarray, config: Config) -> Self:
@@ -141,7 +180,7 @@ class Calibration:
             image: The mean frame, of shape (rows, columns), in counts. A flat may also be normalised to 1.
             config: The config of the sensor that took the image.
         """
-        changed = replace(self, **{kind: np.asarray(image, np.float32)})  # type: ignore[arg-type]
+        changed = self.with_part(kind, np.asarray(image, np.float32), config.camera.exposure)
         changed.check(config)
         geometry, full_scale = Geometry.from_config(config), config.camera.full_scale
         windows = geometry.cut(image, geometry.window)

@@ -40,6 +40,11 @@ class Geometry:
         return self.window + 2 * self.search
 
     @property
+    def reach(self) -> float:
+        """The px by which the lock point may lie from the middle of the search, and leave 2QI its neighbours."""
+        return max(self.search - 1.5, 0)
+
+    @property
     def remainders(self) -> np.ndarray:
         """(2, n): how far each centre lies from the middle of its window, px. A flat wavefront shows this shift."""
         return (self.centres - self.origins - (self.window - 1) / 2).T

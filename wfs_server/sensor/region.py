@@ -66,6 +66,16 @@ class Region:
     """(n, window, window): what frames have shown to stand still, as a fraction of each window's light."""
     clip_level: float | None = None
     """The counts at which frames have shown the camera to clip, if that is below `camera.full_scale`."""
+    dark_level: float | None = None
+    """What stands in for `flags.dark_level` while the windows hold spots, and so are mostly dark."""
+    has_other_exposure: bool = False
+    """Whether the camera's exposure or gain has changed since the reference was taken."""
+
+    @property
+    def lead(self) -> np.ndarray:
+        """(2,) px: how far the lock point lies from the middle of the search."""
+        centre = self.reference.centre if self.reference else self.lock_point
+        return np.asarray(np.subtract(self.lock_point, centre) / self.config.sensor.plate_scale)
 
     def state(self, valid: int, lit: int) -> str:
         """By the rule of the frame loop, from how many of its windows are valid and lit."""
@@ -113,6 +123,8 @@ class Region:
             plan = replace(plan, room=self.stops.room(self.geometry))
         if self.clip_level:
             plan = replace(plan, limits=replace(plan.limits, full_scale=self.clip_level))
+        if self.dark_level is not None:
+            plan = replace(plan, limits=replace(plan.limits, dark_level=self.dark_level))
         if self.reference is None:
             return plan
         tilts = np.reshape(self.lock_point, (2, 1)) + (
@@ -177,7 +189,7 @@ class Region:
         """With the reference `image`, against which the mean shift of `frames` reads zero."""
         shadow = self.stops.shadows[self.geometry.region] if self.stops else None
         reference = Reference(image=image, zero_point=np.zeros(2), shadow=shadow)
-        changed = replace(self, reference=reference, lock_point=(0.0, 0.0), is_withheld=False)
+        changed = replace(self, reference=reference, lock_point=(0.0, 0.0), is_withheld=False, has_other_exposure=False)
         shifts = np.hstack([m.shifts[:, m.valid] for m in map(changed.meter.measure, frames)])
         if not shifts.size and changed.plan.beyond_stop is not None:
             # Its flags name the cause, which NO_REFERENCE would not.
@@ -192,7 +204,7 @@ class Region:
         """With the reference `image`, against which a frame measures `step` (2,) px more than against the old one."""
         assert self.reference
         reference = replace(self.reference, image=image, zero_point=self.reference.zero_point + step)
-        return replace(self, reference=reference, is_withheld=False)
+        return replace(self, reference=reference, is_withheld=False, has_other_exposure=False)
 
     def with_new_reference(self, frames: Sequence[np.ndarray]) -> Self:
         """A reference from `frames`, whose mean shift becomes the zero point."""
@@ -204,7 +216,7 @@ class Region:
             return self.with_new_reference(frames)
         image, step = self.builder(frames, renews=True).renewed(self.reference.image)
         if not force:
-            refuse_a_poorer(image, self.reference.image, self.geometry.search)
+            refuse_a_poorer(image, self.reference.image, self.geometry.search, self.has_other_exposure)
         return self.with_same_zero_point(image, step)
 
     def measure_offsets(self, frame: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -227,6 +239,8 @@ class Region:
             stops=other.stops,
             standing=other.standing,
             clip_level=other.clip_level,
+            dark_level=other.dark_level,
+            has_other_exposure=self.has_other_exposure and self.reference is other.reference,
         )
 
     def with_calibration(self, calibration: Calibration) -> Self:

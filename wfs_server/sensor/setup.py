@@ -15,6 +15,7 @@ from wfs_server.backends.cpu import Pool
 from wfs_server.backends.interface import Meter
 from wfs_server.backends.selection import Choice, choose_backend
 from wfs_server.config import Config
+from wfs_server.config.models import Exposure
 from wfs_server.config.reader import with_changes
 from wfs_server.errors import InputError, UnusableFrameError
 from wfs_server.measurement import Measurement
@@ -221,6 +222,7 @@ class Setup:
         return np.hstack(offsets), np.hstack(measured)
 
     def with_calibration(self, calibration: Calibration) -> Self:
+        calibration = calibration.for_exposure(self.config.camera.exposure)
         calibration.check(self.config)
         regions = tuple(
             region.with_calibration(calibration.of_region(number, self.subapertures))
@@ -229,27 +231,51 @@ class Setup:
         moved = calibration.offsets is not self.calibration.offsets
         return replace(self, regions=regions, calibration=calibration, zero_point_count=self.zero_point_count + moved)
 
-    def with_mask(self, numbers: Iterable[int]) -> Self:
-        """A number below n masks that subaperture in every region, and a higher one masks that window alone."""
-        mask, count, n = set(numbers), self.geometry.count, self.subapertures
-        if outside := sorted(number for number in mask if not 0 <= number < count):
-            raise InputError(f"there is no subaperture {outside[0]}. They are numbered from 0 to {count - 1}.")
-        regions = tuple(
-            replace(region, mask=tuple(sorted({number % n for number in mask if number // n in (0, r)})))
-            for r, region in enumerate(self.regions)
-        )
-        return replace(self, regions=regions)
+    def with_mask(self, numbers: Iterable[int] | None, add: Iterable[int] = (), remove: Iterable[int] = ()) -> Self:
+        """Mask `numbers` or, with None, those that are masked now, and then `add` and `remove` some.
 
-    def with_lock_point(self, x: float, y: float) -> Self:
-        reach = max(self.geometry.search - 1.5, 0) * self.config.sensor.plate_scale
-        if not (abs(x) <= reach and abs(y) <= reach):
-            raise InputError(
-                f"the lock point ({x:g}, {y:g}) leaves the search range.", f"Keep it within ±{reach:.2f} arcsec."
-            )
+        A number below n stands for that subaperture in every region, and a higher one for that window alone.
+        """
+        whole, added, removed = set(numbers or ()), set(add), set(remove)
+        count, n = self.geometry.count, self.subapertures
+        if outside := sorted(number for number in whole | added | removed if not 0 <= number < count):
+            raise InputError(f"there is no subaperture {outside[0]}. They are numbered from 0 to {count - 1}.")
+        regions = []
+        for r, region in enumerate(self.regions):
+            own, more, fewer = ({k % n for k in some if k // n in (0, r)} for some in (whole, added, removed))
+            kept = set(region.mask) if numbers is None else own
+            regions.append(replace(region, mask=tuple(sorted((kept | more) - fewer))))
+        return replace(self, regions=tuple(regions))
+
+    def require_lock_point(self) -> None:
+        """Raise InputError if there is none to move."""
         if not self.referenced:
             raise InputError("there is no reference yet, and so no lock point to move.")
+
+    def with_lock_point(self, x: float, y: float) -> Self:
+        """Return it with the lock point there at once, which counts as a new zero point."""
         regions = tuple(replace(region, lock_point=(x, y)) if region.reference else region for region in self.regions)
+        reach = self.geometry.reach
+        if not all(np.all(np.abs(region.lead) <= reach + 1e-9) for region in regions):
+            raise InputError(
+                f"the lock point ({x:g}, {y:g}) leaves the search range.",
+                f"Give a rate for it to travel at, or move it by under ±{reach * self.config.sensor.plate_scale:.2f} "
+                "arcsec at a time.",
+            )
+        self.require_lock_point()
         return replace(self, regions=regions, zero_point_count=self.zero_point_count + 1)
+
+    def with_exposure(self, keys: Mapping[str, Any]) -> Self:
+        """Return it with another exposure or gain in `[camera]`, and with the dark for those if there is one."""
+        if fixed := [key for key in keys if key not in Exposure._fields]:
+            changeable = " and ".join(Exposure._fields)
+            raise InputError(f"camera.{fixed[0]:.60} cannot change while running. Only {changeable} can.")
+        config = with_changes(self.config, {"camera": keys}, "the request")
+        if config.camera.exposure == self.config.camera.exposure:
+            return self
+        regions = tuple(replace(region, config=config, has_other_exposure=True) for region in self.regions)
+        calibration = self.calibration.taken_at(self.config.camera.exposure)
+        return replace(self, config=config, regions=regions).with_calibration(calibration)
 
     def with_settings(
         self, settings: Mapping[str, Any], reference: Mapping[str, Any] = {}, flags: Mapping[str, Any] = {}

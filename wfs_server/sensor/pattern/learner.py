@@ -144,7 +144,8 @@ class PatternLearner(Learner[Region]):
     def _take_in(self, region: Region, look: Look, windows: np.ndarray) -> None:
         assert region.reference
         view = view_of(region, look.frame, windows)
-        if self._reference is None or region.reference.zero_point_id is not self._reference.zero_point_id:
+        before, now = self._reference, region.reference
+        if before is None or now.zero_point_id is not before.zero_point_id or now.centre != before.centre:
             self._views.clear()
         if region.reference is not self._reference:
             self._least_mismatch = np.inf

@@ -35,6 +35,8 @@ class Reference:
     """(cell, cell) bool: what the field stops darkened when the zero point was taken, if they were known."""
     zero_point_id: object = field(default_factory=object)
     """The same in all renewals of one reference."""
+    centre: tuple[float, float] = (0.0, 0.0)
+    """Arcsec: the lock point that lies in the middle of the search."""
 
 
 def detail_ratio(image: np.ndarray, old: np.ndarray, search: int) -> float:
@@ -80,10 +82,10 @@ def shift_between(image: np.ndarray, old: np.ndarray, search: int) -> np.ndarray
     return found.shifts[:, 0].astype(float) if found.valid_count else None
 
 
-def refuse_a_poorer(image: np.ndarray, old: np.ndarray, search: int) -> None:
+def refuse_a_poorer(image: np.ndarray, old: np.ndarray, search: int, has_other_exposure: bool) -> None:
     """Raise UnusableFrameError if a reference is under cloud or blurred, beside the `old` one."""
     light, contrast = middle_of(image, search).mean() / middle_of(old, search).mean(), detail_ratio(image, old, search)
-    if light < POORER:
+    if light < POORER and not has_other_exposure:
         raise UnusableFrameError(f"cloud: the light is {light:.0%} of the present reference's.", "Wait for it to pass.")
     if contrast < POORER:
         raise UnusableFrameError(

@@ -13,6 +13,7 @@ from wfs_server.sensor.pattern.residual import MAX_UNEXPLAINED
 from wfs_server.sensor.reference.ageing import TRIAL_FRAMES, Ageing
 from wfs_server.sensor.reference.builder import POORER, Reference, middle_of
 from wfs_server.sensor.reference.refusals import Refusals
+from wfs_server.sensor.reference.targets import is_sharp
 from wfs_server.sensor.reference.trial import Candidate, Circumstances, InterferenceError
 from wfs_server.sensor.reference.witness import refutes_the_tilts
 from wfs_server.sensor.region import Region
@@ -174,7 +175,8 @@ class Renewal(Learner[Region]):
             if not (self.ageing.lost_s and self.ageing.is_near(region.config.reference, look.now)):
                 raise
         light = np.median(look.measurement.intensity) / middle_of(old, region.geometry.search).mean()
-        if light < POORER and self.ageing.lost_s < region.config.reference.patience_s:
+        is_dim = light < POORER and not region.has_other_exposure
+        if is_dim and self.ageing.lost_s < region.config.reference.patience_s and not is_sharp(region, look.frame):
             raise UnusableFrameError(f"cloud: the light is {light:.0%} of the reference's. Keeping the zero point.")
         return Candidate(replace(builder, hidden=None).first(), keeps_zero=False, is_pooled=bool(pooled))
 

@@ -143,7 +143,7 @@ class Candidate(NamedTuple):
             return region, True
         # A reference can owe its detail to a fault that has gone, and a good candidate then seems blurred beside it.
         if self.keeps_zero and not (known.has_lasted or (advantage > 2 * drop and region.standing is None)):
-            refuse_a_poorer(self.image, old, region.geometry.search)
+            refuse_a_poorer(self.image, old, region.geometry.search, region.has_other_exposure)
         if step is not None:
             return region.with_same_zero_point(self.image, step), True
         # The two disagree, so a third that owes nothing to either must bear the candidate out.

@@ -7,22 +7,25 @@ put the setups that it returns to use. Every schedule is in seconds, so all thre
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from wfs_server.findings import Finding
 from wfs_server.flags import Flag
 from wfs_server.measurement import Measurement
-from wfs_server.protocol.slopes import ACQUIRING, LOST, TRACKING
+from wfs_server.protocol.slopes import ACQUIRING, LOST, NO_LIGHT, TRACKING
 from wfs_server.sensor.pattern.learner import PatternLearner
 from wfs_server.sensor.reference.renewal import MatchQuality, Renewal
+from wfs_server.sensor.reference.targets import dark_level_for
 from wfs_server.sensor.region import Region
 from wfs_server.sensor.setup import Setup
 from wfs_server.sensor.stops.tracker import StopTracker
 from wfs_server.sensor.supervisor.findings import drift_findings, merged, region_findings
 from wfs_server.sensor.supervisor.frame_watch import ClipLearner, FrameWatch, frozen_findings
 from wfs_server.sensor.supervisor.life_cycle import Look
-from wfs_server.sensor.supervisor.schedule import ALARMING_CHANGE, BURST_GAP_S, Inspections, Schedule
+from wfs_server.sensor.supervisor.schedule import ALARMING_CHANGE, BURST_GAP_S, ROUTINE_S, Inspections, Schedule
+from wfs_server.sensor.supervisor.travel import Recentring, Travel
 
 
 def qualities_in(setup: Setup, measurement: Measurement) -> list[MatchQuality]:
@@ -49,7 +52,8 @@ class Supervisor:
         self.renewals = [Renewal() for _ in setup.regions]
         self.patterns = [PatternLearner() for _ in setup.regions]
         self._frames, self._clipping, self._stops = FrameWatch(), ClipLearner(), StopTracker(setup)
-        self._inspections, self._stop_looks = Inspections(), Schedule()
+        self.travel, self._recentrings = Travel(), [Recentring() for _ in setup.regions]
+        self._inspections, self._stop_looks, self._dark_looks = Inspections(), Schedule(), Schedule()
         self._has_open_questions = True
         """Whether frames have anything to settle, besides what only an unattended sensor looks for."""
         self._usual_correlation = 0.0
@@ -71,6 +75,12 @@ class Supervisor:
         for renewal, region in zip(self.renewals, setup.regions, strict=True):
             renewal.follow(region, self._now)
 
+    def try_the_references(self) -> None:
+        """Have each reference in force tried against a new one, however well it matches."""
+        self._catch_up()
+        for renewal in self.renewals:
+            renewal.ageing.is_requested = True
+
     def can_ignore(self, measurement: Measurement) -> bool:
         """Tell, in a fraction of a microsecond, that a frame need not even be observed."""
         if self.unattended or self._has_open_questions or self.setup is not self._installed:
@@ -88,6 +98,9 @@ class Supervisor:
             state = quality.state if self.setup.referenced else ACQUIRING
             if renewal.wants_a_frame(region, state, now, self.unattended):
                 wanted.add(state)
+        is_tracking = any(quality.state == TRACKING for quality in qualities)
+        if self.travel.observe(self.setup, is_tracking, now, self._gap_s) or self._may_recentre():
+            wanted.add(TRACKING)
         self._frames.observe(self.setup, now)
         self._inspections.observe([quality.correlation for quality in qualities], now)
         # The state of the whole is that of its best region.
@@ -97,6 +110,8 @@ class Supervisor:
             or self._stops_are_due(now)
         ):
             wanted |= {TRACKING, LOST}
+        if self._dark_look_is_due(now) and any(quality.state == NO_LIGHT for quality in qualities):
+            wanted.add(NO_LIGHT)
         unreferenced = any(region.reference is None for region in self.setup.regions)
         is_busy = self._inspections.in_burst or self._stops.is_urgent
         self._has_open_questions = bool(
@@ -111,6 +126,12 @@ class Supervisor:
         """
         self._catch_up()
         setup, look = self.setup, Look(frame, measurement, now, self._gap_s)
+        if self._dark_look_is_due(now):
+            self._dark_looks.mark_done(now)
+            if (changed_setup := self._with_dark_levels(setup, frame)) is not setup:
+                return changed_setup
+        if setup.referenced and setup.state_of(measurement) == NO_LIGHT and not inspect:
+            return setup
         inspect = inspect or self._inspections.is_due(now, self.unattended)
         if inspect:
             self._inspections.mark_done(now)
@@ -123,8 +144,23 @@ class Supervisor:
         changed = {}
         for number, own in enumerate(measurement.by_region(len(setup.regions))):
             region = self._tended(number, setup.regions[number], look._replace(measurement=own), inspect)
+            if self._may_recentre():
+                region = self._recentrings[number].step(region, look._replace(measurement=own))
             if region is not setup.regions[number]:
                 changed[number] = region
+        return self.travel.advanced(setup.with_regions(changed) if changed else setup, look)
+
+    def _may_recentre(self) -> bool:
+        is_allowed = self.travel.journey or (self.unattended and self.setup.config.reference.renew)
+        return bool(is_allowed) and any(map(Recentring.is_due, self._recentrings, self.setup.regions))
+
+    def _dark_look_is_due(self, now: float) -> bool:
+        return self.unattended and self._dark_looks.is_due(now, ROUTINE_S / 2)
+
+    def _with_dark_levels(self, setup: Setup, frame: np.ndarray) -> Setup:
+        levels = enumerate(dark_level_for(region, frame) for region in setup.regions)
+        regions = setup.regions
+        changed = {r: replace(regions[r], dark_level=level) for r, level in levels if level != regions[r].dark_level}
         return setup.with_regions(changed) if changed else setup
 
     def _stops_are_due(self, now: float) -> bool:
@@ -168,7 +204,13 @@ class Supervisor:
         setup = self._installed
         by_region = [list(found) for found in map(region_findings, setup.regions, self.patterns, self.renewals)]
         of_the_frames = [*self._clipping.findings, *self._frames.findings]
-        return [*of_the_frames, *merged(by_region), *drift_findings(setup), *frozen_findings(setup)]
+        return [
+            *of_the_frames,
+            *merged(by_region),
+            *drift_findings(setup),
+            *frozen_findings(setup),
+            *self.travel.findings,
+        ]
 
     @property
     def refused(self) -> int:

@@ -1,0 +1,144 @@
+"""Moves the lock point beyond the search range, at the pace at which the image follows, with one zero point."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from wfs_server.errors import UnusableFrameError
+from wfs_server.findings import Finding, FindingKind
+from wfs_server.sensor.reference.trial import Readings
+from wfs_server.sensor.region import Region
+from wfs_server.sensor.setup import Setup
+from wfs_server.sensor.supervisor.life_cycle import Learner, Look, Trial, Verdict
+
+_SLACK = 0.3
+"""The fraction of the search's reach by which the image may lag, or lie off the middle. The rest is for the seeing."""
+_PATIENCE_S = 2.0
+"""An image that has held the lock point back for so long does not follow it. A tip-tilt loop needs milliseconds."""
+_SHOWN_S = 30.0
+"""How long the finding stands after that."""
+
+
+def _slack(region: Region) -> float:
+    """Return the px by which the image may lag, or lie off the middle."""
+    return _SLACK * region.geometry.reach
+
+
+class Recentring(Learner[Region]):
+    """Takes a reference that is centred on the image, once that has followed the lock point away from the middle."""
+
+    def is_due(self, region: Region) -> bool:
+        """Tell whether it has use for frames."""
+        has_moved = region.reference is not None and region.lock_point != region.reference.centre
+        return has_moved and bool(np.abs(region.lead).max() > _slack(region))
+
+    def propose(self, subject: Region, look: Look) -> Trial[Region] | None:
+        lag = np.divide(look.measurement.tip_tilt, subject.config.sensor.plate_scale)
+        if not (self.is_due(subject) and look.measurement.valid_count) or np.abs(lag).max() > _slack(subject):
+            return None
+        try:
+            image = subject.builder([look.frame]).first()
+        except UnusableFrameError:
+            return None
+        step: np.ndarray | None = None
+
+        def judge(region: Region, later: Look) -> Verdict:
+            nonlocal step
+            if region.reference and self.is_due(region):
+                old = Readings(region, region.reference.image, [later.frame])
+                new = Readings(region, image, [later.frame])
+                step = new.step_from(old) if new.valid_count else None
+            return Verdict.DROP if step is None else Verdict.ADOPT
+
+        def adopt(region: Region) -> Region:
+            assert step is not None
+            moved = region.with_same_zero_point(image, step)
+            assert moved.reference
+            x, y = (-moved.reference.zero_point * region.config.sensor.plate_scale).tolist()
+            shadow = region.stops.shadows[region.geometry.region] if region.stops else None
+            return replace(moved, reference=replace(moved.reference, centre=(x, y), shadow=shadow))
+
+        return Trial(adopt, judge)
+
+
+class Journey(NamedTuple):
+    """Where the lock point is to go."""
+
+    target: tuple[float, float]
+    """Arcsec from the zero point."""
+    rate: float
+    """Arcsec/s."""
+    zero_point_count: int
+
+
+class Travel:
+    """Any thread may set `journey`, which replaces the one under way. The supervisor does the rest."""
+
+    def __init__(self) -> None:
+        self.journey: Journey | None = None
+        self.findings: list[Finding] = []
+        self._followed: Journey | None = None
+        self._moved_at = self._stopped_at = -math.inf
+        self._is_held, self._held_s = False, 0.0
+        self._gone = 0.0
+        """The px since `_held_s` was last cleared."""
+
+    def observe(self, setup: Setup, is_tracking: bool, now: float, elapsed: float) -> bool:
+        """Take in the passing of time, and tell whether the lock point is on its way."""
+        journey = self.journey
+        if journey is not self._followed:
+            self._followed, self._moved_at = journey, now
+            self._is_held, self._held_s, self._gone = False, 0.0, 0.0
+        if journey or now - self._stopped_at > _SHOWN_S:
+            self.findings = []
+        if journey is None:
+            return False
+        self._held_s += elapsed * (self._is_held or not is_tracking)
+        if setup.zero_point_count != journey.zero_point_count:
+            self._stop(journey, setup, now, "the zero point has changed. Ask again.")
+        elif self._held_s > _PATIENCE_S:
+            self._stop(journey, setup, now, "the image does not follow it. Close the tip-tilt loop, and ask again.")
+        elif setup.lock_point == journey.target:
+            self._end(journey)
+        return self.journey is not None
+
+    def _end(self, journey: Journey) -> None:
+        if self.journey is journey:
+            self.journey = None
+
+    def _stop(self, journey: Journey, setup: Setup, now: float, cause: str) -> None:
+        (x, y), (to_x, to_y) = setup.lock_point, journey.target
+        text = f"The lock point has stopped at ({x:.2f}, {y:.2f}) on its way to ({to_x:g}, {to_y:g}): {cause}"
+        self.findings = [Finding(FindingKind.NOT_FOLLOWED, text, {"x_arcsec": x, "y_arcsec": y})]
+        self._stopped_at = now
+        self._end(journey)
+
+    def advanced(self, setup: Setup, look: Look) -> Setup:
+        """Return `setup` with the lock point as far on as the time and the image allow."""
+        journey = self.journey
+        if journey is None or journey is not self._followed or setup.zero_point_count != journey.zero_point_count:
+            return setup
+        scale, slack = setup.config.sensor.plate_scale, _slack(setup.regions[0])
+        elapsed, self._moved_at = look.now - self._moved_at, look.now
+        way = np.subtract(journey.target, setup.lock_point)
+        length = min(journey.rate * max(elapsed, 0), slack * scale)
+        has_arrived = np.hypot(*way) <= length
+        point = np.array(journey.target) if has_arrived else setup.lock_point + way * length / np.hypot(*way)
+
+        def moved(region: Region) -> Region:
+            # A region that has taken a zero point of its own lies that much behind.
+            x, y = (point + np.subtract(region.lock_point, setup.lock_point)).tolist()
+            return replace(region, lock_point=(x, y)) if region.reference else region
+
+        regions = tuple(map(moved, setup.regions))
+        lag = -np.dot(look.measurement.tip_tilt, way) / max(np.hypot(*way), 1e-30) / scale
+        leaves_the_range = any(np.abs(region.lead).max() > setup.geometry.reach for region in regions)
+        self._is_held = bool(lag > slack or leaves_the_range or not look.measurement.valid_count or not slack)
+        if self._is_held:
+            return setup
+        self._gone += length / scale
+        if self._gone > slack:
+            self._held_s = self._gone = 0.0
+        return replace(setup, regions=regions)

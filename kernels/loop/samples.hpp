@@ -24,6 +24,8 @@ public:
         int states;           // a bit for each State
         int64_t interval_ns;  // at least, between two samples
         int pixel_bytes;      // of room for each pixel; a frame that needs more comes without its pixels
+        bool keeps_latest =
+            false;  // a new sample pushes the oldest out, so it is read only while the loop does not have it
     };
 
     // All memory is touched here, so that the loop meets no page fault.
@@ -41,7 +43,9 @@ public:
     void offer(const Result& result, const FrameView& frame, bool whole, Feed& feed, int64_t monotonic_ns) {
         const size_t written = written_.load();
         if (!is_due(monotonic_ns) || !(wanted_.states >> result.state & 1) || (wanted_.pixel_bytes && !whole)) return;
+        if (size() == slots_.size()) pop();
         Sample& slot = slots_[written % slots_.size()];
+        pixel_bytes_.store(kPixelBytes[frame.type], std::memory_order_relaxed);
         slot.pixel_type = kPixelBytes[frame.type] <= wanted_.pixel_bytes ? frame.type : -1;
         if (slot.pixel_type >= 0) {
             const size_t row = size_t(shape_.columns) * kPixelBytes[frame.type];
@@ -54,9 +58,11 @@ public:
         std::copy_n(result.output.modes, slot.modes.size(), slot.modes.data());
         due_ns_ = monotonic_ns + wanted_.interval_ns;
         written_.store(written + 1);
-        if (written + 1 - read_.load() == slots_.size()) filled_.ring();
+        if (!wanted_.keeps_latest && written + 1 - read_.load() == slots_.size()) filled_.ring();
     }
 
+    // Of the latest frame that was offered, whether or not it had room.
+    int pixel_bytes() const { return pixel_bytes_.load(); }
     Shape shape() const { return shape_; }
     size_t size() const { return written_.load() - read_.load(); }
     // It stays as it is until `pop`.
@@ -68,12 +74,15 @@ public:
     }
 
 private:
-    bool is_due(int64_t monotonic_ns) const { return size() < slots_.size() && monotonic_ns >= due_ns_; }
+    bool is_due(int64_t monotonic_ns) const {
+        return (wanted_.keeps_latest || size() < slots_.size()) && monotonic_ns >= due_ns_;
+    }
 
     Shape shape_;
     Wanted wanted_;
     std::vector<Sample> slots_;
     std::atomic<size_t> written_{0}, read_{0};
+    std::atomic<int> pixel_bytes_{0};
     int64_t due_ns_ = 0;
     Bell filled_;
 };

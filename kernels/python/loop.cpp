@@ -133,11 +133,12 @@ void bind_results(nb::module_& m) {
         .def(
             "__init__",
             [](Samples* self, size_t capacity, Sizes sizes, Sides shape, int states, int64_t interval_ns,
-               int pixel_bytes) {
-                new (self) Samples(capacity, sizes, shape_of(shape), {states, interval_ns, pixel_bytes});
+               int pixel_bytes, bool keeps_latest) {
+                new (self) Samples(capacity, sizes, shape_of(shape), {states, interval_ns, pixel_bytes, keeps_latest});
             },
             Released())
         .def("__len__", &Samples::size)
+        .def_prop_ro("pixel_bytes", &Samples::pixel_bytes)
         .def("wait_until_full", &Samples::wait_until_full, Released())
         .def("pop", [](Samples& ring) { ring.size() ? ring.pop() : throw nb::index_error(); })
         .def("__getitem__", [](nb::pointer_and_handle<Samples> ring, size_t index) {

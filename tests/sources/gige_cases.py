@@ -15,6 +15,7 @@ from tests.sources.gige_bench import small, tend_until
 from tests.stand_ins import assert_clear_error, run_command
 from wfs_server import Sensor
 from wfs_server.errors import CameraError
+from wfs_server.protocol.requests import RefusedError
 from wfs_server.rig import PATIENCE_S
 from wfs_server.simulator.simulator import Simulator
 from wfs_server.sources import gige
@@ -83,6 +84,27 @@ def test_the_status_holds_the_cameras_warnings_and_what_was_read_back(rig):
     assert any("GainAuto is Continuous" in warning for warning in status.warnings)
     assert status.settings["read_back"]["ReverseY"] is True
     daemon.wait_for_log("GainAuto is Continuous")
+
+
+def test_exposure_and_gain_change_while_it_streams_and_a_refusal_changes_nothing(rig):
+    rig.configure(**SMALL)
+    rig.configure(camera={"exposure_us": 3000.0}, flags={"dark_level": 0.0})
+    with stock_camera():
+        tilts, daemon = rig.tilts(), rig.start("serve")
+        before = rig.wait_for_status(lambda status: status.light > 0).light
+        assert rig.ask("configure", camera={"exposure_us": 4500, "gain": 2})["camera"] == {
+            "exposure_us": 4500,
+            "gain": 2,
+        }
+        # This camera's pixels grow with both.
+        rig.wait_for_status(lambda status: status.light > 1.5 * before)
+        with pytest.raises(RefusedError, match=r"camera\.gain = 99.* takes 0 to 10"):
+            rig.ask("configure", camera={"exposure_us": 100, "gain": 99})
+        settings = rig.ask("status")["settings"]
+        tilts.receive()
+    for table in ("camera", "read_back"):
+        assert (settings[table]["exposure_us"], settings[table]["gain"]) == (4500, 2)
+    assert daemon.log.count("is streaming") == 1
 
 
 def raised_threads(child):

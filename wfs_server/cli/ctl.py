@@ -58,22 +58,41 @@ def lock_point(
     y: float,
     config: ConfigOption = None,
     relative: Annotated[bool, typer.Option("--relative", help="Move from the present lock point.")] = False,
+    rate: Annotated[float | None, typer.Option(help="Travel there at so many arcsec/s, over any distance.")] = None,
 ) -> None:
     """Make a tip-tilt of X, Y arcsec read as zero. A closed loop then moves the image there."""
-    show(ask(config, "lock_point", tilt=[x, y], relative=relative))
+    show(ask(config, "lock_point", tilt=[x, y], relative=relative, rate=rate))
+    if rate:
+        print("It is on its way. `wfs-server watch` shows how far it has come.")
 
 
 @app.command()
-def mask(subapertures: Annotated[list[int] | None, typer.Argument()] = None, config: ConfigOption = None) -> None:
-    """Mask these subapertures and no others. With none, unmask all."""
-    show(ask(config, "mask", subapertures=subapertures or []))
+def mask(
+    subapertures: Annotated[list[int] | None, typer.Argument()] = None,
+    config: ConfigOption = None,
+    add: Annotated[list[int] | None, typer.Option(help="Mask this one too. It may be given again.")] = None,
+    remove: Annotated[list[int] | None, typer.Option(help="Unmask this one. It may be given again.")] = None,
+) -> None:
+    """Mask these subapertures and no others. With none, and no --add or --remove, unmask all."""
+    whole = subapertures or (None if add or remove else [])
+    show(ask(config, "mask", subapertures=whole, add=add or [], remove=remove or []))
+
+
+@app.command()
+def save_history(
+    config: ConfigOption = None,
+    file: Annotated[str | None, typer.Option(help="Its name in history.folder. The default is the time.")] = None,
+) -> None:
+    """Save the latest raw frames, which the daemon keeps if history.frames is set, as a burst."""
+    show(ask(config, "save_history", file=file))
 
 
 def _table_and_key(name: str) -> tuple[str, str]:
-    from wfs_server.config.models import FlagsConfig, ReferenceConfig
+    from wfs_server.config.models import Exposure, FlagsConfig, ReferenceConfig
 
-    for table, model in (("reference", ReferenceConfig), ("flags", FlagsConfig)):
-        if name in model.model_fields or name.startswith(f"{table}."):
+    tables = {"reference": ReferenceConfig.model_fields, "flags": FlagsConfig.model_fields, "camera": Exposure._fields}
+    for table, keys in tables.items():
+        if name in keys or name.startswith(f"{table}."):
             return table, name.removeprefix(f"{table}.")
     return "sensor", name.removeprefix("sensor.")
 
@@ -89,7 +108,7 @@ def _value(text: str) -> object:
 def configure(
     settings: Annotated[list[str], typer.Argument(metavar="KEY=VALUE...")], config: ConfigOption = None
 ) -> None:
-    """Change algorithms, renewal or flags until the daemon stops. For example: set mismatch=adf2 renew=false."""
+    """Change the exposure, gain, algorithms, renewal or flags. For example: set exposure_us=150 renew=false."""
     changes: dict[str, dict[str, object]] = {}
     for setting in settings:
         name, equals, text = setting.partition("=")

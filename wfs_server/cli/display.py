@@ -30,6 +30,7 @@ def daemon_figures(status: Status, slopes: Slopes | None) -> dict[str, str]:
             flagged = "".join(f"; {count} {reason}" for reason, count in reasons.most_common(3))
             figures["tilts"] = f"{slopes.valid.sum()} of {len(slopes.flags)} valid{flagged}"
             figures["tip-tilt"] = "{:+.3f}, {:+.3f} arcsec".format(*slopes.tip_tilt)
+        figures["light"] = f"{status.light:.0%} of full scale"
         figures["r0"] = "not known yet" if status.r0 is None else f"{100 * status.r0:.1f} cm {_r0_meaning(status)}"
         figures["rate"] = f"{status.rate_hz:,.0f} frames/s"
         figures["latency"] = f"{latency.p50:.0f} µs median, {latency.p99:.0f} µs p99, from frame received to published"
@@ -45,6 +46,9 @@ def daemon_figures(status: Status, slopes: Slopes | None) -> dict[str, str]:
     if reference.held:
         age += ", held"
     figures["reference"] = f"{age} ({reference.note})" if reference.note else age
+    if any(status.lock_point) or status.travel:
+        on_its_way = ", on its way to {:+.2f}, {:+.2f}".format(*status.travel.target) if status.travel else ""
+        figures["lock point"] = "{:+.2f}, {:+.2f} arcsec".format(*status.lock_point) + on_its_way
     if status.work:
         figures["work"] = ", then ".join(f"{work.command} (asked {work.age_s:.0f} s ago)" for work in status.work)
     figures["backend"] = status.backend_detail

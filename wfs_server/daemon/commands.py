@@ -1,9 +1,9 @@
 """What each control request does. They run one at a time, while the supervisor goes on in a thread of its own."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -23,7 +23,11 @@ from wfs_server.protocol import control
 from wfs_server.protocol.slopes import TRACKING
 from wfs_server.sensor.calibration import Calibration
 from wfs_server.sensor.setup import CHANGEABLE, Setup
+from wfs_server.sensor.supervisor.travel import Journey
 from wfs_server.sources.interface import Source
+
+if TYPE_CHECKING:
+    from wfs_server.daemon.history import FrameHistory
 
 MAX_BURST_BYTES = 1 << 30
 _BATCH = 256
@@ -47,7 +51,10 @@ class Commands:
         supervision: Supervision,
         folder: CalibrationFolder,
         source: Source | None = None,
+        history: "FrameHistory | None" = None,
+        on_change: Callable[[], object] = lambda: None,
     ) -> None:
+        self._history, self._on_change = history, on_change
         self._loop = loop
         self._sensor = loop.sensor
         self._supervision = supervision
@@ -62,6 +69,7 @@ class Commands:
         self._work = work
         self._require_client()
         reply: Reply = getattr(self, work.command)(work.request)
+        self._on_change()
         return reply
 
     def _require_client(self) -> None:
@@ -108,23 +116,44 @@ class Commands:
         return _counts(self._sensor.change(lambda setup: setup.with_refreshed_reference([frame], request.force)))
 
     def lock_point(self, request: control.SetLockPoint) -> Reply:
+        travel = self._sensor.supervisor.travel
+
         def moved(setup: Setup) -> Setup:
             x, y = setup.lock_point if request.relative else (0, 0)
-            return setup.with_lock_point(x + request.tilt[0], y + request.tilt[1])
+            target = x + request.tilt[0], y + request.tilt[1]
+            setup.require_lock_point()
+            changed = setup if request.rate else setup.with_lock_point(*target)
+            travel.journey = Journey(target, request.rate, setup.zero_point_count) if request.rate else None
+            return changed
 
         return {"lock_point": self._sensor.change(moved).lock_point}
 
     def mask(self, request: control.SetMask) -> Reply:
-        return {"masked": self._sensor.change(lambda setup: setup.with_mask(request.subapertures)).masked}
+        changed = self._sensor.change(lambda setup: setup.with_mask(request.subapertures, request.add, request.remove))
+        return {"masked": changed.masked}
+
+    def save_history(self, request: control.SaveHistory) -> Reply:
+        if self._history is None:
+            raise InputError("the daemon keeps no history.", "Set history.frames, and start it again.")
+        path, count = self._history.save(request.file)
+        return {"file": str(path), "frames": count}
 
     def configure(self, request: control.Configure) -> Reply:
-        changed = self._sensor.change(
-            lambda setup: setup.with_settings(request.sensor, request.reference, request.flags)
-        )
+        def configured(setup: Setup) -> Setup:
+            changed = setup.with_exposure(request.camera).with_settings(
+                request.sensor, request.reference, request.flags
+            )
+            # Last, as all else that can be refused has passed by now.
+            if request.camera and self._source:
+                self._source.change_exposure(changed.config.camera)
+            return changed
+
+        changed = self._sensor.change(configured)
         return {
             "sensor": changed.config.sensor.model_dump(include=set(CHANGEABLE)),
             "reference": changed.config.reference.model_dump(),
             "flags": changed.config.flags.model_dump(),
+            "camera": changed.config.camera.exposure._asdict(),
             "backend": changed.choice.backend.name,
         }
 
@@ -168,7 +197,7 @@ class Commands:
             changed = setup.with_calibration(calibration)
             self._require_client()
             read_back = self._source.read_back if self._source else None
-            return changed if saved else replace(changed, calibration=self._folder.save(calibration, read_back))
+            return changed if saved else replace(changed, calibration=self._folder.save(changed.calibration, read_back))
 
         changed = self._sensor.change(calibrated)
         self._known = changed.calibration.name
@@ -179,7 +208,8 @@ class Commands:
         calibration.check(self._sensor.config)
         with self._folder.locked():
             if self._folder.latest_name() not in (self._known, ""):
-                calibration = replace(latest_that_fits(self._folder, calibration), **{kind: getattr(calibration, kind)})
+                latest, exposure = latest_that_fits(self._folder, calibration), self._sensor.config.camera.exposure
+                calibration = latest.with_part(kind, getattr(calibration, kind), exposure)
             return self._adopt(calibration)
 
     def calibrate(self, request: control.Calibrate) -> Reply:

@@ -172,24 +172,49 @@ class FrameLoop:
     def timings(self, published: int) -> Timings:
         return Timings(*np.frombuffer(self._native.timings_ns(), np.int64).reshape(3, -1)[:, :published])
 
+    def new_ring(
+        self,
+        capacity: int,
+        states: Sequence[str] = STATES,
+        interval_s: float = 0,
+        pixel_bytes: int = _WIDEST_PIXEL,
+        keeps_latest: bool = False,
+    ) -> Ring:
+        """Return a ring, not yet filled, for the frames in one of `states`, at least `interval_s` apart."""
+        wanted, sizes = sum(1 << STATES.index(state) for state in states), self.sensor.setup.sizes
+        native = _native.Samples(
+            capacity, sizes, self._shape, wanted, round(interval_s * 1e9), pixel_bytes, keeps_latest
+        )
+        return Ring(native, self._setups)
+
+    def start_filling(self, ring: Ring) -> None:
+        with self._changing_rings:
+            self._rings.append(ring.native)
+            self._native.give_rings(self._rings)
+
+    def stop_filling(self, ring: Ring) -> None:
+        """The loop may still add one sample, until `wait_a_turn` has returned."""
+        with self._changing_rings:
+            self._rings.remove(ring.native)
+            self._native.give_rings(self._rings)
+
+    def wait_a_turn(self) -> None:
+        """Return once the loop has taken up all that it was given."""
+        first = self.snapshot().turns
+        while self._running and self.snapshot().turns < first + 2:
+            time.sleep(_SETTLING_S)
+
     @contextlib.contextmanager
     def ring(
         self, capacity: int, states: Sequence[str] = STATES, interval_s: float = 0, pixel_bytes: int = _WIDEST_PIXEL
     ) -> Iterator[Ring]:
-        """A ring of the frames in one of `states`, at least `interval_s` apart, which fills while the block lasts."""
-        wanted = sum(1 << STATES.index(state) for state in states)
-        native = _native.Samples(
-            capacity, self.sensor.setup.sizes, self._shape, wanted, round(interval_s * 1e9), pixel_bytes
-        )
-        with self._changing_rings:
-            self._rings.append(native)
-            self._native.give_rings(self._rings)
+        """A `new_ring`, which fills while the block lasts."""
+        ring = self.new_ring(capacity, states, interval_s, pixel_bytes)
+        self.start_filling(ring)
         try:
-            yield Ring(native, self._setups)
+            yield ring
         finally:
-            with self._changing_rings:
-                self._rings.remove(native)
-                self._native.give_rings(self._rings)
+            self.stop_filling(ring)
 
     def take(self, timeout: float) -> Sample | None:
         """The next frame, or None if none comes in time."""

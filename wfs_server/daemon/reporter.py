@@ -11,11 +11,14 @@ import numpy as np
 import zmq
 
 from wfs_server import _native
+from wfs_server.config.models import Exposure
 from wfs_server.daemon.advisers import Advisers
+from wfs_server.daemon.events import Events
 from wfs_server.daemon.frame_loop import FrameLoop, Ring, counters_in
 from wfs_server.daemon.supervision import Supervision
-from wfs_server.findings import texts_of
+from wfs_server.findings import Finding, FindingKind, texts_of
 from wfs_server.logs import RateLimitedLog
+from wfs_server.measurement import UNLIT, Measurement
 from wfs_server.open_files import open_file_findings
 from wfs_server.protocol.slopes import NO_CAMERA
 from wfs_server.protocol.status import (
@@ -25,6 +28,7 @@ from wfs_server.protocol.status import (
     GeometryStatus,
     Latency,
     Status,
+    TravelStatus,
     WorkStatus,
 )
 from wfs_server.seeing.dimm import SeeingEstimator
@@ -52,6 +56,22 @@ def _rejection(seen: _native.Snapshot) -> str:
     return why and f"rejected a frame: {why}"
 
 
+def _light(measurement: Measurement, full_scale: int) -> float:
+    """Return the brightest lit window's level, as a fraction of full scale."""
+    return float(measurement.intensity[measurement.flags & UNLIT == 0].max(initial=0)) / full_scale
+
+
+def _dark_findings(setup: Setup, first_exposure: Exposure) -> list[Finding]:
+    """Return a finding if no dark fits the camera's setting. A daemon that has none at all may stay at its first."""
+    exposure, darks = setup.config.camera.exposure, setup.calibration.darks
+    if exposure in darks or (not darks and exposure == first_exposure):
+        return []
+    figures = {key: value for key, value in exposure._asdict().items() if value is not None}
+    in_use = ", so the one from another setting is in use" if darks else ""
+    text = f"No dark was taken at this exposure and gain{in_use}. Block the light, and run `wfs-server calibrate dark`."
+    return [Finding(FindingKind.NO_DARK, text, figures)]
+
+
 class Reporter:
     """`recent` is a ring of measurements with no pixels, for the seeing."""
 
@@ -65,8 +85,11 @@ class Reporter:
         socket: zmq.Socket,
         preview: str,
         work: Callable[[], list[WorkStatus]],
+        events: Events,
+        first_exposure: Exposure,
     ) -> None:
-        self._work = work
+        self._work, self._events, self._first_exposure = work, events, first_exposure
+        self._light = 0.0
         self.advisers = Advisers()
         self._run, self._loop, self._source, self._supervision = run, loop, source, supervision
         self._recent, self._socket, self._preview = recent, socket, preview
@@ -111,7 +134,8 @@ class Reporter:
         geometry, settings = self._description(setup)
         troubled = state == NO_CAMERA or counters.rejected > self._rejected
         findings = [*self._source.findings, *loop.sensor.findings, *self._supervision.findings, *self.advisers.findings]
-        findings += open_file_findings()
+        findings += [*_dark_findings(setup, self._first_exposure), *open_file_findings()]
+        journey = loop.sensor.supervisor.travel.journey
         return Status(
             run=self._run,
             t_ns=time.time_ns(),
@@ -134,6 +158,9 @@ class Reporter:
             ),
             masked=setup.masked,
             lock_point=setup.lock_point,
+            travel=TravelStatus(target=journey.target, rate=journey.rate) if journey else None,
+            light=0 if state == NO_CAMERA else self._light,
+            events=self._events.recent(),
             setups=loop.history.recent(),
             r0=self._r0,
             preview=self._preview,
@@ -145,9 +172,8 @@ class Reporter:
             work=self._work(),
         )
 
-    def _latest_r0(self) -> float | None:
+    def _latest_r0(self, measurements: list[Measurement]) -> float | None:
         zero_point = self._loop.sensor.setup.zero_point_count
-        measurements = [sample.measurement for sample in self._recent.drain()]
         if zero_point == self._zero_point:
             self._seeing.add(measurements)
         else:
@@ -157,9 +183,11 @@ class Reporter:
 
     def tick(self) -> None:
         """Publish one status. If a figure fails, the status goes out without it."""
-        r0 = None
+        r0, measurements = None, [sample.measurement for sample in self._recent.drain()]
+        if measurements:
+            self._light = _light(measurements[-1], self._loop.sensor.config.camera.full_scale)
         with self.advisers.tolerating("the seeing"):
-            r0 = self._latest_r0()
+            r0 = self._latest_r0(measurements)
         self._r0 = r0
         with self.advisers.tolerating("the status"):
             self._publish()
@@ -172,6 +200,8 @@ class Reporter:
 
     def _publish(self) -> None:
         status = self.status()
+        self._events.follow(status)
+        status.events = self._events.recent()
         self._socket.send(msgpack.packb(status.model_dump()))
         self._progress.append((time.monotonic(), status.counters.published))
         if status.counters.rejected > self._rejected and (why := _rejection(self._loop.snapshot())):

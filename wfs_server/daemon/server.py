@@ -15,13 +15,14 @@ import zmq
 
 from wfs_server import _native
 from wfs_server.config import Config
-from wfs_server.daemon import previewer, realtime, reporter
+from wfs_server.daemon import keeper, previewer, realtime, reporter
 from wfs_server.daemon.commands import Commands
 from wfs_server.daemon.control_server import ControlServer
+from wfs_server.daemon.events import Events
 from wfs_server.daemon.frame_loop import FrameLoop, LiveSensor, counters_in
 from wfs_server.daemon.milk_streams import TiltStreams
 from wfs_server.daemon.notify import Watchdog, notify
-from wfs_server.daemon.supervision import Supervision
+from wfs_server.daemon.supervision import TICK_S, Supervision
 from wfs_server.files.calibrations import CalibrationFolder
 from wfs_server.protocol import sockets
 from wfs_server.readiness import announce_ready
@@ -53,6 +54,8 @@ class Daemon:
             self._control = stack.enter_context(closing(ControlServer(config)))
             folder = CalibrationFolder(config)
             sensor = LiveSensor(config, folder.latest() if calibrated else None)
+            events = Events()
+            self._keeper = keeper.StateKeeper(sensor, events)
             # Shared memory first, as its readers are the ones that count microseconds.
             self._milk = None
             if config.milk.tilts:
@@ -60,9 +63,15 @@ class Daemon:
             outlets: list[_native.Outlet] = [self._milk] if self._milk else []
             outlets.append(_native.ZmqOutlet(sockets.library_path(), slopes.underlying, run))
             self.loop = loop = FrameLoop(sensor, context, outlets)
-            self._source = stack.enter_context(closing(open_source(config.camera, loop)))
+            self._source = stack.enter_context(closing(open_source(sensor.config.camera, loop)))
             self._supervision = Supervision(loop)
-            self._commands = Commands(loop, self._supervision, folder, self._source)
+            self._history = None
+            if config.history.frames:
+                # It brings astropy, which a daemon with no history starts faster without.
+                from wfs_server.daemon.history import FrameHistory
+
+                self._history = FrameHistory(loop, events)
+            self._commands = Commands(loop, self._supervision, folder, self._source, self._history, self._keeper.keep)
             self._previewer = stack.enter_context(closing(previewer.Previewer(loop, endpoints)))
             recent = stack.enter_context(loop.ring(_RECENT, interval_s=_RECENT_S, pixel_bytes=0))
             self._reporter = reporter.Reporter(
@@ -74,6 +83,8 @@ class Daemon:
                 status,
                 self._previewer.endpoint,
                 self._control.in_hand,
+                events,
+                config.camera.exposure,
             )
             self._resources = stack.pop_all()
 
@@ -95,9 +106,9 @@ class Daemon:
         self._threads[-1].start()
         return self._threads[-1]
 
-    def _preview(self) -> None:
-        with self._reporter.advisers.tolerating("the preview"):
-            self._previewer.tick()
+    def _advising(self, work: str, tick: Callable[[], object]) -> Callable[[], object]:
+        """Return `tick`, made so that its errors do not end the tilts."""
+        return self._reporter.advisers.tolerating(work)(tick)
 
     @contextlib.contextmanager
     def _stopping_on_signals(self) -> Iterator[None]:
@@ -130,9 +141,12 @@ class Daemon:
         self._beside("supervisor", self._supervision.tick)
         self._beside("commands", lambda: self._control.work(self._commands))
         self._beside("control", lambda: self._control.serve(self._reporter.reply))
-        self._beside("preview", self._preview, previewer.INTERVAL_S)
+        self._beside("preview", self._advising("the preview", self._previewer.tick), previewer.INTERVAL_S)
         self._beside("watchdog", Watchdog(self.loop).tick, _WATCHDOG_S)
         self._beside("status", self._reporter.tick, reporter.INTERVAL_S)
+        self._beside("state", self._advising("the state file", self._keeper.keep), keeper.TICK_S)
+        if self._history:
+            self._beside("history", self._advising("the history", self._history.tick), TICK_S)
         if self._milk:
             self._beside("milk", self._milk.tend, WAIT_S)
         # The threads of a camera's driver inherit from this one, and a lowered priority cannot be raised again.
@@ -169,5 +183,7 @@ class Daemon:
         if self._threads and not any(thread.is_alive() for thread in self._threads):
             # So that a recorder learns what the last frames were measured with.
             self._reporter.tick()
+        if self._threads:
+            self._keeper.keep()
         self.loop.connect(None)
         self._resources.close()

@@ -74,21 +74,29 @@ class Features:
         self._aravis.g_free(names)
         return found
 
+    def bounds(self, name: str) -> tuple[float, float] | None:
+        """The least and the most that a number takes at present, if the camera says."""
+        kind = self.kind(name)
+        with unless_refused():
+            if kind in ("integer", "float"):
+                least, most = ((ctypes.c_int64 if kind == "integer" else ctypes.c_double)() for _ in range(2))
+                read = getattr(self._aravis, f"arv_camera_get_{kind}_bounds")
+                read(self._camera, name.encode(), ctypes.byref(least), ctypes.byref(most))
+                return (least.value, most.value) if most.value < _NO_LIMIT else None
+        return None
+
     def offer(self, name: str) -> str:
         """What the feature takes at present, in words. Empty if the camera does not say."""
-        kind = self.kind(name)
+        kind, step = self.kind(name), 0
         with unless_refused():
             if kind in ("enumeration", "boolean"):
                 return f"{name} takes {', '.join(self.choices(name) or ['true', 'false'])}"
-            if kind in ("integer", "float"):
-                least, most = ((ctypes.c_int64 if kind == "integer" else ctypes.c_double)() for _ in range(2))
-                arguments, step = (self._camera, name.encode()), 0
-                getattr(self._aravis, f"arv_camera_get_{kind}_bounds")(*arguments, *map(ctypes.byref, (least, most)))
-                with unless_refused():
-                    step = getattr(self._aravis, f"arv_camera_get_{kind}_increment")(*arguments)
-                steps = f" in steps of {step:g}" if step > 1 / _NO_LIMIT else ""
-                return f"{name} takes {least.value:.8g} to {most.value:.8g}{steps}" if most.value < _NO_LIMIT else ""
-        return ""
+        if (bounds := self.bounds(name)) is None:
+            return ""
+        with unless_refused():
+            step = getattr(self._aravis, f"arv_camera_get_{kind}_increment")(self._camera, name.encode())
+        steps = f" in steps of {step:g}" if step > 1 / _NO_LIMIT else ""
+        return f"{name} takes {bounds[0]:.8g} to {bounds[1]:.8g}{steps}"
 
     def triggers(self) -> dict[str, str]:
         """The source of each trigger that is on, by what it starts."""

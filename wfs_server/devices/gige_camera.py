@@ -95,12 +95,17 @@ class Connection:
     def _configure(self) -> None:
         # A daemon that was killed leaves it acquiring, and then it accepts no settings.
         self._stop()
-        applied = CameraSettings(self._aravis, self._device, self._camera, self._settings)
+        self._applied = applied = CameraSettings(self._aravis, self._device, self._camera, self._settings)
         self.read_back, self.findings, self.triggers = applied.read_back, applied.findings, applied.triggers
         self.rate = 0.0 if self.triggers else applied.own_rate()
         """Frames/s by the camera's own account, or 0."""
         if self._settings.packet_size:
             self._aravis.arv_camera_gv_set_packet_size_adjustment(self._camera, _NEVER)
+
+    def change_exposure(self, settings: CameraConfig) -> None:
+        """Set the exposure and the gain while it streams, or raise CameraError and leave them."""
+        self._applied.change_exposure(settings)
+        self.read_back, self.findings = self._applied.read_back, self._applied.findings
 
     def is_ours(self) -> bool:
         """Whether it answers, and has not restarted. It blocks for seconds if the camera has gone."""

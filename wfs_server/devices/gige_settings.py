@@ -1,5 +1,6 @@
 """Puts `[camera]` into a GigE Vision camera, and reads it back."""
 
+import contextlib
 import ctypes
 import json
 import logging
@@ -178,14 +179,48 @@ class CameraSettings:
         x, y, columns, rows = (value.value for value in region)
         self._confirm("shape", list(config.shape), [rows, columns])
         self._confirm("offset", list(config.offset), [x, y])
-        for key, wanted in numbers.items():
-            found = round(self._call(_CALLS[key].format("get")), 3)
-            self._confirm(key, wanted, found, abs(found - wanted) <= _READ_BACK * max(abs(wanted), 1))
+        self._confirm_numbers(numbers)
         if config.trigger:
             self._confirm("trigger", config.trigger, ", ".join(sorted(set(self.triggers.values()))) or "off")
 
-    def _note_the_rest(self, triggers_before: dict[str, str]) -> None:
-        self.read_back |= self._held
+    def _confirm_numbers(self, numbers: dict[str, float]) -> None:
+        for key, wanted in numbers.items():
+            found = round(self._call(_CALLS[key].format("get")), 3)
+            self._confirm(key, wanted, found, abs(found - wanted) <= _READ_BACK * max(abs(wanted), 1))
+
+    def change_exposure(self, config: CameraConfig) -> None:
+        """Set the exposure and the gain of `config`, or raise a CameraError with the range and change nothing."""
+        old = self._config.exposure._asdict()
+        numbers = {key: new for key, new in config.exposure._asdict().items() if new is not None and new != old[key]}
+        for key, wanted in numbers.items():
+            # Many cameras take any value, and then do as they please. A raw exposure is in no known unit.
+            ranges = [self._features.bounds(name) for name in _FEATURES[key] if name != "ExposureTimeRaw"]
+            least, most = next(filter(None, ranges), (wanted, wanted))
+            if not least <= wanted <= most:
+                raise CameraError(f"the camera refuses camera.{key} = {wanted}.", f"{self._advice(key)}.")
+        before = self._config, self.read_back
+        self._config, self.read_back = config, dict(self.read_back)
+        with contextlib.ExitStack() as undo:
+            undo.callback(self._restore, *before)
+            for mode in _AUTO_MODES:
+                if (value := self._features.get(mode)) is not None:
+                    undo.callback(unless_refused()(self._features.set), mode, value)
+            self._stop_auto_modes()
+            for key, wanted in numbers.items():
+                with unless_refused():
+                    held = self._call(_CALLS[key].format("get"))
+                    undo.callback(unless_refused()(self._call), _CALLS[key].format("set"), held)
+                self._set(key, _CALLS[key].format("set"), wanted)
+            self._confirm_numbers(numbers)
+            undo.pop_all()
+        self.read_back = {name: value for name, value in self.read_back.items() if name not in _AUTO_MODES}
+        self.findings = [finding for finding in self.findings if finding.kind != FindingKind.AUTO_MODE]
+        self._note_modes()
+
+    def _restore(self, config: CameraConfig, read_back: dict[str, Any]) -> None:
+        self._config, self.read_back = config, read_back
+
+    def _note_modes(self) -> None:
         for name in (*_NOTED, *_AUTO_MODES):
             if (value := self._features.get(name)) is not None:
                 self.read_back.setdefault(name, value)
@@ -197,6 +232,10 @@ class CameraSettings:
                     f'Set {by_key}{mode} = "Off" under [camera.features].'
                 )
                 self.findings.append(Finding(FindingKind.AUTO_MODE, text))
+
+    def _note_the_rest(self, triggers_before: dict[str, str]) -> None:
+        self.read_back |= self._held
+        self._note_modes()
         for selector in sorted(triggers_before.keys() - self.triggers.keys()):
             log.warning(
                 "turned the camera's %s trigger on %s off. To keep it, set camera.frame_rate = 0 or camera.trigger.",

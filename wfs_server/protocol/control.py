@@ -10,7 +10,7 @@ import zmq
 from pydantic import Field, model_validator
 
 from wfs_server.config import Config
-from wfs_server.config.fields import Integer, Point, Switch
+from wfs_server.config.fields import Integer, Number, Point, Switch
 from wfs_server.errors import EndpointError, InputError, ProtocolError
 from wfs_server.protocol import sockets
 from wfs_server.protocol.requests import Request, decode_reply
@@ -37,21 +37,31 @@ class RefreshReference(Request):
 class SetLockPoint(Request):
     tilt: Point
     relative: Switch = False
+    rate: Annotated[Number, Field(gt=0)] | None = None
 
 
 class SetMask(Request):
-    subapertures: list[Integer]
+    subapertures: list[Integer] | None = None
+    add: list[Integer] = Field(default_factory=list)
+    remove: list[Integer] = Field(default_factory=list)
+
+    @model_validator(mode="after")
+    def _says_what_to_mask(self) -> Self:
+        if self.subapertures is None and not self.model_fields_set & {"add", "remove"}:
+            raise ProtocolError("mask needs one of subapertures, add and remove")
+        return self
 
 
 class Configure(Request):
     sensor: dict[str, Any] = Field(default_factory=dict)
     reference: dict[str, Any] = Field(default_factory=dict)
     flags: dict[str, Any] = Field(default_factory=dict)
+    camera: dict[str, Any] = Field(default_factory=dict)
 
     @model_validator(mode="after")
     def _changes_something(self) -> Self:
-        if not (self.sensor or self.reference or self.flags):
-            raise ProtocolError("configure needs a key in one of sensor, reference and flags")
+        if not (self.sensor or self.reference or self.flags or self.camera):
+            raise ProtocolError("configure needs a key in one of sensor, reference, flags and camera")
         return self
 
 
@@ -65,6 +75,10 @@ class MeanFrame(Request):
 
 class TakeBurst(Request):
     frames: FrameCount
+
+
+class SaveHistory(Request):
+    file: Annotated[str, Field(strict=True)] | None = None
 
 
 class Calibrate(Request):
@@ -100,6 +114,7 @@ COMMANDS: dict[str, type[Request]] = {
     "mean_frame": MeanFrame,
     "mean_tilts": MeanTilts,
     "burst": TakeBurst,
+    "save_history": SaveHistory,
     "calibrate": Calibrate,
     "set_offsets": SetOffsets,
     "set_bad_pixels": SetBadPixels,

@@ -92,6 +92,21 @@ class WorkStatus(BaseModel):
     age_s: float
 
 
+class EventStatus(BaseModel):
+    """Something that has happened. Programs go by its `kind`."""
+
+    t_ns: int
+    kind: str
+    text: str
+
+
+class TravelStatus(BaseModel):
+    """Where the lock point is on its way to."""
+
+    target: tuple[float, float]
+    rate: float
+
+
 class Status(BaseModel):
     v: int = VERSION
     run: str
@@ -117,6 +132,11 @@ class Status(BaseModel):
     calibration: CalibrationStatus
     masked: list[int]
     lock_point: tuple[float, float]
+    travel: TravelStatus | None = None
+    light: float = 0
+    """The brightest lit window's level, as a fraction of full scale."""
+    events: list[EventStatus] = []
+    """The latest, oldest first."""
     setups: list[SetupStatus] = []
     """The recent ones, oldest first."""
     r0: float | None

@@ -41,6 +41,7 @@ class GigeSource(Source):
         self._connection: Connection | None = None
         self._proven, self._denied_since = False, float("inf")
         self._buffers, self._heard = 0, 0.0
+        self._connecting = threading.Lock()
         _warn_of_small_buffers()
 
     def _is_final(self, error: CameraError) -> bool:
@@ -85,7 +86,21 @@ class GigeSource(Source):
         self._connection, self.findings = None, []
         return closing
 
+    def change_exposure(self, camera: CameraConfig) -> None:
+        absent = CameraError("the camera is not connected.", "Ask again once it is.")
+        if self._connection is None:
+            raise absent
+        with self._connecting:
+            if self._connection is None:
+                raise absent
+            self._connection.change_exposure(camera)
+            self.settings, self.read_back, self.findings = camera, self._connection.read_back, self._connection.findings
+
     def tend(self) -> None:
+        with self._connecting:
+            self._tend()
+
+    def _tend(self) -> None:
         if self._connection is None:
             self._open()
             return

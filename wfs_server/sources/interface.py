@@ -64,6 +64,10 @@ class Source(ABC):
     def close(self) -> None:
         """Once the loop has ended."""
 
+    def change_exposure(self, camera: CameraConfig) -> None:
+        """Take up the exposure and gain of `camera`, or raise a WfsError and change nothing. Any thread may ask."""
+        self.settings = camera
+
     def complain(self, note: str) -> None:
         self.note = note
         self._complaints.warning(note)

@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -16,6 +16,7 @@ from wfs_server.telemetry.aot import table_hdu
 from wfs_server.telemetry.recording import time_name
 
 FORMAT_VERSION = 1
+_BLOCK_BYTES = 2880
 
 
 @contextlib.contextmanager
@@ -31,18 +32,35 @@ def folder_if_used(folder: Path) -> Iterator[None]:
                 path.rmdir()
 
 
+def _header(first: np.ndarray, times: np.ndarray) -> fits.Header:
+    header = fits.PrimaryHDU(first[None]).header
+    header["NAXIS3"] = len(times)
+    header["WFSRAW"] = FORMAT_VERSION
+    header["DATE-OBS"] = datetime.fromtimestamp(times.min() / 1e9, UTC).strftime("%Y-%m-%dT%H:%M:%S.%f")
+    # Across a step back of the camera's clock, the span of the times says nothing of the cadence.
+    if times[-1] > times[0] and np.all(np.diff(times) >= 0):
+        header["CADENCE"] = (times[-1] - times[0]) / 1e9 / (len(times) - 1), "mean seconds between frames"
+    return header
+
+
+def write_burst(path: Path, frames: Sequence[np.ndarray], numbers: Sequence[int], times_ns: Sequence[int]) -> None:
+    """Write frames of one type, one at a time, so that it takes no copy of them all."""
+    header = _header(frames[0], np.array(times_ns))
+    stamps = table_hdu("WFS_FRAMES", Table({"FRAME": numbers, "T_CAMERA_NS": times_ns}))
+    with drafting(path) as draft:
+        with draft.open("wb") as file:
+            file.write(header.tostring().encode("ascii"))
+            for frame in frames:
+                stored = frame ^ header["BZERO"] if "BZERO" in header else frame
+                file.write(stored.astype(frame.dtype.newbyteorder(">")).data)
+            file.write(bytes(-file.tell() % _BLOCK_BYTES))
+        fits.append(draft, stamps.data, stamps.header, verify=False)
+
+
 def save_burst(control: ControlClient, count: int, folder: Path) -> tuple[Path, int]:
     """Returns the file, and how many of the camera's frames are missing between its first and its last."""
     reply = control.request("burst", frames=count)
-    numbers, times = np.array(reply["frames"]), np.array(reply["t_ns"])
-    cube = fits.PrimaryHDU(np.frombuffer(reply["pixels"], reply["dtype"]).reshape(reply["shape"]))
-    cube.header["WFSRAW"] = FORMAT_VERSION
-    cube.header["DATE-OBS"] = datetime.fromtimestamp(times.min() / 1e9, UTC).strftime("%Y-%m-%dT%H:%M:%S.%f")
-    # Across a step back of the camera's clock, the span of the times says nothing of the cadence.
-    if times[-1] > times[0] and np.all(np.diff(times) >= 0):
-        cube.header["CADENCE"] = (times[-1] - times[0]) / 1e9 / (count - 1), "mean seconds between frames"
-    stamps = table_hdu("WFS_FRAMES", Table({"FRAME": numbers, "T_CAMERA_NS": times}))
     path = folder / f"burst-{time_name(reply['t_ns'][0])}.fits"
-    with drafting(path) as draft:
-        fits.HDUList([cube, stamps]).writeto(draft)
-    return path, int(np.maximum(np.diff(numbers) - 1, 0).sum())
+    frames = np.frombuffer(reply["pixels"], reply["dtype"]).reshape(reply["shape"])
+    write_burst(path, list(frames), reply["frames"], reply["t_ns"])
+    return path, int(np.maximum(np.diff(reply["frames"]) - 1, 0).sum())

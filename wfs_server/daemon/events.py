@@ -1,0 +1,40 @@
+"""What has happened lately, for the status."""
+
+import time
+
+from wfs_server.protocol.status import EventStatus, Status
+
+KEPT = 100
+"""Enough for an hour of passing clouds, in a status that stays small."""
+
+
+class Events:
+    """Any thread may add and read."""
+
+    def __init__(self) -> None:
+        self._events: list[EventStatus] = []
+        self._before: Status | None = None
+
+    def add(self, kind: str, text: str) -> None:
+        self._events.append(EventStatus(t_ns=time.time_ns(), kind=kind, text=text))
+        del self._events[:-KEPT]
+
+    def recent(self) -> list[EventStatus]:
+        """Return the latest, oldest first."""
+        return self._events[-KEPT:]
+
+    def follow(self, status: Status) -> None:
+        """Add what has changed since the last status that was followed."""
+        before, self._before = self._before, status
+        if before is None or status.state != before.state:
+            self.add("state", status.state)
+        if status.reference.zero_point != (before.reference.zero_point if before else 0):
+            self.add("zero_point", f"Zero point {status.reference.zero_point} is in use.")
+        if status.calibration.file != (before.calibration.file if before else ""):
+            self.add("calibration", f"{status.calibration.file} is in use.")
+        stood = {finding.kind for finding in before.findings} if before else set()
+        for finding in status.findings:
+            if finding.kind not in stood:
+                self.add("finding", f"{finding.kind}: {finding.text}")
+        for kind in sorted(stood - {finding.kind for finding in status.findings}):
+            self.add("finding_cleared", kind)

@@ -26,10 +26,13 @@ def main() -> None:
                 child = rig.start("serve")
                 rig.wait_for_status(lambda status: status.state == "tracking")
                 time.sleep(_FILLING_S)
-                counts = counted(rig, save if saves else lambda: time.sleep(seconds))
+                start = time.monotonic()
+                answered, sent, renewals, stolen = counted(rig, save if saves else lambda: time.sleep(seconds))
+                # A save takes its own time, and the table's rates are for `seconds`.
+                scale = seconds / (time.monotonic() - start)
                 memory[frames] = max(memory.get(frames, 0), memory_mb(child.process.pid, "VmHWM"))
                 child.stop()
-                return counts
+                return round(answered * scale), round(sent * scale), renewals, stolen * scale
 
             return run
 

@@ -74,8 +74,10 @@ def mask(
     remove: Annotated[list[int] | None, typer.Option(help="Unmask this one. It may be given again.")] = None,
 ) -> None:
     """Mask these subapertures and no others. With none, and no --add or --remove, unmask all."""
-    whole = subapertures or (None if add or remove else [])
-    show(ask(config, "mask", subapertures=whole, add=add or [], remove=remove or []))
+    changes = {
+        key: numbers for key, numbers in {"subapertures": subapertures, "add": add, "remove": remove}.items() if numbers
+    }
+    show(ask(config, "mask", **changes or {"subapertures": []}))
 
 
 @app.command()

@@ -44,7 +44,8 @@ def main() -> None:
         compare(rig, sized(12, 1), readers)
         rows, columns = rig.config.camera.shape
     print(
-        f"It adds {memory[FRAMES] - memory[0]:,.0f} MB at the peak, for {FRAMES * rows * columns * 2e-6:,.0f} MB of frames."
+        f"It adds {memory[FRAMES] - memory[0]:,.0f} MB at the peak, "
+        f"for {FRAMES * rows * columns * 2e-6:,.0f} MB of frames."
     )
 
 

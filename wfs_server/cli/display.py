@@ -11,7 +11,8 @@ from rich.text import Text
 
 from wfs_server.flags import describe_flags
 from wfs_server.protocol.slopes import NO_CAMERA, Slopes
-from wfs_server.protocol.status import Status
+from wfs_server.protocol.status import Status, Verdict
+from wfs_server.protocol.verdict import verdict_of
 
 
 def _r0_meaning(status: Status) -> str:
@@ -20,9 +21,14 @@ def _r0_meaning(status: Status) -> str:
     return "at the sensor (the residual, if the loop is closed)"
 
 
+def in_words(verdict: Verdict) -> str:
+    return f"{verdict.level}: {verdict.reason} {verdict.remedy}" if verdict.reason else verdict.level
+
+
 def daemon_figures(status: Status, slopes: Slopes | None) -> dict[str, str]:
     counters, latency = status.counters, status.latency_us
     figures = {"state": f"{status.state} ({status.camera_note})" if status.camera_note else status.state}
+    figures["verdict"] = in_words(verdict_of(status))
     if status.state != NO_CAMERA:
         figures["tilts"] = f"{status.valid} of {status.geometry.count} valid"
         if slopes is not None:

@@ -10,6 +10,7 @@ def watch(config: ConfigPath = None, seconds: Seconds = None) -> None:
     from wfs_server.cli.display import Display, daemon_figures
     from wfs_server.protocol.client import TiltSubscriber
     from wfs_server.protocol.status import StatusSubscriber
+    from wfs_server.protocol.verdict import STOPPED
 
     endpoints = read_config(config).endpoints
     running, heard, slopes = Countdown().start(seconds), time.monotonic(), None
@@ -24,4 +25,5 @@ def watch(config: ConfigPath = None, seconds: Seconds = None) -> None:
                 if display.due:
                     display.show(daemon_figures(status, slopes))
             elif display.due and time.monotonic() - heard > _SILENCE_S:
-                display.show({"state": f"no daemon at {endpoints.status}. Start one with: wfs-server serve"})
+                absent = f"no daemon at {endpoints.status}. Start one with: wfs-server serve"
+                display.show({"state": absent, "verdict": STOPPED})

@@ -82,7 +82,10 @@ class Commands:
         return ring.samples()[0].pixels
 
     def _frames(self, count: int) -> Iterator[np.ndarray]:
-        return (self._frame() for _ in range(count))
+        for taken in range(count):
+            if self._work:
+                self._work.progress = taken / count
+            yield self._frame()
 
     def _later_frames(self) -> Iterator[np.ndarray]:
         """Yield frames for as long as the camera sends them."""

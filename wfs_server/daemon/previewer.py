@@ -11,7 +11,8 @@ from wfs_server.protocol import sockets
 from wfs_server.protocol.preview import Preview, encode_preview
 
 INTERVAL_S = 0.2
-_MAX_SIDE = 640
+_MAX_SIDE = 1024
+"""The largest sensors in use come whole, so that the monitor can zoom into one cell."""
 
 
 def _beside(status: str) -> str:

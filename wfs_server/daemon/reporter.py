@@ -1,9 +1,11 @@
 """Publishes the status, and logs changes of state."""
 
+import functools
 import logging
 import time
 from collections import deque
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import msgpack
@@ -31,6 +33,7 @@ from wfs_server.protocol.status import (
     TravelStatus,
     WorkStatus,
 )
+from wfs_server.protocol.verdict import Judge
 from wfs_server.seeing.dimm import SeeingEstimator
 from wfs_server.seeing.running import RecentR0
 from wfs_server.sensor.setup import Setup
@@ -72,6 +75,19 @@ def _dark_findings(setup: Setup, first_exposure: Exposure) -> list[Finding]:
     return [Finding(FindingKind.NO_DARK, text, figures)]
 
 
+@functools.lru_cache(maxsize=1)
+def _written_at(folder: str, name: str) -> float | None:
+    try:
+        return Path(folder, name).stat().st_mtime if name else None
+    except OSError:
+        return None
+
+
+def _calibration_age(setup: Setup) -> float | None:
+    written = _written_at(setup.config.calibration.folder, setup.calibration.name)
+    return None if written is None else max(time.time() - written, 0)
+
+
 class Reporter:
     """`recent` is a ring of measurements with no pixels, for the seeing."""
 
@@ -89,7 +105,7 @@ class Reporter:
         first_exposure: Exposure,
     ) -> None:
         self._work, self._events, self._first_exposure = work, events, first_exposure
-        self._light = 0.0
+        self._light, self._judge = 0.0, Judge()
         self.advisers = Advisers()
         self._run, self._loop, self._source, self._supervision = run, loop, source, supervision
         self._recent, self._socket, self._preview = recent, socket, preview
@@ -141,6 +157,7 @@ class Reporter:
             t_ns=time.time_ns(),
             uptime_s=now - self._started,
             state=state,
+            verdict=self._judge.verdict,
             backend=setup.choice.backend.name,
             backend_detail=setup.choice.backend.description,
             camera=self._source.description,
@@ -154,7 +171,10 @@ class Reporter:
             overhead_us=self._latency(timings.from_receipt - timings.measuring),
             reference=self._supervision.reference_status(),
             calibration=CalibrationStatus(
-                file=setup.calibration.name, parts=setup.calibration.kinds, bad_pixels=setup.bad_count
+                file=setup.calibration.name,
+                parts=setup.calibration.kinds,
+                bad_pixels=setup.bad_count,
+                age_s=_calibration_age(setup),
             ),
             masked=setup.masked,
             lock_point=setup.lock_point,
@@ -201,7 +221,7 @@ class Reporter:
     def _publish(self) -> None:
         status = self.status()
         self._events.follow(status)
-        status.events = self._events.recent()
+        status.events, status.verdict = self._events.recent(), self._judge.add(status)
         self._socket.send(msgpack.packb(status.model_dump()))
         self._progress.append((time.monotonic(), status.counters.published))
         if status.counters.rejected > self._rejected and (why := _rejection(self._loop.snapshot())):

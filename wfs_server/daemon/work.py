@@ -27,6 +27,7 @@ class Work:
     left: threading.Event
     """Set when the client's connection has ended."""
     arrived: float = field(default_factory=time.monotonic)
+    progress: float | None = None
 
     def require_client(self) -> None:
         """Raise AbandonedError if no one waits for this any more."""
@@ -34,7 +35,7 @@ class Work:
             raise AbandonedError("its client has gone.")
 
     def status(self) -> WorkStatus:
-        return WorkStatus(command=self.command, age_s=time.monotonic() - self.arrived)
+        return WorkStatus(command=self.command, age_s=time.monotonic() - self.arrived, progress=self.progress)
 
 
 class Departures:

@@ -61,6 +61,8 @@ class CalibrationStatus(BaseModel):
     file: str
     parts: list[str]
     bad_pixels: int
+    age_s: float | None = None
+    """Since its file was written."""
 
 
 class SetupStatus(BaseModel):
@@ -90,6 +92,8 @@ class WorkStatus(BaseModel):
 
     command: str
     age_s: float
+    progress: float | None = None
+    """The fraction of its frames that it has taken, if it takes many."""
 
 
 class EventStatus(BaseModel):
@@ -107,12 +111,22 @@ class TravelStatus(BaseModel):
     rate: float
 
 
+class Verdict(BaseModel):
+    """Whether a loop can use the sensor, in one word."""
+
+    level: str
+    """One of good, degraded and stopped."""
+    reason: str = ""
+    remedy: str = ""
+
+
 class Status(BaseModel):
     v: int = VERSION
     run: str
     t_ns: int
     uptime_s: float
     state: str
+    verdict: Verdict | None = None
     backend: str
     backend_detail: str
     camera: str

@@ -191,9 +191,10 @@ class Rig:
     def control(self) -> ControlClient:
         return ControlClient.from_config(self.config, PATIENCE_S)
 
-    def start_monitor(self) -> str:
-        """Returns the address of its page."""
-        return self.start("monitor", "--listen", "127.0.0.1:0").log.split("is at ")[1].split()[0]
+    def start_monitor(self, control: bool = False) -> str:
+        """Returns the address of its page. With `control`, that ends in the secret."""
+        log = self.start("monitor", "--listen", "127.0.0.1:0", *["--control"] * control).log
+        return log.split("controls: " if control else "is at ")[1].split()[0]
 
     def ask(self, command: str, **arguments: Any) -> dict[str, Any]:
         """Send a control request, and return the reply."""

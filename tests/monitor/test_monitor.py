@@ -64,7 +64,7 @@ def test_the_page_follows_a_live_daemon_a_flagged_cell_a_lost_camera_and_a_lost_
     wait_for(browser, "r0", ".")
     wait_until(lambda: [text_of(browser, name) for name in ("flagged", "state", "alert")], ["dark: 17", "tracking", ""])
     drawn = ("#cells g", "#cells .flagged", "#cells path[d^=M]", ".chart path[d*=L]")
-    wait_until(lambda: [len(browser.find_elements("css selector", name)) for name in drawn], [85, 1, 84, 3])
+    wait_until(lambda: [len(browser.find_elements("css selector", name)) for name in drawn], [85, 1, 84, 6])
     wait_until(lambda: bool(browser.find_elements("css selector", "#latency-chart rect")), True)
     wait_until(lambda: browser.find_element("id", "reference").get_property("naturalWidth"), 40)
     wait_for(browser, "reference-age", "s old")

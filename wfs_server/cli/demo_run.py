@@ -1,5 +1,6 @@
 """The demo's client: it starts the processes, scores the tilts and shows the figures."""
 
+import shlex
 import tempfile
 import time
 from pathlib import Path
@@ -21,7 +22,7 @@ _START_S = 120
 _SETTLE_S = 0.02
 _LOOK_S = 0.02
 _LOOP_KEYS = ("strehl_open", "exposure_s", "residual_nm", "answers", "late", "loop_delay_frames", "answer_delay_us")
-_SITE_TABLES = {"camera", "calibration", "control", "endpoints", "milk", "realtime"}
+_SITE_TABLES = {"camera", "calibration", "control", "endpoints", "history", "milk", "realtime"}
 
 
 class Audience:
@@ -141,7 +142,10 @@ def _start(rig: Rig, closed_loop: bool, display: Display, running: Countdown) ->
         rig.with_mirror().configure(seeing={"interaction": str(matrix)})
     camera = rig.start("simulate", ready=None)
     rig.start("serve", ready=None)
-    display.say(f"Monitor: {rig.start_monitor()}")
+    page = rig.start_monitor(control=True)
+    display.say(f"Monitor: {page.partition('#')[0]}")
+    display.say(f"Control: {page}")
+    display.say(f"     or: wfs-server ctl status --config {shlex.quote(str(rig.path))}")
     display.say(f"Tilts:   {rig.config.endpoints.slopes}")
     display.say("Ctrl-C stops.")
     if not closed_loop:

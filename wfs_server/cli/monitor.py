@@ -9,8 +9,11 @@ from wfs_server.readiness import announce_ready
 def monitor(
     config: ConfigPath = None,
     listen: Annotated[str, typer.Option(metavar="HOST:PORT", help="Port 0 takes a free one.")] = "127.0.0.1:8055",
+    control: Annotated[
+        bool, typer.Option("--control", help="Add buttons, for whoever has the printed secret.")
+    ] = False,
 ) -> None:
-    """Serve a read-only web page of what the sensor sees, and /metrics for Prometheus."""
+    """Serve a web page of what the sensor sees, and /metrics for Prometheus."""
     running = Countdown()
 
     import logging
@@ -20,14 +23,22 @@ def monitor(
     from wfs_server.logs import background_logging
     from wfs_server.monitor.observer import Observer
     from wfs_server.monitor.web import MonitorServer
+    from wfs_server.protocol.control import ControlClient
     from wfs_server.scheduling import step_back
 
     settings = read_config(config)
     step_back(frame_cores=settings.realtime.cpus)
     endpoint = settings.endpoints.status
-    with background_logging(), closing(Observer(endpoint)) as observer, MonitorServer(listen, observer) as server:
+    client, log = ControlClient.from_config(settings) if control else None, logging.getLogger("wfs_server.monitor")
+    with (
+        background_logging(),
+        closing(Observer(endpoint)) as observer,
+        MonitorServer(listen, observer, client) as server,
+    ):
         threading.Thread(target=server.serve_forever, args=(0.2,), daemon=True).start()
-        announce_ready(logging.getLogger("wfs_server.monitor"), f"the monitor is at {server.url}")
+        if server.actions:
+            log.info("with its controls: %s#secret=%s", server.url, server.actions.secret)
+        announce_ready(log, f"the monitor is at {server.url}")
         while running:
             observer.listen()
         server.shutdown()

@@ -1,1 +1,1 @@
-"""A read-only web page and Prometheus figures, in a process of their own."""
+"""The operator's web page and Prometheus figures, in a process of their own."""

@@ -8,6 +8,7 @@ from prometheus_client.registry import Collector
 from wfs_server.findings import FindingKind
 from wfs_server.monitor.observer import Observer
 from wfs_server.protocol.slopes import STATES
+from wfs_server.protocol.verdict import LEVELS
 
 
 def _labelled(name: str, meaning: str, label: str, values: Mapping[str, float]) -> Metric:
@@ -26,6 +27,8 @@ class Metrics(Collector):
     def collect(self) -> Iterator[Metric]:
         status, connected = self._observer.status, self._observer.connected
         yield GaugeMetricFamily("wfs_up", "Whether the daemon's status is arriving", connected)
+        level = self._observer.verdict.level
+        yield _labelled("wfs_verdict", "1 for the verdict", "level", {each: each == level for each in LEVELS})
         counters = {
             "wfs_frames": ("Frames measured and published", status and status.counters.published),
             "wfs_frames_skipped": ("Frames passed over, or never received", status and status.counters.skipped),
@@ -47,6 +50,7 @@ class Metrics(Collector):
                 "Valid tilts in the latest frame, as a mean over the regions",
                 status.valid / regions,
             ),
+            "wfs_light": ("The brightest lit window's level, as a fraction of full scale", status.light),
             "wfs_warnings": ("Warnings in the status", len(status.warnings)),
             "wfs_correlation": ("Mean correlation with the reference", status.correlation),
             "wfs_reference_held": ("1 while the reference is not renewed", float(status.reference.held)),

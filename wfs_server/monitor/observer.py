@@ -8,11 +8,13 @@ from typing import Any
 
 from wfs_server.errors import ProtocolError, WfsError
 from wfs_server.flags import describe_flags
+from wfs_server.monitor.day import Day, Figures, figures_of
 from wfs_server.monitor.flagged import flagged_places
 from wfs_server.monitor.wavefront import WavefrontView
 from wfs_server.protocol.client import Subscriber
 from wfs_server.protocol.preview import Preview, decode_preview
-from wfs_server.protocol.status import LATENCY_EDGES_US, Status, StatusSubscriber
+from wfs_server.protocol.status import LATENCY_EDGES_US, Status, StatusSubscriber, Verdict
+from wfs_server.protocol.verdict import NO_DAEMON, verdict_of
 
 SILENCE_S = 1.5
 HISTORY_S = 120
@@ -29,11 +31,17 @@ class Observer:
         self._view: WavefrontView | None = None
         self._view_lock = threading.Lock()
         self._heard = -float("inf")
-        self._history: deque[tuple[float, float | None, float | None, float | None]] = deque(maxlen=6 * HISTORY_S)
+        self._history: deque[tuple[float, Figures]] = deque(maxlen=6 * HISTORY_S)
+        self.day = Day()
 
     @property
     def connected(self) -> bool:
         return time.monotonic() - self._heard < SILENCE_S
+
+    @property
+    def verdict(self) -> Verdict:
+        status = self.status
+        return verdict_of(status) if status and self.connected else NO_DAEMON
 
     def _follow(self, status: Status) -> None:
         if self.status and (self.status.run, self.status.preview) == (status.run, status.preview):
@@ -55,7 +63,8 @@ class Observer:
                 self._follow(status)
                 self.status, self._heard = status, time.monotonic()
                 x, y = status.tip_tilt if status.valid else (None, None)
-                self._history.append((self._heard, x, y, status.r0))
+                self._history.append((self._heard, (x, y, *figures_of(status))))
+                self.day.add(status, self._heard)
             if self._previews and (preview := self._previews.poll()):
                 self.preview = preview
 
@@ -84,13 +93,12 @@ class Observer:
         return {
             "endpoint": self._statuses.endpoint,
             "connected": self.connected,
+            "verdict": self.verdict.model_dump(),
             "silent_s": now - self._heard if status else None,
             "status": status and status.model_dump(),
             "cells": cells,
             "history_s": HISTORY_S,
-            "history": [
-                (round(then - now, 2), *rest) for then, *rest in self._history.copy() if now - then < HISTORY_S
-            ],
+            "history": [(round(then - now, 2), *rest) for then, rest in self._history.copy() if now - then < HISTORY_S],
             "latency_edges_us": LATENCY_EDGES_US,
         }
 

@@ -1,7 +1,8 @@
-"""The monitor's HTTP server. It answers GET alone, and nothing that it serves refers to another host."""
+"""The monitor's HTTP server. Only a POST to /control changes anything, and no page refers to another host."""
 
 import json
 import socket
+import time
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
@@ -13,14 +14,15 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_l
 from wfs_server.config.fields import is_local
 from wfs_server.errors import EndpointError
 from wfs_server.monitor import pictures
+from wfs_server.monitor.actions import MAX_BYTES, Actions
 from wfs_server.monitor.metrics import Metrics
 from wfs_server.monitor.observer import Observer
+from wfs_server.protocol.control import ControlClient
 
 _STATIC = {
     "/": ("index.html", "text/html"),
     "/style.css": ("style.css", "text/css"),
-    "/page.js": ("page.js", "text/javascript"),
-    "/charts.js": ("charts.js", "text/javascript"),
+    **{f"/{name}.js": (f"{name}.js", "text/javascript") for name in ("page", "charts", "controls", "zoom")},
 }
 
 
@@ -38,16 +40,36 @@ class _Handler(BaseHTTPRequestHandler):
         if found is None:
             self.send_error(HTTPStatus.NOT_FOUND)
             return
-        self.send_response(HTTPStatus.OK)
-        headers = {"Content-Type": found[1], "Content-Length": str(len(found[0])), "Cache-Control": "no-store"}
+        self._send(HTTPStatus.OK, *found)
+
+    def do_POST(self) -> None:
+        actions, length = self.server.actions, self.headers.get("Content-Length", "")
+        if actions is None:
+            self.send_error(HTTPStatus.NOT_IMPLEMENTED, "The monitor was started without --control")
+        elif self.path != "/control":
+            self.send_error(HTTPStatus.NOT_FOUND)
+        elif not (length.isdecimal() and len(length) < 9 and int(length) <= MAX_BYTES):
+            self.send_error(HTTPStatus.BAD_REQUEST, f"A request states its length, of up to {MAX_BYTES} bytes")
+        else:
+            body, refusal = self.rfile.read(int(length)), actions.refusal(self.headers)
+            reply = {"ok": False, "error": refusal} if refusal else actions.carry_out(body)
+            self._send(
+                HTTPStatus.FORBIDDEN if refusal else HTTPStatus.OK, json.dumps(reply).encode(), "application/json"
+            )
+
+    def _send(self, status: HTTPStatus, content: bytes, kind: str) -> None:
+        self.send_response(status)
+        headers = {"Content-Type": kind, "Content-Length": str(len(content)), "Cache-Control": "no-store"}
         headers |= {
             "Content-Security-Policy": "default-src 'self'; img-src 'self' data:",
             "X-Content-Type-Options": "nosniff",
         }
+        if self.server.actions:
+            headers["X-Frame-Options"] = "DENY"
         for name, value in headers.items():
             self.send_header(name, value)
         self.end_headers()
-        self.wfile.write(found[0])
+        self.wfile.write(content)
 
     def handle(self) -> None:
         try:
@@ -60,7 +82,7 @@ class _Handler(BaseHTTPRequestHandler):
 
 
 class MonitorServer(ThreadingHTTPServer):
-    def __init__(self, listen: str, observer: Observer) -> None:
+    def __init__(self, listen: str, observer: Observer, control: ControlClient | None = None) -> None:
         try:
             parts = urlsplit(f"//{listen}")
             if not parts.hostname or parts.port is None:
@@ -75,6 +97,7 @@ class MonitorServer(ThreadingHTTPServer):
             raise EndpointError(f"--listen {listen}: {error.strerror}.", "Choose a free port of this host.") from None
         self.is_local = is_local(f"tcp://{listen}")
         self.url = f"http://{listen.rpartition(':')[0]}:{self.server_port}/"
+        self.actions = Actions(control, parts.hostname) if control else None
         self._observer, self._registry = observer, CollectorRegistry()
         self._registry.register(Metrics(observer))
 
@@ -87,7 +110,9 @@ class MonitorServer(ThreadingHTTPServer):
         if path == "/metrics":
             return generate_latest(self._registry), CONTENT_TYPE_LATEST
         if path == "/state.json":
-            return json.dumps(self._observer.snapshot()).encode(), "application/json"
+            return json.dumps(self._observer.snapshot() | {"control": bool(self.actions)}).encode(), "application/json"
+        if path == "/day.json":
+            return json.dumps(self._observer.day.snapshot(time.monotonic())).encode(), "application/json"
         if path == "/frame.png" and preview and status:
             return pictures.frame_picture(preview, status), "image/png"
         if path == "/reference.png" and preview and status and preview.reference.size:

@@ -7,6 +7,11 @@ export function shape(name, attributes = {}, text = "") {
   return node;
 }
 
+export function duration(seconds) {
+  const [, unit] = [[172800, "d"], [7200, "h"], [150, "min"]].find(([from]) => seconds >= from) ?? [0, "s"];
+  return `${Math.round(seconds / { d: 86400, h: 3600, min: 60, s: 1 }[unit])} ${unit}`;
+}
+
 function plotArea(svg, leftRem) {
   const rem = parseFloat(getComputedStyle(document.documentElement).fontSize);
   const { width, height } = svg.getBoundingClientRect();
@@ -19,12 +24,13 @@ function roundUp(value) {
   return [1, 2, 5, 10].find((step) => step * power >= value) * power;
 }
 
-// Each series is [[seconds ago, value or null], ...]. A line breaks at a null, and where time is missing.
-export function drawHistory(svg, series, { longest, least, signed }) {
-  const { rem, left, right, top, bottom } = plotArea(svg, 2.4);
+// Each series is [[seconds ago, value or null], ...]. A line breaks at a null, and where over `gap` s are missing.
+// The time axis takes the first of `spans` that holds the series, and `events` are [[seconds ago, kind, text], ...].
+export function drawHistory(svg, series, { spans, least, signed = false, gap = 1.5, events = [] }) {
+  const { rem, left, right, top, bottom } = plotArea(svg, 2.8);
   const high = roundUp(Math.max(least, ...series.flat().map(([, value]) => Math.abs(value ?? 0))));
   const low = signed ? -high : 0;
-  const span = [10, 30, 60].find((seconds) => -(series[0][0]?.[0] ?? 0) <= seconds) ?? longest;
+  const span = spans.find((seconds) => -(series[0][0]?.[0] ?? 0) <= seconds) ?? spans.at(-1);
   const x = (time) => right + ((right - left) * time) / span;
   const y = (value) => bottom - ((bottom - top) * (value - low)) / (high - low);
   const nodes = [];
@@ -33,11 +39,16 @@ export function drawHistory(svg, series, { longest, least, signed }) {
     nodes.push(shape("text", { x: left - 0.4 * rem, y: y(value) + 0.3 * rem, "text-anchor": "end" }, +value.toPrecision(2)));
   }
   for (const time of [-span, -span / 2, 0]) {
-    nodes.push(shape("text", { x: x(time), y: bottom + 1.2 * rem, "text-anchor": "middle" }, time ? `${time} s` : "now"));
+    nodes.push(shape("text", { x: x(time), y: bottom + 1.2 * rem, "text-anchor": "middle" }, time ? `−${duration(-time)}` : "now"));
+  }
+  for (const [time, kind, text] of events.filter(([time]) => time >= -span)) {
+    const mark = shape("line", { x1: x(time), x2: x(time), y1: top, y2: bottom, class: "event" });
+    mark.append(shape("title", {}, `${kind}: ${text}`));
+    nodes.push(mark);
   }
   series.forEach((points, number) => {
     const steps = points.map(([time, value], k) => {
-      const joined = k > 0 && points[k - 1][1] !== null && time - points[k - 1][0] < 1.5;
+      const joined = k > 0 && points[k - 1][1] !== null && time - points[k - 1][0] < gap;
       return value === null ? "" : `${joined ? "L" : "M"}${x(time).toFixed(1)} ${y(value).toFixed(1)}`;
     });
     nodes.push(shape("path", { d: steps.join(""), class: ["first", "second"][number] }));

@@ -1,7 +1,11 @@
 // Polls the monitor and fills the page. All text goes in through textContent, so none of it can become markup.
-import { drawBars, drawHistogram, drawHistory, shape } from "./charts.js";
+import { drawBars, drawHistogram, drawHistory, duration, shape } from "./charts.js";
+import { showControls, toggleMask } from "./controls.js";
+import { Zoom } from "./zoom.js";
 
 const POLL_MS = 250;
+const DAY_POLL_MS = 5000;
+const SIGNS = { good: "✓", degraded: "▲", stopped: "✕" };
 const $ = (id) => document.getElementById(id);
 const say = (id, text) => ($(id).textContent = text);
 const whole = (value) => Math.round(value).toLocaleString("en");
@@ -13,12 +17,24 @@ const TROUBLE = {
 };
 
 function announce(state, alert, stale) {
-  $("state").dataset.state = state;
   say("state", state.replace("_", " "));
   say("alert", alert);
   $("alert").hidden = !alert;
   document.body.classList.toggle("stale", stale);
-  document.title = `${$("state").textContent} · wfs-server`;
+}
+
+function showVerdict({ level, reason, remedy }) {
+  $("verdict").dataset.level = level;
+  // A screen reader reads out every change.
+  const text = `${SIGNS[level]} ${level}`;
+  if ($("verdict").textContent !== text) say("verdict", text);
+  say("reason", reason);
+  say("remedy", remedy);
+  document.title = `${text} · wfs-server`;
+}
+
+async function fetchJson(path) {
+  return (await fetch(path, { signal: AbortSignal.timeout(2000) })).json();
 }
 
 // The new picture replaces the old only once it has loaded, so nothing flickers.
@@ -32,11 +48,18 @@ async function loadPicture(node, attribute, path) {
   return true;
 }
 
-let drawnRun, drawnFrame, drawnReference;
+let drawnRun, drawnFrame, drawnReference, drawnEvent, day;
+const zoom = new Zoom($("view"), $("zoom-in"), $("zoom-out"));
+const showsTheDay = () => $("span").getAttribute("aria-pressed") === "true";
+
+$("span").onclick = () => {
+  $("span").setAttribute("aria-pressed", !showsTheDay());
+  day = null;
+};
 
 function layOutCells({ shape: [rows, columns], centres, window: side, regions }) {
   $("cells").style.setProperty("--pen", Math.max(side / 24, columns / 1000));
-  $("view").setAttribute("viewBox", `-0.5 -0.5 ${columns} ${rows}`);
+  if (zoom.columns !== columns || zoom.rows !== rows) zoom.reset(columns, rows);
   $("frame").setAttribute("width", columns);
   $("frame").setAttribute("height", rows);
   $("frame").removeAttribute("href");
@@ -44,6 +67,7 @@ function layOutCells({ shape: [rows, columns], centres, window: side, regions })
     const cell = shape("g", { transform: `translate(${x} ${y})` });
     const outline = shape("rect", { x: -side / 2, y: -side / 2, width: side, height: side });
     cell.append(outline, shape("path"), shape("text", { "font-size": side * 0.5 }, number % (centres.length / regions)), shape("title"));
+    cell.onclick = () => zoom.grip?.dragged || toggleMask(number);
     return cell;
   });
   $("cells").replaceChildren(...cells);
@@ -107,25 +131,59 @@ function showWavefront(wavefront, regions) {
   drawBars($("modes-chart"), names, modes, zernikes ? 0.1 : 1e-12);
 }
 
-function showFigures({ status, cells, history, history_s: longest, latency_edges_us: edges }) {
+function showEvents({ events }) {
+  if (drawnEvent === events.at(-1)?.t_ns) return;
+  drawnEvent = events.at(-1)?.t_ns;
+  const lines = events.map(({ t_ns: time, kind, text }) => {
+    const [line, clock] = [document.createElement("li"), document.createElement("time")];
+    clock.textContent = new Date(time / 1e6).toLocaleTimeString("en-GB");
+    line.append(clock, ` ${{ finding_cleared: "cleared: " }[kind] ?? ""}${text}`);
+    return line;
+  });
+  $("events").replaceChildren(...lines.reverse());
+}
+
+// A row of the last minutes is [time, tip, tilt, r0, valid, light, latency]. The day's rows lack the tip and the tilt.
+async function showCharts({ status, history, history_s: longest }) {
+  const column = (rows, k, scale = 1) => rows.map((row) => [row[0], row.at(k) === null ? null : scale * row.at(k)]);
+  const events = status.events.map(({ t_ns: time, kind, text }) => [(time - status.t_ns) / 1e9, kind, text]);
+  let [rows, axis] = [history, { spans: [10, 30, 60, longest], events }];
+  drawHistory($("tip-tilt-chart"), [column(rows, 1), column(rows, 2)], { ...axis, least: 0.1, signed: true });
+  if (showsTheDay()) {
+    if (!day || Date.now() - day.fetched > DAY_POLL_MS) day = { ...(await fetchJson("day.json")), fetched: Date.now() };
+    [rows, axis] = [day.history, { spans: [600, 3600, 14400, 43200, 86400], gap: 2 * day.bin_s, events: day.events }];
+  }
+  drawHistory($("r0-chart"), [column(rows, -4, 100)], { ...axis, least: 20 });
+  drawHistory($("valid-chart"), [column(rows, -3, 100)], { ...axis, least: 100 });
+  drawHistory($("light-chart"), [column(rows, -2, 100)], { ...axis, least: 100 });
+  drawHistory($("p99-chart"), [column(rows, -1)], { ...axis, least: 100 });
+}
+
+function calibrationNote({ file, age_s: age }) {
+  if (!file) return "not calibrated";
+  return age === null ? file : `${file}, ${duration(age)} old`;
+}
+
+function showFigures({ status, cells, latency_edges_us: edges }) {
   const { counters, reference, latency_us: latency, settings: { sensor } } = status;
   const method = `${sensor.mismatch.replace("2", "²")} + ${sensor.subpixel}`.toUpperCase() + (sensor.refine ? ", refined" : "");
-  say("description", [status.camera, method, status.backend_detail, status.calibration.file || "not calibrated"].join(" · "));
+  say("description", [calibrationNote(status.calibration), status.camera, method, status.backend_detail].join(" · "));
   say("valid", `${status.valid} of ${status.geometry.count}`);
+  const { exposure_us: exposure, gain } = status.settings.camera;
+  say("light", `${whole(100 * status.light)}%`);
+  say("exposure", ["Light", exposure && `${exposure} µs`, gain !== null && `gain ${gain}`].filter(Boolean).join(" · "));
   say("rate", whole(status.rate_hz));
   say("skipped", whole(counters.skipped));
   say("rejected", whole(counters.rejected));
   const age = reference.age_s === null ? "none yet" : `${whole(reference.age_s)} s old`;
   say("reference-age", reference.held ? `${age}, held` : age);
   const facts = [`Number ${reference.count}`, `Zero point ${reference.zero_point}`, `Match ${status.correlation.toFixed(3)}`];
+  if (status.lock_point.some(Boolean)) facts.push(`Lock point ${status.lock_point.map(signed).join(", ")}″`);
   say("reference-note", [...lockNote(cells?.valid_by_region), ...(reference.count ? facts : []), reference.note && `Refused: ${reference.note}`].join("\n").trim());
   ["tip", "tilt"].forEach((id, axis) => say(id, status.valid ? signed(status.tip_tilt[axis]) : "–"));
   if (status.settings?.seeing?.interaction) say("r0-meaning", "of the air, also in closed loop");
   say("r0", status.r0 === null ? "–" : (100 * status.r0).toFixed(1));
   say("latency", `p50 ${whole(latency.p50)} · p99 ${whole(latency.p99)}`);
-  const column = (k, scale = 1) => history.map((row) => [row[0], row[k] === null ? null : scale * row[k]]);
-  drawHistory($("tip-tilt-chart"), [column(1), column(2)], { longest, least: 0.1, signed: true });
-  drawHistory($("r0-chart"), [column(3, 100)], { longest, least: 20, signed: false });
   drawHistogram($("latency-chart"), latency.histogram, edges);
 }
 
@@ -136,6 +194,8 @@ function findingLines({ findings, warnings }) {
 
 async function show(snapshot) {
   const { status, cells, connected, endpoint } = snapshot;
+  showVerdict(snapshot.verdict);
+  showControls(snapshot);
   if (!status) return announce("no_daemon", `No daemon: nothing has come from ${endpoint}.`, true);
   if (connected) {
     announce(status.state, [TROUBLE[status.state], status.camera_note, ...findingLines(status)].filter(Boolean).join(" "), status.state === "no_camera");
@@ -143,6 +203,8 @@ async function show(snapshot) {
     announce("no_daemon", `The daemon is gone: nothing from ${endpoint} for ${whole(snapshot.silent_s)} s.`, true);
   }
   showFigures(snapshot);
+  showEvents(status);
+  await showCharts(snapshot);
   if (drawnRun !== status.run) layOutCells(status.geometry);
   drawnRun = status.run;
   showWavefront(cells?.wavefront, status.geometry.regions);
@@ -160,8 +222,9 @@ async function show(snapshot) {
 
 for (;;) {
   try {
-    await show(await (await fetch("state.json", { signal: AbortSignal.timeout(2000) })).json());
+    await show(await fetchJson("state.json"));
   } catch {
+    showVerdict({ level: "stopped", reason: "The monitor does not answer.", remedy: "Start it with `wfs-server monitor`." });
     announce("no_monitor", "This page has lost the monitor, and shows old figures. It keeps trying.", true);
   }
   await new Promise((done) => setTimeout(done, POLL_MS));

@@ -48,6 +48,14 @@ def test_a_figure_that_hovers_at_its_limit_does_not_make_it_flicker(seed):
     assert [judge.add(status_at(300 + number)).level for number in range(16)][-1] == "good"
 
 
+def test_a_sensor_that_tracks_again_is_not_said_to_have_no_frames():
+    judge = Judge()
+    assert judge.add(status_at(0, state="no_camera", valid=0)).reason == "No frames come."
+    verdicts = [judge.add(status_at(number)) for number in range(1, 12)]
+    assert {verdict.reason for verdict in verdicts} == {"Tracking has only just begun.", ""}
+    assert (verdicts[0].level, verdicts[-1].level) == ("stopped", "good")
+
+
 @pytest.mark.slow
 def test_the_day_keeps_each_minutes_mean_and_each_event_once_up_to_a_bound():
     day, events = Day(), []

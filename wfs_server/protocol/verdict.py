@@ -8,6 +8,7 @@ from wfs_server.protocol.status import Status, Verdict
 
 GOOD, DEGRADED, STOPPED = LEVELS = "good", "degraded", "stopped"
 NO_DAEMON = Verdict(level=STOPPED, reason="No daemon answers.", remedy="Start it with `wfs-server serve`.")
+_JUST_BEGUN = Verdict(level=STOPPED, reason="Tracking has only just begun.", remedy="Wait a moment.")
 _LEAST_VALID = 0.9
 """Of the tilts that are not masked. Poor seeing flags a few per cent."""
 _MOST_LOST = 0.05
@@ -68,4 +69,6 @@ class Judge:
         is_better = self.verdict is not None and LEVELS.index(new.level) < LEVELS.index(self.verdict.level)
         if self.verdict is None or not is_better or status.uptime_s - self._confirmed_s >= _CALM_S:
             self.verdict, self._confirmed_s = new, status.uptime_s
+        elif self.verdict.level == STOPPED:
+            self.verdict = _JUST_BEGUN
         return self.verdict

@@ -77,6 +77,11 @@ class Region:
         centre = self.reference.centre if self.reference else self.lock_point
         return np.asarray(np.subtract(self.lock_point, centre) / self.config.sensor.plate_scale)
 
+    @property
+    def shadow(self) -> np.ndarray | None:
+        """(cell, cell) bool: what the field stops darken now, if they are known."""
+        return self.stops.shadows[self.geometry.region] if self.stops else None
+
     def state(self, valid: int, lit: int) -> str:
         """By the rule of the frame loop, from how many of its windows are valid and lit."""
         return _native.state_of(valid, lit, self.active_count, self.reference is not None)
@@ -187,8 +192,7 @@ class Region:
 
     def with_new_zero_point(self, image: np.ndarray, frames: Sequence[np.ndarray]) -> Self:
         """With the reference `image`, against which the mean shift of `frames` reads zero."""
-        shadow = self.stops.shadows[self.geometry.region] if self.stops else None
-        reference = Reference(image=image, zero_point=np.zeros(2), shadow=shadow)
+        reference = Reference(image=image, zero_point=np.zeros(2), shadow=self.shadow)
         changed = replace(self, reference=reference, lock_point=(0.0, 0.0), is_withheld=False, has_other_exposure=False)
         shifts = np.hstack([m.shifts[:, m.valid] for m in map(changed.meter.measure, frames)])
         if not shifts.size and changed.plan.beyond_stop is not None:

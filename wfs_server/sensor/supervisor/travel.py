@@ -57,8 +57,7 @@ class Recentring(Learner[Region]):
             moved = region.with_same_zero_point(image, step)
             assert moved.reference
             x, y = (-moved.reference.zero_point * region.config.sensor.plate_scale).tolist()
-            shadow = region.stops.shadows[region.geometry.region] if region.stops else None
-            return replace(moved, reference=replace(moved.reference, centre=(x, y), shadow=shadow))
+            return replace(moved, reference=replace(moved.reference, centre=(x, y), shadow=region.shadow))
 
         return Trial(adopt, judge)
 

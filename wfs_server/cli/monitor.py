@@ -29,7 +29,8 @@ def monitor(
     settings = read_config(config)
     step_back(frame_cores=settings.realtime.cpus)
     endpoint = settings.endpoints.status
-    client, log = ControlClient.from_config(settings) if control else None, logging.getLogger("wfs_server.monitor")
+    client = ControlClient.from_config(settings) if control else None
+    log = logging.getLogger("wfs_server.monitor")
     with (
         background_logging(),
         closing(Observer(endpoint)) as observer,

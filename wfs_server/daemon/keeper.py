@@ -47,7 +47,10 @@ class StateKeeper:
                 return
             self._written = None
             try:
-                self._file.touch() if setup is written else self._file.write(setup)
+                if setup is written:
+                    self._file.touch()
+                else:
+                    self._file.write(setup)
             except (WfsError, OSError) as error:
                 self._complaints.warning(f"the state is not kept for a restart: {error}")
             else:

@@ -95,7 +95,7 @@ class StateFile:
 
     def write(self, setup: Setup) -> None:
         """Replace it, whole or not at all."""
-        changes: dict[str, dict[str, tuple[Any, Any]]] = {table: {} for table in _LIVE_KEYS}
+        changes: dict[str, dict[str, tuple[Any, Any]]] = {}
         for table, keys in _LIVE_KEYS.items():
             values = {key: (_value(self._config, table, key), _value(setup.config, table, key)) for key in keys}
             changes[table] = {key: (given, live) for key, (given, live) in values.items() if given != live}

@@ -15,6 +15,8 @@ _MOST_LOST = 0.05
 """Of the camera's frames. A small host that is in good order loses one or two per cent."""
 _STATUSES = 5
 """It goes by so many, which is a second, so that one poor frame changes nothing."""
+_STOPPED_STATUSES = 3
+"""So many in a row must be out of lock, as a loop rides out a shorter loss."""
 _CALM_S = 2.0
 """A better verdict must have held for so long."""
 _WHY_STOPPED = {
@@ -32,7 +34,7 @@ def valid_fraction(status: Status) -> float:
 
 def _judged(recent: Sequence[Status]) -> Verdict:
     first, latest = recent[0], recent[-1]
-    if all(status.state != TRACKING for status in recent[-3:]):
+    if all(status.state != TRACKING for status in recent[-_STOPPED_STATUSES:]):
         reason, remedy = _WHY_STOPPED.get(latest.state, (f"The state is {latest.state}.", ""))
         return Verdict(level=STOPPED, reason=reason, remedy=remedy)
     if latest.findings:

@@ -88,6 +88,7 @@ class GigeSource(Source):
 
     def change_exposure(self, camera: CameraConfig) -> None:
         absent = CameraError("the camera is not connected.", "Ask again once it is.")
+        # The lock is held for seconds while a camera is being looked for.
         if self._connection is None:
             raise absent
         with self._connecting:

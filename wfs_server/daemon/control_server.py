@@ -72,25 +72,29 @@ class ControlServer:
         while not self._done.empty():
             work, reply = self._done.get()
             self._unanswered.remove(work)
-            self._reply(work.envelope, reply)
+            self._reply(work.envelope, reply | work.ignored)
         self._departures.update()
         if not self._socket.poll(5 if self._unanswered else round(1000 * _IDLE_S)):
             return
         parts = self._socket.recv_multipart(copy=False)
         envelope, body = split_envelope([part.bytes for part in parts])
+        ignored = {}
         try:
-            command, request = decode_request(body, COMMANDS)
-            if command == "status":
-                self._reply(envelope, status())
-            else:
-                work = Work(envelope, command, request, self._departures.of_sender(parts[-1]))
+            asked = decode_request(body, COMMANDS)
+            ignored = asked.ignored
+            request = asked.checked()
+            if asked.command != "status":
+                work = Work(envelope, asked.command, request, self._departures.of_sender(parts[-1]), ignored)
                 self._waiting.put_nowait(work)
                 self._unanswered.append(work)
+                return
+            reply = status()
         except queue.Full:
-            self._reply(envelope, {"ok": False, "error": f"{_MAX_WAITING} requests are already waiting. Try again."})
+            reply = {"ok": False, "error": f"{_MAX_WAITING} requests are already waiting. Try again."}
         except ProtocolError as error:
             self._complaints.warning(f"refused a control request: {error}")
-            self._reply(envelope, {"ok": False, "error": f"{error}."})
+            reply = {"ok": False, "error": f"{error}."}
+        self._reply(envelope, reply | ignored)
 
     def work(self, commands: Commands) -> None:
         """Carry out one request, if one comes soon."""

@@ -26,6 +26,8 @@ class Work:
     request: Request
     left: threading.Event
     """Set when the client's connection has ended."""
+    ignored: dict[str, list[str]] = field(default_factory=dict)
+    """What the reply says of unknown arguments."""
     arrived: float = field(default_factory=time.monotonic)
     progress: float | None = None
 

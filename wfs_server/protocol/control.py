@@ -174,7 +174,7 @@ class ControlClient:
         """The reply, however long the work takes. Raises EndpointError if no daemon answers, or it ends meanwhile."""
         # First, so that no change is left queued for a daemon that is only slow to start.
         status = self._status()
-        if command == "status":
+        if command == "status" and not arguments:
             return status
         with (
             sockets.connect(zmq.REQ, self._endpoint, **self._options) as socket,

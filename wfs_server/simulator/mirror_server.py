@@ -39,14 +39,19 @@ class MirrorServer:
         if not self._wait(timeout):
             return None
         envelope, body = split_envelope(self._socket.recv_multipart())
+        ignored = {}
         try:
-            command, request = decode_request(body, mirror.COMMANDS)
+            asked = decode_request(body, mirror.COMMANDS)
+            command, ignored = asked.command, asked.ignored
+            request = asked.checked()
             reply = {"ok": True, "frame": next_frame, **getattr(optics, command)(request)}
             if isinstance(request, mirror.Move) and not request.reply:
+                if ignored:
+                    self._complaints.warning(f"a move had unknown arguments: {', '.join(ignored['ignored']):.200}")
                 return command
         except ProtocolError as error:
             command, reply = "", {"ok": False, "error": f"{error}."}
             optics.rejected += 1
             self._complaints.warning(f"rejected a mirror request: {error}")
-        self._socket.send_multipart([*envelope, msgpack.packb(reply)])
+        self._socket.send_multipart([*envelope, msgpack.packb(reply | ignored)])
         return command

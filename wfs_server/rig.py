@@ -41,7 +41,7 @@ class Child:
     start_process: Callable[..., "subprocess.Popen[str]"] = subprocess.Popen
 
     def __init__(self, *arguments: object, environment: Mapping[str, str] | None = None) -> None:
-        self.name = str(arguments[0])
+        self.name, self.arguments = str(arguments[0]), arguments
         self._ready = False
         self._readiness, tells_readiness = os.pipe()
         self.process = Child.start_process(
@@ -122,6 +122,56 @@ class Child:
             return self.wait()
 
 
+class Service:
+    """The rig's camera or its daemon, whichever process plays that part at the moment."""
+
+    def __init__(self, rig: "Rig", command: str) -> None:
+        self._rig, self._command = rig, command
+
+    def _children(self) -> list[Child]:
+        return [child for child in self._rig.children if child.name == self._command]
+
+    @property
+    def child(self) -> Child:
+        """The latest process."""
+        if not (children := self._children()):
+            raise WfsError(f"{self._command} has not been started.")
+        return children[-1]
+
+    @property
+    def process(self) -> "subprocess.Popen[str]":
+        return self.child.process
+
+    @property
+    def log(self) -> str:
+        """All that the latest process has printed."""
+        return self.child.log
+
+    @property
+    def running(self) -> bool:
+        return any(child.process.poll() is None for child in self._children())
+
+    def stop(self, number: int = signal.SIGTERM) -> int:
+        """End it in good order, or with another signal, and return its exit code."""
+        return self.child.stop(number)
+
+    def kill(self) -> int:
+        """End it as a crash would."""
+        return self.stop(signal.SIGKILL)
+
+    def start(self) -> Self:
+        """Start it with the rig's config and the options that it last had, and wait until it is ready."""
+        if self.running:
+            raise WfsError(f"{self._command} is still running.", "Stop or kill it first.")
+        options = self.child.arguments[2:] if self._children() else ()
+        self._rig.start(self._command, *options)
+        return self
+
+    def restart(self) -> Self:
+        self.stop()
+        return self.start()
+
+
 class Rig:
     """A config with free endpoints, saved in `folder`, and the processes and subscribers that use it.
 
@@ -142,6 +192,14 @@ class Rig:
         self.environment: dict[str, str] = {}
         """Further variables for its processes."""
         self.configure(**changes)
+
+    @property
+    def camera(self) -> Service:
+        return Service(self, "simulate")
+
+    @property
+    def daemon(self) -> Service:
+        return Service(self, "serve")
 
     def configure(self, **changes: Mapping[str, Any]) -> None:
         """Change the config for the processes that start from now on."""

@@ -76,7 +76,7 @@ def test_the_fast_optics_give_the_strehl_ratio_and_the_measured_gain_of_the_full
 def linear_theory(controller, report, gain, delay):
     """Maréchal's Strehl ratio of the integrator's difference equation, in the air of `report`, with no camera."""
     simulator = Simulator(config_of(simulator={"optics": "fast"}))
-    air, mirrors, pupil = simulator.path._air, simulator.path.mirrors, simulator.lenslets.pupil(simulator.path.axis)
+    air, mirrors, pupil = simulator.path._air, simulator.path.mirrors, simulator.lenslets.pupil(simulator.path.axis) > 0
     last, count = round(report["time_s"] * 2000), round(report["exposure_s"] * 2000)
     commands, strehls = deque([np.zeros(206, "f4")] * delay, delay), []
     for step in range(last - count - 50, last):

@@ -5,7 +5,6 @@ import pytest
 
 from tests.figures import sweep
 from tests.stand_ins import config_of
-from wfs_server.errors import ConfigError
 from wfs_server.evaluation.report import target_tables
 from wfs_server.evaluation.targets import TARGETS, run_target
 from wfs_server.simulator.scene import foreshortened, generate_granulation
@@ -37,8 +36,6 @@ def test_an_obstruction_takes_its_area_of_the_light_and_dim_light_its_fraction()
     shaded, hexagons = np.pi * (0.5 * 0.49) ** 2, 85 * np.sqrt(3) / 2 * 0.0955**2
     assert 1 - light(obstruction=0.5) / light(obstruction=0.001) == pytest.approx(shaded / hexagons, abs=0.01)
     assert light(transmission=0.25) / light() == pytest.approx(0.25, rel=0.01)
-    with pytest.raises(ConfigError, match="obstruction"):
-        config_of(simulator={"obstruction": 0.3, "optics": "fast"})
 
 
 def test_near_the_limb_the_light_falls_toward_it_and_granules_are_narrow():

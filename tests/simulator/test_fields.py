@@ -5,9 +5,9 @@ from scipy import ndimage
 from tests.scenes import rms
 from tests.stand_ins import config_of
 from wfs_server.errors import ConfigError
+from wfs_server.simulator.influence import actuator_positions
 from wfs_server.simulator.lenslet_shape import shape_of
 from wfs_server.simulator.lenslets import Lenslets
-from wfs_server.simulator.mirrors import actuator_positions
 from wfs_server.simulator.simulator import Simulator
 
 SQUARE = {"layout": "square", "count": 25, "pitch": 20, "centre": [79.5, 79.5]}

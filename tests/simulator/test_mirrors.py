@@ -72,10 +72,9 @@ def test_lockstep_gives_the_same_tilts_however_the_processes_are_timed(wfs):
             message = step(wfs, mirror, tilts, flat, tip_tilt)
             tip_tilt -= 0.3 * np.array(message.tip_tilt)
         runs.append(message.tilts)
-        for child in wfs.children:
-            child.stop()
-        wfs.start("serve")
-        wfs.start("simulate")
+        wfs.camera.stop()
+        wfs.daemon.restart()
+        wfs.camera.start()
         wfs.wait_for_status(lambda status: status.state == "tracking")
     np.testing.assert_array_equal(*runs)
 

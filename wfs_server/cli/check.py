@@ -12,6 +12,12 @@ def check(config: ConfigPath = None) -> None:
     if settings.camera.source == "gige":
         load_aravis()
     read_interaction(settings)
+    if settings.simulator.pupil or settings.mirror.actuators or settings.mirror.influence:
+        from wfs_server.simulator.lenslets import Lenslets
+        from wfs_server.simulator.mirrors import Mirrors
+
+        lenslets = Lenslets(settings)
+        Mirrors(settings, lenslets, lenslets.pupil_axis)
     setup = Sensor(settings, CalibrationFolder(settings).latest()).setup
     sensor, camera = settings.sensor, settings.camera
     steps = [sensor.mismatch.upper().replace("ADF2", "ADF²"), sensor.subpixel.upper()]

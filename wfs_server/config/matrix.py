@@ -22,14 +22,14 @@ def is_unordered(cards: Mapping[str, Any]) -> bool:
     return str(cards.get("UNORDERD")).strip().upper() in ("TRUE", "T")
 
 
-def image_of(path: str | Path, number: int, hdus: "HDUList") -> np.ndarray:
+def image_of(path: str | Path, number: int, hdus: "HDUList", dtype: type = float) -> np.ndarray:
     """Return the image `number` of an open FITS file as floats, in whichever byte order it was written."""
     from astropy.io import fits
 
     if not is_unordered(hdus[number].header):
-        return np.array(hdus[number].data, float)
+        return np.array(hdus[number].data, dtype)
     stored, cards = fits.getdata(path, number, header=True, do_not_scale_image_data=True, memmap=False, uint=False)
-    return np.asarray(stored.byteswap().astype(float) * cards.get("BSCALE", 1) + cards.get("BZERO", 0))
+    return np.asarray(stored.byteswap().astype(float) * cards.get("BSCALE", 1) + cards.get("BZERO", 0), dtype)
 
 
 def _load(path: str) -> np.ndarray:

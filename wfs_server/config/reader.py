@@ -31,6 +31,9 @@ _PATHS = [
     ("history", "folder"),
     ("seeing", "interaction"),
     ("simulator", "scene"),
+    ("simulator", "pupil"),
+    ("mirror", "actuators"),
+    ("mirror", "influence"),
     ("modes", "matrix"),
 ]
 
@@ -239,7 +242,7 @@ def _explain(problem: Mapping[str, Any]) -> ConfigError:
                 return refusal
             return ConfigError(f"{key} = {shown} {refusal.problem}", refusal.remedy)
         case "missing":
-            return ConfigError(f"{key} is missing from {shown}.", "Give two values.")
+            return ConfigError(f"{key} is missing from {shown}.", "Give all of its values.")
         case "string_too_short" | "too_short" if value == "":
             return ConfigError(f'{key} = "" is empty.', "Give it a value, or remove the key.")
         case "model_type":

@@ -27,6 +27,12 @@ GigeQuirk = Literal[
 ]
 
 
+Angle = Annotated[Number, Field(ge=-100, le=100)]
+Vibration = tuple[Annotated[Number, Field(gt=0, le=100_000)], Angle, Angle]
+"""Hz, and the amplitude in x and in y in arcsec."""
+Offset = Annotated[Number, Field(ge=-50, le=50)]
+
+
 class LayerSettings(NamedTuple):
     height: float
     share: float
@@ -35,7 +41,38 @@ class LayerSettings(NamedTuple):
     wind_direction: float
 
 
-class SimulatorConfig(Section):
+class FaultKeys(Section):
+    fault_times: tuple[Annotated[Number, Field(ge=0)], Annotated[Number, Field(ge=0)]] | None = None
+    dust: Number = Field(default=0.0, ge=0, le=1)
+    haze: Number = Field(default=0.0, ge=0, le=1)
+    fringes: Number = Field(default=0.0, ge=0, le=0.5)
+    fringe_period: Number = Field(default=7.3, ge=2)
+    alternating_columns: Number = Field(default=0.0, ge=0, le=0.9)
+    mosaic: Number = Field(default=0.0, ge=0, le=0.9)
+    clip_level: Number = Field(default=1.0, gt=0, le=1)
+    split_frames: Number = Field(default=0.0, ge=0, le=1)
+    frozen: Switch = False
+    drift: Point = (0.0, 0.0)
+    dropped_frames: Number = Field(default=0.0, ge=0, le=1)
+    late_frames: Number = Field(default=0.0, ge=0, le=1)
+    late_s: Number = Field(default=0.01, gt=0, le=1)
+
+    @model_validator(mode="after")
+    def _a_fault_begins_before_it_ends(self) -> Self:
+        if self.fault_times and self.fault_times[0] >= self.fault_times[1]:
+            raise ConfigError(f"simulator.fault_times = {list(self.fault_times)} is empty.", "Give [start, end].")
+        return self
+
+
+class LiveKeys(FaultKeys):
+    """The keys that the mirror socket's `conditions` can change too."""
+
+    r0: Number = Field(default=0.1, ge=0.01)
+    dead: tuple[Integer, ...] = ()
+    vibrations: tuple[Vibration, ...] = Field(default=(), max_length=64)
+
+
+class SimulatorConfig(LiveKeys):
     seed: Integer = Field(default=0, ge=0)
     optics: Annotated[Literal["full", "fast"], Folded] = "full"
     frame_rate: Number = Field(default=2000.0, gt=0, le=100_000)
@@ -51,7 +88,6 @@ class SimulatorConfig(Section):
     illumination: Annotated[Literal["sun", "pinhole", "flat", "dark"], Folded] = "sun"
     evolution_s: Number = Field(default=0.0, ge=0)
 
-    r0: Number = Field(default=0.1, ge=0.01)
     wind_speed: Number = Field(default=10.0, ge=0, le=200)
     wind_direction: Number = 20.0
     layer_heights: tuple[Annotated[Number, Field(ge=0, le=50_000)], ...] = Field(
@@ -61,7 +97,11 @@ class SimulatorConfig(Section):
     layer_winds: tuple[tuple[Annotated[Number, Field(ge=0, le=200)], Number], ...] = ()
     wavelength: Number = Field(default=500e-9, ge=300e-9, le=5e-6)
     subaperture: Number = Field(default=0.0955, ge=0.02, le=0.5)
+    diameter: Number | None = Field(default=None, ge=0.01, le=50)
     obstruction: Number = Field(default=0.0, ge=0, le=0.9)
+    spiders: Integer = Field(default=0, ge=0, le=16)
+    spider_width: Number = Field(default=0.02, ge=0, le=1)
+    pupil: str | None = Field(default=None, min_length=1)
     pointing: Point = (0.0, 0.0)
     transmission: Number = Field(default=1.0, ge=0, le=1)
     cloud_period_s: Number = Field(default=0.0, ge=0)
@@ -72,7 +112,6 @@ class SimulatorConfig(Section):
     stop_size: Number | Point | None = None
     dirt: Number = Field(default=0.0, ge=0, le=0.3)
     vignetting: Number = Field(default=0.0, ge=0, le=1)
-    dead: tuple[Integer, ...] = ()
     lattice_offset: Point = (0.0, 0.0)
     lattice_rotation: Number = 0.0
     lattice_scale: Number = Field(default=1.0, ge=0.5, le=2)
@@ -85,29 +124,17 @@ class SimulatorConfig(Section):
     flat_error: Number = Field(default=0.0, ge=0, le=0.3)
     hot_pixels: Number = Field(default=0.0, ge=0, le=0.1)
 
-    fault_times: tuple[Annotated[Number, Field(ge=0)], Annotated[Number, Field(ge=0)]] | None = None
-    dust: Number = Field(default=0.0, ge=0, le=1)
-    haze: Number = Field(default=0.0, ge=0, le=1)
-    fringes: Number = Field(default=0.0, ge=0, le=0.5)
-    fringe_period: Number = Field(default=7.3, ge=2)
-    alternating_columns: Number = Field(default=0.0, ge=0, le=0.9)
-    mosaic: Number = Field(default=0.0, ge=0, le=0.9)
-    clip_level: Number = Field(default=1.0, gt=0, le=1)
-    split_frames: Number = Field(default=0.0, ge=0, le=1)
-    frozen: Switch = False
-    drift: Point = (0.0, 0.0)
-
     @model_validator(mode="after")
-    def _a_fault_begins_before_it_ends(self) -> Self:
-        if self.fault_times and self.fault_times[0] >= self.fault_times[1]:
-            raise ConfigError(f"simulator.fault_times = {list(self.fault_times)} is empty.", "Give [start, end].")
+    def _one_pupil(self) -> Self:
+        if self.pupil and self.has_a_round_pupil:
+            raise ConfigError(
+                "simulator.pupil is the whole pupil, but diameter, obstruction or spiders is set too.", "Keep one."
+            )
         return self
 
-    @model_validator(mode="after")
-    def _an_obstruction_diffracts(self) -> Self:
-        if self.obstruction and self.optics != "full":
-            raise ConfigError('simulator.obstruction needs simulator.optics = "full".', "Set that, or remove it.")
-        return self
+    @property
+    def has_a_round_pupil(self) -> bool:
+        return bool(self.diameter or self.obstruction or self.spiders)
 
     @property
     def r0_at_wavelength(self) -> float:
@@ -164,3 +191,13 @@ class MirrorConfig(Section):
     stroke_um: Number = Field(default=3.0, gt=0, le=1000)
     tip_tilt_stroke: Number = Field(default=5.0, gt=0, le=100)
     coupling: Number = Field(default=0.4, ge=0.01, le=0.9)
+    actuators: str | None = Field(default=None, min_length=1)
+    influence: str | None = Field(default=None, min_length=1)
+    offset: tuple[Offset, Offset] = (0.0, 0.0)
+    rotation: Number = 0.0
+
+    @model_validator(mode="after")
+    def _one_mirror(self) -> Self:
+        if self.actuators and self.influence:
+            raise ConfigError("mirror.actuators and mirror.influence are both set.", "Keep one.")
+        return self

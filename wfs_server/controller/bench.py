@@ -10,13 +10,14 @@ from wfs_server.protocol.mirror import MirrorClient
 
 @contextlib.contextmanager
 def still_air(mirror: MirrorClient) -> Iterator[None]:
-    """Stands for a real instrument's calibration source."""
-    before = mirror.request("conditions")["turbulence"]
-    mirror.request("conditions", turbulence=0.0)
+    """Stands for a real instrument's calibration source, on a quiet bench."""
+    before = mirror.request("conditions")
+    calm = {name: value for name, value in {"turbulence": 0.0, "vibrations": []}.items() if name in before}
+    mirror.request("conditions", **calm)
     try:
         yield
     finally:
-        mirror.request("conditions", turbulence=before)
+        mirror.request("conditions", **{name: before[name] for name in calm})
 
 
 def calibrate_in_still_air(controller: Controller, mirror: MirrorClient, control: ControlClient) -> None:

@@ -17,6 +17,14 @@ POKE_UM, POKE_ARCSEC = 0.2, 0.5
 """A typical command."""
 _PATTERN_SHARE = 0.3
 """Of that, the rms with which all actuators move at once to be measured. More would blur the images."""
+_PATTERN_ARCSEC = 0.5
+"""The patterns are made smaller if they would move the images by more than this, rms, and out of the search range."""
+_TRIED_SHARE = 0.25
+"""Of its size, at which one pattern is tried first."""
+_FEWEST_PATTERNS = 64
+"""A mirror of a few modes gets more patterns than it needs, to average the noise."""
+_OWN_SHARE = 0.1
+"""Of a measured shape's variance, this much is its own. Modes all have one centre, and would else move as one."""
 STALE_S = 0.25
 """Tilts older than this are not used. It suits the simulator's pace; a real loop allows a frame or two."""
 MIN_VALID_PART = 0.5
@@ -45,17 +53,19 @@ def valid_part(message: Slopes) -> float:
 
 
 def orthogonal_patterns(count: int) -> np.ndarray:
-    """Return (count + 1, count) noise-like commands. The columns are orthogonal, with a mean of 0 and an rms of 1."""
-    random = np.random.default_rng(0)
-    cosines = np.cos(np.pi * np.outer(np.arange(count + 1) + 0.5, random.permutation(count) + 1) / (count + 1))
+    """Return over `count` noise-like commands. The `count` columns are orthogonal, with a mean of 0 and an rms of 1."""
+    random, length = np.random.default_rng(0), max(count + 1, _FEWEST_PATTERNS)
+    waves = random.permutation(length - 1)[:count] + 1
+    cosines = np.cos(np.pi * np.outer(np.arange(length) + 0.5, waves) / length)
     return np.asarray(np.sqrt(2) * cosines * random.choice([-1, 1], count))
 
 
-def command_prior(positions: np.ndarray) -> np.ndarray:
+def command_prior(positions: np.ndarray, typical: float = POKE_UM, own_share: float = 0) -> np.ndarray:
     """Return the covariance of the commands. Neighbouring actuators move alike, which fills in what is not seen."""
-    prior = np.eye(len(positions) + 2)
     distances = np.linalg.norm(positions - positions[:, None], axis=2)
-    prior[:-2, :-2] = POKE_UM**2 * np.exp(-((distances / _SMOOTHNESS_M) ** (5 / 3)))
+    shared = np.exp(-((distances / _SMOOTHNESS_M) ** (5 / 3)))
+    prior = np.eye(len(positions) + 2)
+    prior[:-2, :-2] = typical**2 * ((1 - own_share) * shared + own_share * np.eye(len(positions)))
     return prior
 
 
@@ -84,7 +94,8 @@ class Controller:
         self.message: Slopes | None = None
         """The tilts that `command` answers."""
 
-        self._prior = command_prior(positions)
+        self._poke = POKE_UM / device.get("peak_um", 1)
+        self._prior = command_prior(positions, self._poke, _OWN_SHARE if device.get("influence") else 0)
 
     def _tilts_from(self, frame: int, timeout: float) -> Slopes | None:
         deadline = time.monotonic() + timeout
@@ -110,10 +121,21 @@ class Controller:
         tilts, valid = ground_layer(message)
         return np.where(valid, tilts, np.nan).ravel()
 
+    def _pattern_sizes(self, pattern: np.ndarray) -> np.ndarray:
+        """Return the rms of each command in the patterns, after a cautious try of one."""
+        pokes = np.array([self._poke] * (len(self.command) - 2) + [POKE_ARCSEC] * 2)
+        sizes = np.minimum(_PATTERN_SHARE * pokes, self._limits / np.sqrt(2))
+        tried = _TRIED_SHARE * pattern * sizes
+        change = np.ma.masked_invalid(self._response(tried) - self._response(-tried))
+        arcsec = np.sqrt(np.mean(change**2)) / (2 * _TRIED_SHARE)
+        if arcsec > _PATTERN_ARCSEC:
+            sizes[:-2] *= _PATTERN_ARCSEC / arcsec
+        return np.asarray(sizes)
+
     def calibrate(self) -> None:
         """Measure the interaction matrix through the daemon. Each frame moves all actuators, for less noise."""
-        pokes = np.array([POKE_UM] * (len(self.command) - 2) + [POKE_ARCSEC] * 2)
-        sizes, patterns = np.minimum(_PATTERN_SHARE * pokes, self._limits / np.sqrt(2)), orthogonal_patterns(len(pokes))
+        patterns = orthogonal_patterns(len(self.command))
+        sizes = self._pattern_sizes(patterns[len(patterns) // 2])
         responses = np.ma.masked_invalid([self._response(pattern * sizes) for pattern in patterns])
         changes = (responses - responses.mean(axis=0)).filled(0)
         self.interaction = changes.T @ patterns / (len(patterns) * sizes)

@@ -29,7 +29,7 @@ class Trace:
 
     def __init__(self, controller: Controller) -> None:
         self._controller = controller
-        self._patterns = controller.best_patterns(_MODES)
+        self._patterns = controller.best_patterns(min(_MODES, len(controller.command)))
         self._steps = 0
         self._rows: deque[tuple[int, np.ndarray]] = deque(maxlen=FRAMES)
 

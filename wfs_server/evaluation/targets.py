@@ -79,7 +79,7 @@ class Bench:
 
     def _true_tilts(self, wavefront: np.ndarray) -> np.ndarray:
         lenslets = self._simulator.lenslets
-        return lenslets.z_tilts(lenslets.split(wavefront))
+        return lenslets.apertures.z_tilts(lenslets.split(wavefront))
 
     def _wavefront(self, time: float, command: np.ndarray) -> np.ndarray:
         return np.asarray(self._simulator.wavefront(time) + self._mirrors.phase(command))

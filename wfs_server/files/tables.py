@@ -1,4 +1,4 @@
-"""x and y for each subaperture, from a table that a user supplies. Its header says which is which, and in what unit."""
+"""x and y of subapertures or actuators, from a user's table. Its header says which is which, and in what unit."""
 
 import itertools
 import re
@@ -13,17 +13,20 @@ from wfs_server.config.matrix import image_of
 from wfs_server.errors import InputError
 from wfs_server.files.text_tables import Line, is_number, split_table
 
-Unit = Literal["px", "arcsec"]
+Unit = Literal["px", "arcsec", "m"]
 _ARCSEC = {"arcsec": 1, "arcsecs": 1, "arcsecond": 1, "arcseconds": 1, "asec": 1, "as": 1, "mas": 1e-3, "arcmin": 60}
 _ARCSEC |= {"deg": 3600, "rad": 206264.806, "mrad": 206.264806, "urad": 0.206264806, "μrad": 0.206264806}
 _PIXELS = {"px", "pix", "pixel", "pixels"}
-_OTHER_UNITS = {"m", "mm", "um", "μm", "nm", "micron", "microns", "waves"}
+METRES = dict.fromkeys(("m", "metre", "metres", "meter", "meters"), 1.0) | {"cm": 1e-2, "mm": 1e-3, "nm": 1e-9}
+METRES |= dict.fromkeys(("um", "μm", "micron", "microns"), 1e-6)
+_OTHER_UNITS = {*METRES, "waves"}
 _AXES = {
     0: re.compile(r"d?x0?|x(c|cen|pos|off|offset|cent(re|er|roid)|px|pix)|(c|s|tilt|offset|cent(re|er))x|col|column"),
     1: re.compile(r"d?y0?|y(c|cen|pos|off|offset|cent(re|er|roid)|px|pix)|(c|s|tilt|offset|cent(re|er))y|row"),
 }
 _INDEX = {"", "i", "n", "no", "nr", "id", "idx", "index", "number", "sub", "subap", "subaperture", "lenslet", "unnamed"}
-_LAYOUT = "it must hold x and y for each subaperture, as two columns or two rows."
+_INDEX |= {"act", "actuator", "channel"}
+_LAYOUT = "it must hold x and y for each point, as two columns or two rows."
 _MAX_BYTES = 16 << 20
 
 
@@ -44,6 +47,8 @@ def _factor(heading: str, unit: Unit, plate_scale: float | None) -> float:
     angle = next((_ARCSEC[word] for word in words if word in _ARCSEC), None)
     if unit == "arcsec" and angle:
         return float(angle)
+    if unit == "m" and (length := next((METRES[word] for word in words if word in METRES), None)):
+        return length
     if _PIXELS & set(words) and (unit == "px" or plate_scale):
         return 1.0 if unit == "px" else float(plate_scale or 0)
     if angle or (_PIXELS | _OTHER_UNITS) & set(words):
@@ -70,7 +75,7 @@ def _numbers(rows: Sequence[Line], columns: Sequence[int], headings: Sequence[st
 def _in_order(pairs: np.ndarray, index: np.ndarray) -> np.ndarray:
     """By their own numbers. A table that has been sorted by something else would otherwise be misread."""
     if len(np.unique(index)) < len(index):
-        raise InputError("its index column repeats a number.", "Give each subaperture one row.")
+        raise InputError("its index column repeats a number.", "Give each one row.")
     return pairs[np.argsort(index)]
 
 

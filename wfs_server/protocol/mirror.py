@@ -7,15 +7,15 @@ import msgpack
 import numpy as np
 import zmq
 from numpy.typing import ArrayLike
-from pydantic import Field
+from pydantic import ConfigDict, Field, model_validator
 
 from wfs_server.config.fields import Integer, Number, Point, Switch
+from wfs_server.config.simulator import Angle, LiveKeys
 from wfs_server.errors import EndpointError, ProtocolError
 from wfs_server.protocol import sockets
 from wfs_server.protocol.requests import Request, decode_reply
 
 _GREATEST = float(np.finfo(np.float32).max)
-Angle = Annotated[Number, Field(ge=-100, le=100)]
 
 
 class Describe(Request):
@@ -40,11 +40,21 @@ class Move(Request):
         return np.concatenate([dm, tip_tilt], dtype=np.float32)
 
 
-class Conditions(Request):
+class Conditions(Request, LiveKeys):
+    """Only the arguments that are given change anything."""
+
+    model_config = ConfigDict(extra="ignore")
+
     turbulence: Annotated[Number, Field(ge=0, le=100)] | None = None
     transmission: Annotated[Number, Field(ge=0, le=100)] | None = None
     pointing: tuple[Angle, Angle] | None = None
     illumination: Literal["sun", "pinhole", "flat", "dark"] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _nil_changes_nothing(cls, arguments: dict[Any, Any]) -> dict[Any, Any]:
+        """For `fault_times` it is a value: the whole run."""
+        return {name: value for name, value in arguments.items() if value is not None or name == "fault_times"}
 
 
 class ResetExposure(Request):

@@ -42,8 +42,9 @@ class Asked(NamedTuple):
             return self.model.model_validate(self.arguments)
         except ValidationError as error:
             problem = error.errors()[0]
-            argument = ".".join(map(str, problem["loc"]))
-            raise ProtocolError(f"{self.command}: {argument:.60}: {problem['msg']}") from None
+            argument = ".".join(map(str, problem["loc"]))[:60]
+            reason = problem["msg"].removeprefix("Value error, ").removesuffix(".")
+            raise ProtocolError(": ".join(filter(None, [self.command, argument, reason]))) from None
 
 
 def split_envelope(parts: list[bytes]) -> tuple[list[bytes], list[bytes]]:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from wfs_server.errors import ConfigError, ProtocolError
 from wfs_server.protocol import mirror
 from wfs_server.simulator.answers import Answers
 from wfs_server.simulator.light_path import Exposure
@@ -27,6 +28,7 @@ class _Shown(NamedTuple):
     time: float
     strength: float
     command: np.ndarray
+    shake: tuple[float, float] = (0.0, 0.0)
 
 
 class AdaptiveOptics:
@@ -39,6 +41,9 @@ class AdaptiveOptics:
         self._on_the_way = deque([self._command] * self._config.mirror.delay_frames)
         self._shown = _Shown(0.0, 0.0, self._command)
         self._ready: Exposure | None = None
+        self.latest: Exposure | None = None
+        """The frame that lockstep repeats. It always shows the present conditions."""
+        self._random = np.random.default_rng((self._config.simulator.seed, 12))
         fast = self._config.simulator.optics == "fast"
         self._science_is_timed = fast and not self._config.mirror.lockstep
         self._science_every = max(_SCIENCE_EVERY, self._pupil.size // _SCIENCE_SAMPLES if fast else 0)
@@ -56,19 +61,27 @@ class AdaptiveOptics:
         if self._on_the_way and self._ready is None:
             self._ready = self._simulator.expose(self._time, command=self._on_the_way[0])
 
+    @property
+    def shown_time(self) -> float:
+        """The simulated time of the latest frame."""
+        return self._shown.time
+
     def expose(self) -> Exposure:
         """Return the next frame, and send the latest command on its way."""
         self._on_the_way.append(self._command)
-        self._shown = _Shown(self._time, self._simulator.strength, self._on_the_way.popleft())
-        exposure = self._ready or self._simulator.expose(self._time, command=self._shown.command)
+        command = self._on_the_way.popleft()
+        self._shown = _Shown(self._time, self._simulator.strength, command, self._simulator.shake(self._time))
+        self.latest = self._ready or self._simulator.expose(self._time, command=command)
         self._ready = None
         self.steps += 1
-        return exposure
+        return self.latest
 
     def _wavefronts(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the latest frame's phase without the mirrors, and with them."""
-        air = self._path.wavefront(self._shown.time) * np.float32(self._shown.strength)
-        return air, air + self._mirrors.phase(self._shown.command)
+        uncorrected = self._path.wavefront(self._shown.time) * np.float32(self._shown.strength)
+        if any(self._shown.shake):
+            self._mirrors.tilt(uncorrected, np.array(self._shown.shake, np.float32))
+        return uncorrected, uncorrected + self._mirrors.phase(self._shown.command)
 
     def observe(self) -> None:
         """Add the latest frame to the long exposures, if that is due."""
@@ -78,6 +91,9 @@ class AdaptiveOptics:
         for exposure, wavefront in zip((self._open, self._closed), self._wavefronts(), strict=True):
             exposure.add(wavefront)
         self._science_step = self.steps + self._science_every
+        if self._simulator.vibrations:
+            # At even intervals, a vibration of that period would seem to stand still.
+            self._science_step += int(self._random.integers(self._science_every))
         if self._science_is_timed:
             self._science_time = start + (time.monotonic() - start) / _SCIENCE_SHARE
 
@@ -85,6 +101,7 @@ class AdaptiveOptics:
         settings = self._config.mirror.model_dump(exclude={"endpoint"})
         return settings | {
             "actuators": self._mirrors.positions.tolist(),
+            "peak_um": self._mirrors.influence.peak_um,
             "frame_rate": self._config.simulator.frame_rate,
         }
 
@@ -97,10 +114,15 @@ class AdaptiveOptics:
         return {"clipped": int(np.count_nonzero(self._command != wanted))}
 
     def conditions(self, request: mirror.Conditions) -> Reply:
-        for name, value in request.model_dump(exclude_none=True).items():
-            setattr(self._simulator, name, value)
+        if changes := request.model_dump(exclude_unset=True):
+            try:
+                self._simulator.change(changes, self._time)
+            except ConfigError as error:
+                raise ProtocolError(f"conditions: {error.problem.removesuffix('.')}") from None
             self._ready = None
-        return {name: getattr(self._simulator, name) for name in mirror.Conditions.model_fields}
+            if self._config.mirror.lockstep and self.latest:
+                self.latest = self._simulator.expose(self._shown.time, command=self._shown.command, again=True)
+        return self._simulator.conditions
 
     def reset_exposure(self, _: mirror.ResetExposure) -> Reply:
         self._closed, self._open = (LongExposure(self._pupil, self._path.science_stride) for _ in range(2))
@@ -110,13 +132,14 @@ class AdaptiveOptics:
 
     def report(self, request: mirror.Report) -> Reply:
         nanometres = self._wavefronts()[1] * np.float32(self._config.simulator.wavelength * 1e9 / (2 * np.pi))
-        nanometres = (nanometres - nanometres[self._pupil].mean()) * self._pupil
+        nanometres -= np.average(nanometres, weights=self._pupil)
+        nanometres *= self._pupil > 0
         reply = self.answers.report() | {
             "time_s": self._time,
             "exposure_s": (self.steps - self._exposed_from) / self._config.simulator.frame_rate,
             "strehl": self._closed.strehl,
             "strehl_open": self._open.strehl,
-            "residual_nm": float(nanometres[self._pupil].std()),
+            "residual_nm": float(np.sqrt(np.average(nanometres**2, weights=self._pupil))),
             "dm": self._command[:-2].astype("<f4").tobytes(),
             "tip_tilt": self._command[-2:].tolist(),
             "moves": self.moves,

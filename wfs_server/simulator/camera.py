@@ -6,7 +6,7 @@ import math
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing
-from typing import Self
+from typing import NamedTuple, Self
 
 import zmq
 
@@ -17,6 +17,7 @@ from wfs_server.protocol.frames import Frame, encode_header
 from wfs_server.readiness import announce_ready
 from wfs_server.scheduling import ask_for_short_turns
 from wfs_server.simulator.adaptive import AdaptiveOptics
+from wfs_server.simulator.delivery import Delivery
 from wfs_server.simulator.light_path import Exposure
 from wfs_server.simulator.mirror_server import MirrorServer
 from wfs_server.simulator.outputs import open_output
@@ -27,6 +28,14 @@ log = logging.getLogger(__name__)
 _REPLAY_BYTES = 512 << 20
 _REPEAT_S = 0.05
 Progress = Callable[[range], Iterable[int]]
+
+
+class _Shot(NamedTuple):
+    exposure: Exposure
+    time: float
+    """Simulated seconds."""
+    repeat: bool = False
+    """Whether lockstep has sent this step before."""
 
 
 class Pacer:
@@ -51,7 +60,9 @@ class SimulatedCamera:
 
     def __init__(self, config: Config) -> None:
         self._settings = config.simulator
-        self._stopping, self._sent, self._lockstep = False, 0, config.mirror.lockstep
+        self._stopping, self._lockstep = False, config.mirror.lockstep
+        self._exposed = self._sent = 0
+        self._delivery = Delivery()
         with ExitStack() as stack:
             self._output = stack.enter_context(closing(open_output(config)))
             self._truth = None
@@ -79,21 +90,21 @@ class SimulatedCamera:
         # There and back, so that the wavefront never jumps.
         return itertools.cycle(rendered + rendered[-2:0:-1])
 
-    def _paced(self, exposures: Iterator[Exposure]) -> Iterator[Exposure]:
+    def _paced(self, exposures: Iterator[Exposure]) -> Iterator[_Shot]:
         pacer = Pacer(self._settings.frame_rate)
-        for exposure in exposures:
+        for number, exposure in enumerate(exposures):
             if self._output.paced:
                 pacer.wait(lambda: self._stopping)
-            yield exposure
+            yield _Shot(exposure, number / self._settings.frame_rate)
 
     @property
     def _next_number(self) -> int:
-        return self._output.first_number + self._sent
+        return self._output.first_number + self._exposed
 
     def _answer(self, mirror: MirrorServer, optics: AdaptiveOptics, timeout: float) -> str | None:
         return mirror.serve(optics, self._next_number, timeout)
 
-    def _running_free(self, mirror: MirrorServer, optics: AdaptiveOptics) -> Iterator[Exposure]:
+    def _running_free(self, mirror: MirrorServer, optics: AdaptiveOptics) -> Iterator[_Shot]:
         """Each frame is rendered while the controller works on the last. The mirror takes its command as it leaves."""
         pacer = Pacer(self._settings.frame_rate)
         while True:
@@ -105,46 +116,54 @@ class SimulatedCamera:
             pacer.wait(lambda: self._stopping)
             exposure = optics.expose()
             optics.answers.note_frame(self._next_number, optics.steps)
-            yield exposure
+            yield _Shot(exposure, optics.shown_time)
             optics.observe()
             optics.prepare()
 
-    def _in_lockstep(self, mirror: MirrorServer, optics: AdaptiveOptics) -> Iterator[Exposure]:
+    def _in_lockstep(self, mirror: MirrorServer, optics: AdaptiveOptics) -> Iterator[_Shot]:
         """Each move brings on the next frame. Until then the last one is repeated, for a daemon that joins late."""
-        exposure = optics.expose()
+        moved = True
         while True:
+            exposure = optics.expose() if moved or optics.latest is None else optics.latest
             optics.answers.note_frame(self._next_number, optics.steps)
-            yield exposure
+            yield _Shot(exposure, optics.shown_time, repeat=not moved)
             optics.observe()
             optics.prepare()
-            deadline = time.monotonic() + _REPEAT_S
-            while (left := deadline - time.monotonic()) > 0:
-                if self._answer(mirror, optics, left) == "move":
-                    exposure = optics.expose()
-                    break
+            moved, deadline = False, time.monotonic() + _REPEAT_S
+            while not moved and (left := deadline - time.monotonic()) > 0:
+                moved = self._answer(mirror, optics, left) == "move"
+
+    def _deliver(self, shot: _Shot) -> None:
+        """Send the frame, on time or late, or drop it. Its truth is sent either way."""
+        frame = Frame(self._next_number, time.time_ns(), shot.exposure.pixels)
+        header = encode_header(frame, shot.exposure.true_tilts)
+        fate = self._delivery.fate(self.simulator.faults.at(shot.time), shot.repeat)
+        if fate.late_s:
+            time.sleep(fate.late_s)
+        while not self._stopping:
+            if self._output.drop() if fate.dropped else self._output.send(frame, header):
+                if self._truth:
+                    self._truth.send(header)
+                self._exposed += 1
+                self._sent += not fate.dropped
+                return
 
     def run(self, frames: int | None = None, progress: Progress = iter) -> int:
-        """Send `frames` frames, or with None go on for ever. Returns how many were sent."""
+        """Expose `frames` frames, or with None go on for ever. Returns how many were sent."""
         rate = f"up to {self._settings.frame_rate:g} frames/s" if self._output.paced else "the client's rate"
         if self._mirror is None:
-            exposures = self._paced(self._exposures(progress))
+            shots = self._paced(self._exposures(progress))
         elif self._lockstep:
-            exposures, rate = self._in_lockstep(self._mirror, AdaptiveOptics(self.simulator)), "in lockstep"
+            shots, rate = self._in_lockstep(self._mirror, AdaptiveOptics(self.simulator)), "in lockstep"
         else:
-            exposures = self._running_free(self._mirror, AdaptiveOptics(self.simulator))
+            shots = self._running_free(self._mirror, AdaptiveOptics(self.simulator))
         if self._mirror is None:
             ask_for_short_turns()
         announce_ready(log, f"{rate} on {self._output.description}")
-        for exposure in itertools.islice(exposures, frames):
-            frame = Frame(self._next_number, time.time_ns(), exposure.pixels)
-            header = encode_header(frame, exposure.true_tilts)
-            while not (self._stopping or self._output.send(frame, header)):
-                continue
+        for shot in itertools.islice(shots, frames):
+            self._deliver(shot)
             if self._stopping:
                 break
-            if self._truth:
-                self._truth.send(header)
-            self._sent += 1
         log.info("stopped: %d frames sent", self._sent)
         return self._sent
 

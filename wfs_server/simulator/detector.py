@@ -34,17 +34,23 @@ class Detector:
         self.response, self.dark = (settings.electrons * response).astype("f4"), dark.astype("f4")
         """(rows, columns) electrons: from a clear subaperture, and with no light."""
 
-    def read(self, light: np.ndarray, transmission: float = 1) -> np.ndarray:
-        """A frame from `light`, whose mean in a clear subaperture is 1, dimmed by `transmission`."""
+    def read(self, light: np.ndarray, transmission: float = 1, random: np.random.Generator | None = None) -> np.ndarray:
+        """A frame from `light`, whose mean in a clear subaperture is 1, dimmed by `transmission`.
+
+        A given `random` makes the noise in place of the detector's own.
+        """
         electrons = np.maximum(light, 0) * self.response
         electrons *= transmission
         electrons += self.dark
-        noise, self._normals = self._normals.result(), self._draw_ahead()
+        if random is None:
+            random, noise, self._normals = self._random, self._normals.result(), self._draw_ahead()
+        else:
+            noise = random.standard_normal(electrons.shape, np.float32)
         if self._faintest * transmission >= _NORMAL_FROM:
             noise *= np.sqrt(electrons + self._settings.read_noise**2)
         else:
             noise *= self._settings.read_noise
-            electrons = self._random.poisson(electrons).astype(np.float32)
+            electrons = random.poisson(electrons).astype(np.float32)
         electrons += noise
         electrons *= self.counts_per_electron
         return np.asarray(np.clip(np.rint(electrons, out=electrons), 0, self._full_scale, out=electrons), self.dtype)

@@ -43,7 +43,7 @@ class FullPath(LightPath):
         phases = lenslets.split(wavefront)
         phases += optics.plane(np.reshape(moment.pointing, (2, 1)))
         spectrum = self._sun.spectrum(time, moment.illumination, self._faults.contrast(time))
-        tilts = np.tile(lenslets.z_tilts(phases), len(self._config.sensor.regions))
+        tilts = np.tile(lenslets.apertures.z_tilts(phases), len(self._config.sensor.regions))
         tilts += drift[:, None] * self._config.sensor.plate_scale
         if wide_field:
             light, differences = wide_field.render(time, moment.strength, phases, spectrum)
@@ -52,4 +52,4 @@ class FullPath(LightPath):
             light = lenslets.light(phases, spectrum)
         if (pattern := self._faults.pattern(time)) is not None:
             light = light * pattern
-        return Exposure(self._detector.read(light, moment.transmission), tilts)
+        return Exposure(self._detector.read(light, moment.transmission, moment.noise), tilts)

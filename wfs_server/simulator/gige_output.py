@@ -36,7 +36,7 @@ class GigeOutput:
     def __init__(self, config: Config) -> None:
         self._aravis, self._config, self._server = load_aravis(), config, 0
         settings, self.description = config.camera, config.camera.description
-        self._frames: queue.Queue[np.ndarray] = queue.Queue(2)
+        self._frames: queue.Queue[np.ndarray | None] = queue.Queue(2)
         self._latest, self._closing = np.zeros(settings.shape, np.uint8), False
         self._depth = settings.depth
         self._server_lock = threading.Lock()
@@ -78,12 +78,14 @@ class GigeOutput:
     def _fill(self, buffer: int, _data: int, _exposure: int, _gain: int, code: int) -> None:
         """Aravis's thread calls this for each frame. It answers no control meanwhile, so it cannot wait long."""
         try:
-            self._latest = self._frames.get(timeout=0 if self._closing else 0.4)
+            queued = self._frames.get(timeout=0 if self._closing else 0.4)
         except queue.Empty:
-            self._latest = np.zeros_like(self._latest)
+            queued = np.zeros_like(self._latest)
+        if queued is not None:
+            self._latest = queued
         aravis, pixels = self._aravis, self._latest
         rows, columns = aravis.arv_buffer_get_image_height(buffer), aravis.arv_buffer_get_image_width(buffer)
-        exposed = self._keep_time()
+        exposed = self._keep_time() and queued is not None
         loss = self._config.simulator.packet_loss if exposed and not self._wire else _NEVER_SENT
         with self._server_lock:
             # Setting a property takes a reference, and would destroy a server that is closing a second time.
@@ -108,8 +110,14 @@ class GigeOutput:
                 ctypes.memmove(aravis.arv_buffer_get_data(buffer, None), payload.ctypes.data, payload.nbytes)
 
     def send(self, frame: Frame, header: bytes) -> bool:
+        return self._queue(frame.pixels)
+
+    def drop(self) -> bool:
+        return self._queue(None)
+
+    def _queue(self, pixels: np.ndarray | None) -> bool:
         try:
-            self._frames.put(frame.pixels, timeout=0.1)
+            self._frames.put(pixels, timeout=0.1)
         except queue.Full:
             return False
         if not self._server:

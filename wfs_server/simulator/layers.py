@@ -51,9 +51,13 @@ class Layer:
 
     def warp(self, screen: np.ndarray) -> np.ndarray:
         """(2, n, side, side) arcsec: the Z-tilt in each pixel's direction, less that at the field's centre."""
+        optics, apertures, side = self._lenslets.optics, self._lenslets.apertures, 2 * self._margin + 1
         columns, rows = self._lenslets.pupil_corners.T
-        views = sliding_window_view(self._lenslets.optics.z_tilt_map(screen), (2 * self._margin + 1,) * 2, axis=(1, 2))
-        tilts = self._to_pixels[:, 1] @ views[:, rows, columns] @ self._to_pixels[:, 0].swapaxes(1, 2)
+        maps = sliding_window_view(optics.z_tilt_map(screen), (side, side), axis=(1, 2))[:, rows, columns]
+        seen = sliding_window_view(screen, (side + optics.samples - 1,) * 2)
+        for number, plane_fit in zip(apertures.cut, apertures.plane_fits.swapaxes(0, 1), strict=True):
+            maps[:, number] = optics.z_tilt_map(seen[rows[number], columns[number]], plane_fit)
+        tilts = self._to_pixels[:, 1] @ maps @ self._to_pixels[:, 0].swapaxes(1, 2)
         return np.asarray(tilts[..., :-1, :-1] - tilts[..., -1:, -1:])
 
 
@@ -79,7 +83,7 @@ class WideField:
             for x, across in zip(self._nodes, self._blend, strict=True):
                 pairs = zip(self._layers, screens, strict=True)
                 extra = lenslets.split(np.sum([one.toward(s, x, y) - one.toward(s) for one, s in pairs], axis=0))
-                extra -= optics.plane(optics.z_tilts(extra))
+                extra -= optics.plane(lenslets.apertures.z_tilts(extra))
                 images += lenslets.images(phases + extra, spectrum, optics.field) * (down[:, None] * across)
         return images
 

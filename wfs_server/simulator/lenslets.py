@@ -1,22 +1,26 @@
 """The lenslet array: which part of the pupil each lenslet sees, and where its image lands on the detector."""
 
-import functools
+from collections.abc import Sequence
 
 import numpy as np
 
 from wfs_server.config import Config
 from wfs_server.config.layout import cell_origin
 from wfs_server.errors import ConfigError
+from wfs_server.simulator.apertures import Apertures
 from wfs_server.simulator.lenslet_shape import shape_of
 from wfs_server.simulator.optics import Optics, field_for
 from wfs_server.simulator.stops import FieldStop, dirt_transmission, dust_transmission
+from wfs_server.simulator.telescope import pupil_of
 
 _RIM = 2
 """px rendered around each field, which hold the edge of the field stop."""
 _GROUP = 32
 """Lenslets rendered at once, so that their transforms stay in the cache and memory does not grow with the array."""
-_TRACE = 1e-6
-"""The weight of what is unlit, which gives a wholly dark subaperture a tilt too."""
+_LEAST_LIGHT = 0.01
+"""A pupil that gives no subaperture this fraction of its light is a mistake."""
+_MOST_SAMPLES = 2048
+"""Across a pupil that is far wider than the lenslets. The turbulence over a wider one takes gigabytes."""
 _PUPIL_MARGIN = 0.55
 """Subapertures from the outermost centre to the edge of the pupil, which makes the default one 98 cm across."""
 
@@ -34,8 +38,6 @@ class Lenslets:
     def __init__(self, config: Config) -> None:
         settings, geometry = config.simulator, config.geometry
         nominal = np.array(geometry.points())
-        if not all(0 <= index < len(nominal) for index in settings.dead):
-            raise ConfigError(f"simulator.dead = {list(settings.dead)} must hold numbers from 0 to {len(nominal) - 1}.")
         self.centres = _true_centres(config, nominal)
         """(n, 2) px: where a flat wavefront puts each image, misalignment included."""
         self.lattice = lattice = shape_of(geometry)
@@ -57,7 +59,7 @@ class Lenslets:
         steps, fractions = np.divmod(self.positions / optics.step, 1)
         self.pupil_fractions = fractions.astype(np.float32)
         """(n, 2): how far each subaperture lies beyond its `pupil_corners`, in samples."""
-        self.pupil_radius = float(np.hypot(*self.positions.T).max() + _PUPIL_MARGIN * settings.subaperture)
+        self._use_pupil(config)
         reach = int(np.ceil(max(-steps.min(), steps.max() + 1, self.pupil_radius / optics.step - optics.samples / 2)))
         self.pupil_samples, self.pupil_corners = optics.samples + 2 * reach, steps.astype(int) + reach
         self.pupil_axis = (np.arange(self.pupil_samples) - (self.pupil_samples - 1) / 2) * optics.step
@@ -65,17 +67,38 @@ class Lenslets:
         radius = np.hypot(*self.positions.T)
         outermost = np.clip((radius - radius.max()) / settings.subaperture + 1, 0, 1)
         self._throughput = 1 - settings.vignetting * outermost
-        self._throughput[list(settings.dead)] = 0
         self._config, self._stop = config, stop
-        self._lit = self.split(self.pupil().astype(np.float32)) if settings.obstruction else None
-        self._drift = np.full(2, np.nan)
-        self.place(np.zeros(2))
+        self._drift = np.zeros(2)
+        self.obscure(settings.dead, settings.dust)
+
+    def _use_pupil(self, config: Config) -> None:
+        around_lenslets = float(np.hypot(*self.positions.T).max() + _PUPIL_MARGIN * config.simulator.subaperture)
+        self.telescope = pupil = pupil_of(config.simulator, around_lenslets)
+        self.pupil_radius = pupil.radius if pupil else around_lenslets
+        self.apertures = Apertures(self.optics, self.positions, pupil)
+        if pupil is None:
+            return
+        widths = f"It is {2 * pupil.radius:.3g} m across, and the lenslets {2 * around_lenslets:.3g} m."
+        if pupil.radius > max(2 * around_lenslets, _MOST_SAMPLES * self.optics.step / 2):
+            raise ConfigError(f"{pupil.name} is too wide to simulate. {widths}", "Give its size in metres.")
+        if self.apertures.lit.max() < _LEAST_LIGHT:
+            raise ConfigError(f"{pupil.name} passes no light to any subaperture. {widths}", "Check its size.")
+
+    def obscure(self, dead: Sequence[int], dust: float) -> None:
+        """Take all light from the `dead` subapertures, and let each speck of dust take the fraction `dust`."""
+        if not all(0 <= index < len(self.centres) for index in dead):
+            raise ConfigError(f"simulator.dead = {list(dead)} must hold numbers from 0 to {len(self.centres) - 1}.")
+        self.dead, self.dust = tuple(dead), dust
+        self._lay_out()
 
     def place(self, drift: np.ndarray) -> None:
         """Put the images and their stops `drift` px, x and y, from `centres`."""
-        if np.array_equal(drift, self._drift):
-            return
-        self._drift, centres, config = drift, self.centres + drift, self._config
+        if not np.array_equal(drift, self._drift):
+            self._drift = drift
+            self._lay_out()
+
+    def _lay_out(self) -> None:
+        centres, config = self.centres + self._drift, self._config
         self.corners = np.array([[cell_origin(c, self.side) for c in centre] for centre in centres])
         """(n, 2): x and y of the first pixel of each image."""
         self.remainders = remainders = centres - self.corners - (self.side - 1) / 2
@@ -84,11 +107,12 @@ class Lenslets:
         self.from_centre = from_centre = np.arange(self.side) - (self.side - 1) / 2 - remainders[:, :, None]
         """(n, 2, side) px: x of each image's columns and y of its rows."""
         self.stops = (self._throughput[:, None, None] * self._stop.transmission(from_centre)).astype(np.float32)
-        """(n, side, side): the part of the light that reaches each pixel."""
+        """(n, side, side): the fraction of the light that reaches each pixel."""
+        self.stops[list(self.dead)] = 0
         if config.simulator.dirt:
             self.stops *= dirt_transmission(config, from_centre)
-        if config.simulator.dust:
-            self.stops *= dust_transmission(config, from_centre)
+        if self.dust:
+            self.stops *= dust_transmission(config, from_centre, self.dust)
 
     def split(self, pupil: np.ndarray) -> np.ndarray:
         """(n, samples, samples): each subaperture's part of an array over the pupil grid, at its exact place."""
@@ -99,32 +123,18 @@ class Lenslets:
         return np.asarray(parts[:, :, :-1] + across * np.diff(parts, axis=2))
 
     def pupil(self, axis: np.ndarray | None = None) -> np.ndarray:
-        """Bool over the pupil grid, or one with this `axis`: the whole ring, also where no lenslet looks."""
+        """Return the telescope's transmission over the pupil grid, or one with this `axis`."""
         axis = self.pupil_axis if axis is None else axis
-        radii = np.hypot(axis, axis[:, None]) / self.pupil_radius
-        return np.asarray((radii <= 1) & (radii >= self._config.simulator.obstruction))
-
-    @functools.cached_property
-    def _plane_fits(self) -> np.ndarray:
-        """(2, n, samples²): takes the phase over each subaperture to the tilt of the plane that fits its lit part."""
-        assert self._lit is not None
-        planes = self.optics.plane(np.eye(2))
-        terms = np.array([*planes, np.ones_like(planes[0])], float).reshape(3, -1)
-        weighted = terms * (self.optics.mask * (self._lit + _TRACE)).reshape(len(self._lit), 1, -1)
-        return np.linalg.solve(weighted @ terms.T, weighted)[:, :2].swapaxes(0, 1).astype(np.float32)
-
-    def z_tilts(self, phases: np.ndarray) -> np.ndarray:
-        """Return (2, n) arcsec: the Z-tilt of the lit part of each subaperture."""
-        if self._lit is None:
-            return self.optics.z_tilts(phases)
-        return np.asarray(np.einsum("ank,nk->an", self._plane_fits, phases.reshape(len(phases), -1)))
+        if self.telescope is None:
+            return (np.hypot(axis, axis[:, None]) <= self.pupil_radius).astype(np.float32)
+        return self.telescope.transmission(axis, axis[:, None], axis[1] - axis[0]).astype(np.float32)
 
     def images(self, phases: np.ndarray, spectrum: np.ndarray, side: int) -> np.ndarray:
         """(n, side, side) float32: each lenslet's image, before the field stop."""
-        parts = []
+        parts, amplitudes = [], self.apertures.amplitudes
         for first in range(0, len(phases), _GROUP):
             group = np.s_[first : first + _GROUP]
-            lit = None if self._lit is None else self._lit[group]
+            lit = None if amplitudes is None else amplitudes[group]
             parts.append(self.optics.images(phases[group] + self._centring[group], spectrum, side, lit))
         return np.concatenate(parts)
 

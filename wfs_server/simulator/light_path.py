@@ -23,10 +23,12 @@ class Moment(NamedTuple):
     strength: float
     """Scales the atmosphere's phase."""
     pointing: tuple[float, float]
-    """Arcsec."""
+    """Arcsec, with the vibrations."""
     illumination: str
     transmission: float
     """With the clouds'."""
+    noise: np.random.Generator | None = None
+    """Takes the place of the detector's own, whose later frames then stay as they would have been."""
 
 
 class LightPath(ABC):

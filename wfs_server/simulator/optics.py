@@ -34,21 +34,18 @@ class Optics:
         self.mask = aperture(x, y, width, sides, rotation, self.step).astype(np.float32)
         to_arcsec = wavelength / (2 * np.pi * ARCSEC)
         z_tilt = [self.mask * axis / np.sum(self.mask * axis**2) for axis in (x, y)]
-        self._z_tilt = np.reshape(z_tilt, (2, -1)).astype(np.float32) * np.float32(to_arcsec)
+        self.plane_fit = np.array(z_tilt, np.float32) * np.float32(to_arcsec)
+        """(2, samples, samples): the arcsec of Z-tilt that a radian at each sample gives."""
         self._to_arcsec = to_arcsec
 
     def z_tilts(self, phases: np.ndarray) -> np.ndarray:
         """(2, n) arcsec: the slope of the plane that fits each of `phases` (n, samples, samples), in radians."""
-        return np.asarray(self._z_tilt @ phases.reshape(len(phases), -1).T)
+        return np.asarray(self.plane_fit.reshape(2, -1) @ phases.reshape(len(phases), -1).T)
 
-    def z_tilts_of_products(self, along_x: np.ndarray, along_y: np.ndarray) -> np.ndarray:
-        """As `z_tilts`, of phases that are products of two profiles, each (n, samples)."""
-        return np.asarray(np.sum(along_y @ self._z_tilt.reshape(2, self.samples, self.samples) * along_x, axis=-1))
-
-    def z_tilt_map(self, phase: np.ndarray) -> np.ndarray:
+    def z_tilt_map(self, phase: np.ndarray, plane_fit: np.ndarray | None = None) -> np.ndarray:
         """(2, rows, columns) arcsec: the Z-tilt of a subaperture whose first sample lies at each place in `phase`."""
         shape = [fft.next_fast_len(side, real=True) for side in phase.shape]
-        kernels = fft.rfft2(self._z_tilt.reshape(2, self.samples, self.samples), shape)
+        kernels = fft.rfft2(self.plane_fit if plane_fit is None else plane_fit, shape)
         tilts = fft.irfft2(fft.rfft2(phase, shape) * kernels.conj(), shape)
         return np.asarray(tilts[:, : phase.shape[0] - self.samples + 1, : phase.shape[1] - self.samples + 1])
 
@@ -98,7 +95,7 @@ class Optics:
     def images(self, phases: np.ndarray, spectrum: np.ndarray, side: int, lit: np.ndarray | None = None) -> np.ndarray:
         """(n, side, side) float32: the middle of the field through each of `phases`. `side` has the parity of it.
 
-        `lit` has the shape of `phases`, and is the fraction of each sample that lies in the telescope's pupil.
+        `lit` has the shape of `phases`, and is the amplitude that the telescope's pupil passes at each sample.
         """
         grid, step, mask = self._grid, self._oversampling, self.mask if lit is None else self.mask * lit
         pupil = np.empty(phases.shape, np.complex64)
@@ -114,11 +111,16 @@ class Optics:
         rows = fft.ifft(transfer, axis=1, norm="forward", overwrite_x=True)[:, kept]
         return np.asarray(fft.irfft(rows, grid, axis=2, norm="forward")[:, :, kept])
 
-    def perfect_transfer(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return what a flat wavefront passes of a spectrum's first columns, and the rows' and columns' cycles/px."""
-        psf = np.abs(fft.fft2(self.mask, (self._grid,) * 2)) ** 2
+    def frequencies(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the cycles/px of a spectrum's rows, and of its first columns, beyond which no light passes."""
         frequencies = self._pixel_response()[0]
-        return fft.rfft2(psf / psf.sum())[:, : self.samples].real, frequencies, frequencies[: self.samples]
+        return frequencies, frequencies[: self.samples]
+
+    def perfect_transfer(self, lit: np.ndarray | None = None) -> np.ndarray:
+        """Return what a flat wavefront passes of those frequencies, on average through each of `lit`."""
+        apertures = self.mask[None] if lit is None else self.mask * lit
+        psf = np.sum(np.abs(fft.fft2(apertures, (self._grid,) * 2)) ** 2, axis=0)
+        return np.asarray(fft.rfft2(psf / psf.sum())[:, : self.samples].real)
 
     def contrast(self, spectrum: np.ndarray) -> float:
         """The rms contrast of the perfect image of the whole field."""

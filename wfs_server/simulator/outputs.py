@@ -25,6 +25,9 @@ class CameraOutput(Protocol):
     def send(self, frame: Frame, header: bytes) -> bool:
         """Send pixels that will not change afterwards, or return False to be asked again. `header` is ZeroMQ's."""
 
+    def drop(self) -> bool:
+        """Let a frame's number pass with no frame, or return False to be asked again."""
+
     def close(self) -> None: ...
 
 
@@ -39,6 +42,9 @@ class ZmqOutput:
     def send(self, frame: Frame, header: bytes) -> bool:
         self._socket.send(header, zmq.SNDMORE)
         self._socket.send(frame.pixels.data, copy=False)
+        return True
+
+    def drop(self) -> bool:
         return True
 
     def close(self) -> None:
@@ -60,6 +66,7 @@ class MilkOutput:
         )
         self.first_number = self._stream.header.cnt0 + 1
         self._count = self.first_number - 1
+        self._has_dropped = False
         self._complaints = RateLimitedLog(log)
 
     def _make_again(self) -> None:
@@ -72,11 +79,20 @@ class MilkOutput:
             self._stream.count_on_from(self._count)
 
     def send(self, frame: Frame, header: bytes) -> bool:
+        if self._has_dropped:
+            # Only now, because readers pass over the last frame once the count has moved on.
+            self._stream.count_on_from(self._count)
+            self._has_dropped = False
         self._stream.write(frame.pixels, frame.number, frame.t_ns)
         self._count += 1
         # After the write, so that asking the file system adds nothing to a frame's latency.
         if self._stream.replaced:
             self._make_again()
+        return True
+
+    def drop(self) -> bool:
+        self._count += 1
+        self._has_dropped = True
         return True
 
     def close(self) -> None:

@@ -9,8 +9,9 @@ COARSER = 2
 
 class LongExposure:
     def __init__(self, pupil: np.ndarray, stride: int = COARSER) -> None:
+        """`pupil` is the transmission, on the grid of the wavefronts."""
         self._kept = np.s_[::stride, ::stride]
-        self._pupil = pupil[self._kept].astype(np.float32)
+        self._pupil = np.sqrt(pupil[self._kept], dtype=np.float32)
         self._side = fft.next_fast_len(2 * len(self._pupil))
         self._image, self.count = np.zeros((self._side,) * 2), 0
 

@@ -101,10 +101,10 @@ def dirt_transmission(config: Config, from_centre: np.ndarray) -> np.ndarray:
     return np.asarray(np.maximum(1 + settings.dirt * mottle, 0))
 
 
-def dust_transmission(config: Config, from_centre: np.ndarray) -> np.ndarray:
-    """(n, side, side): a few specks in each region's window, each of which takes the config's part of the light."""
+def dust_transmission(config: Config, from_centre: np.ndarray, dust: float) -> np.ndarray:
+    """(n, side, side): a few specks in each region's window, each of which takes the fraction `dust` of the light."""
     settings, reach = config.simulator, config.sensor.window / 3
     offsets = np.repeat(config.sensor.regions, _SPECKS, axis=0)
     places = offsets + np.random.default_rng((settings.seed, 8)).uniform(-reach, reach, offsets.shape)
     across, down = np.moveaxis(np.exp(-0.5 * ((from_centre[..., None] - places.T[:, None]) / _DIRT_BLUR) ** 2), 1, 0)
-    return np.asarray(np.maximum(1 - settings.dust * down @ across.swapaxes(1, 2), 0))
+    return np.asarray(np.maximum(1 - dust * down @ across.swapaxes(1, 2), 0))

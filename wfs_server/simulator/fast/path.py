@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 from wfs_server.config import Config
+from wfs_server.simulator.apertures import Apertures
 from wfs_server.simulator.detector import Detector
 from wfs_server.simulator.fast.air import Air
 from wfs_server.simulator.fast.directions import Directions
@@ -29,6 +30,7 @@ _DRIFT_STEP = 0.02
 class FastPath(LightPath):
     def __init__(self, config: Config, lenslets: Lenslets, sun: Sun, detector: Detector, faults: Faults) -> None:
         self._config, self._lenslets, self._sun, self._faults = config, lenslets, sun, faults
+        self._detector = detector
         settings, optics = config.simulator, lenslets.optics
         self._coarse = Optics(
             field=optics.field // COARSER,
@@ -41,19 +43,28 @@ class FastPath(LightPath):
         samples = int(np.ceil(lenslets.pupil_samples * optics.step / self._coarse.step))
         self.axis = (np.arange(samples) - (samples - 1) / 2) * self._coarse.step
         self.science_stride = 1
-        lit = np.flatnonzero(lenslets.stops.any(axis=(0, 1)) | lenslets.stops.any(axis=(0, 2)))
-        # Drifting stops may come to light any pixel of a tile.
-        whole = any(settings.drift) or not len(lit)
-        self._tile = slice(0, lenslets.side) if whole else slice(lit[0], lit[-1] + 1)
-        side, margin = self._tile.stop - self._tile.start, (optics.field - lenslets.side) // 2
-        self._directions = Directions(config, lenslets.from_centre[:, :, self._tile])
-        self._air = Air(config, self._coarse, samples, lenslets.positions, self._directions.centres)
-        pixels = range(margin + self._tile.start, margin + self._tile.stop)
-        self._images = ShiftedImages(optics, pixels, config.sensor.search + _BEYOND_SEARCH)
-        self._readout = Readout(config, detector, len(lenslets.positions) * side**2)
+        self._use_tile(self._tile_for(settings.drift))
+        coarse_apertures = Apertures(self._coarse, lenslets.positions, lenslets.telescope)
+        self._air = Air(config, coarse_apertures, samples, self._directions.centres)
+        self._layout: tuple[object, ...] | None = None
+        self._pattern: np.ndarray | None = None
+
+    def _tile_for(self, drift: tuple[float, float]) -> slice:
+        """Return the rows and columns of a lenslet's image that need drawing. Drifting stops may light any."""
+        stops = self._lenslets.stops
+        lit = np.flatnonzero(stops.any(axis=(0, 1)) | stops.any(axis=(0, 2)))
+        return slice(0, self._lenslets.side) if any(drift) or not len(lit) else slice(lit[0], lit[-1] + 1)
+
+    def _use_tile(self, tile: slice) -> None:
+        config, lenslets, optics = self._config, self._lenslets, self._lenslets.optics
+        self._tile = tile
+        self._directions = Directions(config, lenslets.from_centre[:, :, tile])
+        margin = (optics.field - lenslets.side) // 2
+        pixels = range(margin + tile.start, margin + tile.stop)
+        self._images = ShiftedImages(optics, lenslets.apertures, pixels, config.sensor.search + _BEYOND_SEARCH)
+        self._readout = Readout(config, self._detector, len(lenslets.positions) * len(pixels) ** 2)
         self._scene: tuple[str, float, float] | None = None
         self._age = 0
-        self._layout: tuple[float, float, bool] | None = None
 
     @functools.cached_property
     def mirrors(self) -> Mirrors:
@@ -64,7 +75,7 @@ class FastPath(LightPath):
 
     def _tilts_of(self, wavefront: np.ndarray) -> np.ndarray:
         """Return (2, n) arcsec from radians over the lenslets' pupil grid."""
-        return self._lenslets.optics.z_tilts(self._lenslets.split(wavefront))
+        return self._lenslets.apertures.z_tilts(self._lenslets.split(wavefront))
 
     def _update_scene(self, moment: Moment) -> None:
         settings = self._config.simulator
@@ -80,13 +91,18 @@ class FastPath(LightPath):
     def _update_layout(self, time: float) -> None:
         x, y = (round(along / _DRIFT_STEP) * _DRIFT_STEP for along in self._faults.drift(time).tolist())
         pattern, lenslets = self._faults.pattern(time), self._lenslets
-        if (layout := (x, y, pattern is None)) != self._layout:
-            self._layout, drift = layout, np.array([x, y])
-            lenslets.place(drift)
-            stops = lenslets.stops[:, self._tile, self._tile]
-            self._readout.arrange(lenslets.corners + self._tile.start, stops, pattern)
-            self._at_rest = lenslets.remainders.T[:, None]
-            self._nominal = self._at_rest - drift[:, None, None]
+        layout = x, y, lenslets.dead, lenslets.dust
+        if layout == self._layout and pattern is self._pattern:
+            return
+        self._layout, self._pattern, drift = layout, pattern, np.array([x, y])
+        lenslets.place(drift)
+        needed = self._tile_for((x, y))
+        if needed.start < self._tile.start or needed.stop > self._tile.stop:
+            self._use_tile(slice(0, lenslets.side))
+        stops = lenslets.stops[:, self._tile, self._tile] * lenslets.apertures.lit[:, None, None].astype(np.float32)
+        self._readout.arrange(lenslets.corners + self._tile.start, stops, pattern)
+        self._at_rest = lenslets.remainders.T[:, None]
+        self._nominal = self._at_rest - drift[:, None, None]
 
     def _roots(self, steps: np.ndarray) -> np.ndarray:
         rectangles = self._directions.rectangles
@@ -99,8 +115,8 @@ class FastPath(LightPath):
         return roots
 
     def expose(self, moment: Moment, command: np.ndarray | None, wavefront: np.ndarray | None) -> Exposure:
-        self._update_scene(moment)
         self._update_layout(moment.time)
+        self._update_scene(moment)
         scale = self._config.sensor.plate_scale
         tilts = self._air.tilts(moment.time) * moment.strength
         if wavefront is not None:
@@ -109,5 +125,5 @@ class FastPath(LightPath):
             tilts += self.mirrors.tilts(command)[:, None]
         tilts += np.array(moment.pointing)[:, None, None]
         steps = self._images.steps_for(tilts / scale + self._at_rest)
-        pixels = self._readout.read(self._roots(steps), self._images.peak, moment.transmission)
+        pixels = self._readout.read(self._roots(steps), self._images.peak, moment.transmission, moment.noise)
         return Exposure(pixels, self._directions.in_windows((steps / self._images.phases - self._nominal) * scale))

@@ -93,21 +93,24 @@ class Readout:
         self._gain, self._transmission = self._clear_gain, 1.0
         self._counts, self._sum = np.empty(stops.shape, dtype), np.empty(self._shape, dtype)
 
-    def _stretch(self, noise: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        start = int(self._random.random() * _NOISE_STARTS)
+    def _stretch(self, noise: np.ndarray, shape: tuple[int, ...], random: np.random.Generator) -> np.ndarray:
+        start = int(random.random() * _NOISE_STARTS)
         return noise[start : start + len(noise) - _NOISE_STARTS].reshape(shape)
 
-    def read(self, roots: np.ndarray, peak: float, transmission: float) -> np.ndarray:
+    def read(
+        self, roots: np.ndarray, peak: float, transmission: float, random: np.random.Generator | None
+    ) -> np.ndarray:
         """Return a frame from the roots of the tiles' light, which are at most `peak`, and which it overwrites."""
+        random = random or self._random
         if transmission != self._transmission:
             self._gain, self._transmission = self._clear_gain * np.float32(np.sqrt(transmission)), transmission
         roots *= self._gain
-        roots += self._stretch(self._photons, roots.shape)
+        roots += self._stretch(self._photons, roots.shape, random)
         np.square(roots, out=roots)
         if (peak * self._clear_peak * transmission**0.5 + _NOISE_REACH * self._root_sigma) ** 2 > self._ceiling:
             np.minimum(roots, self._ceiling, out=roots)
         np.copyto(self._counts, np.rint(roots, out=roots), casting="unsafe")
-        np.add(self._mosaic.lay(self._counts), self._stretch(self._read, self._shape), out=self._sum)
+        np.add(self._mosaic.lay(self._counts), self._stretch(self._read, self._shape, random), out=self._sum)
         if self._has_dark:
             self._sum += self._dark
         limits = self._sum.dtype.type(0), self._sum.dtype.type(self._full_scale)

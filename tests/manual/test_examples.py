@@ -89,3 +89,8 @@ def test_a_pair_of_images_gives_its_shift_or_a_flag(tmp_path, run_python):
     output = run_python("examples/image_pair.py", "before.fits", "after.fits")
     assert [float(value) for value in re.findall(r"[xy] (\S+) ±", output)] == pytest.approx([2.3, -4.6], abs=0.003)
     assert "NO_BOWL" in run_python("examples/image_pair.py", "before.fits", "blank.fits", code=1)
+
+
+def test_the_example_test_passes_as_a_user_runs_it(run_python, tmp_path):
+    (tmp_path / "test_own_mirror.py").write_text((ROOT / "examples" / "test_own_mirror.py").read_text())
+    assert "1 passed" in run_python("-m", "pytest", "test_own_mirror.py")

@@ -24,11 +24,12 @@ class Directions:
         inside = np.clip((window + 1) / 2 - np.abs(from_centre - regions[:, None, :, None]), 0, 1)
         areas = [inside[:, :, 1, rows].sum(-1) * inside[:, :, 0, columns].sum(-1) for rows, columns in self.rectangles]
         self._shares = np.asarray(areas / np.maximum(np.sum(areas, axis=0), 1e-30), np.float32)
-        if not apart:
-            self._shares[:] = 1
+        self._apart = apart
 
     def in_windows(self, tilts: np.ndarray) -> np.ndarray:
         """Return the mean over each window, (2, R·n), of each direction's `tilts`, (2, d, n)."""
+        if not self._apart:
+            return tilts.astype(np.float32).repeat(self._shares.shape[1], axis=1).reshape(2, -1)
         return np.asarray((tilts[:, :, None] * self._shares).sum(axis=1, dtype=np.float32).reshape(2, -1))
 
 

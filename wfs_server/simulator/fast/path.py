@@ -123,7 +123,8 @@ class FastPath(LightPath):
             tilts[:] = self._tilts_of(wavefront)[:, None]
         if command is not None:
             tilts += self.mirrors.tilts(command)[:, None]
-        tilts += np.array(moment.pointing)[:, None, None]
+        if any(moment.pointing):
+            tilts += np.array(moment.pointing)[:, None, None]
         steps = self._images.steps_for(tilts / scale + self._at_rest)
         pixels = self._readout.read(self._roots(steps), self._images.peak, moment.transmission, moment.noise)
         return Exposure(pixels, self._directions.in_windows((steps / self._images.phases - self._nominal) * scale))

@@ -26,7 +26,7 @@ class Mosaic:
         self._left, self._top = (corners + before).T
         self._slots = sliding_window_view(self._canvas, (side, side), writeable=True)
 
-        # Laying a tile overwrites the earlier ones, so what they lose is added afterwards, in rounds with no clash.
+        # Laying a tile overwrites the earlier ones, so what they lose is first added to it, in rounds with no clash.
         places = self.under_tiles(np.arange(self._canvas.size).reshape(self._canvas.shape), whole_canvas=True).ravel()
         shown = np.empty(self._canvas.size, np.intp)
         shown[places] = np.arange(len(places))
@@ -34,7 +34,7 @@ class Mosaic:
         self._rounds = []
         while len(hidden):
             targets, first = np.unique(places[hidden], return_index=True)
-            self._rounds.append((targets, hidden[first]))
+            self._rounds.append((shown[targets], hidden[first]))
             hidden = np.delete(hidden, first)
 
     def under_tiles(self, image: np.ndarray, whole_canvas: bool = False) -> np.ndarray:
@@ -46,11 +46,11 @@ class Mosaic:
         return np.asarray(sliding_window_view(canvas, self._slots.shape[2:])[self._top, self._left])
 
     def lay(self, tiles: np.ndarray) -> np.ndarray:
-        """Return the frame, which the next call overwrites."""
-        self._slots[self._top, self._left] = tiles
-        flat = self._canvas.reshape(-1)
+        """Return the frame, which the next call overwrites. It changes `tiles`."""
+        pixels = tiles.reshape(-1)
         for targets, sources in self._rounds:
-            flat[targets] += tiles.take(sources)
+            pixels[targets] += pixels.take(sources)
+        self._slots[self._top, self._left] = tiles
         return self._canvas[self._frame]
 
     @property
@@ -91,7 +91,8 @@ class Readout:
         self._clear_gain = np.sqrt(stops * self._mosaic.under_tiles(response), dtype=np.float32)
         self._clear_peak = float(self._clear_gain.max())
         self._gain, self._transmission = self._clear_gain, 1.0
-        self._counts, self._sum = np.empty(stops.shape, dtype), np.empty(self._shape, dtype)
+        self._counts = np.empty(stops.shape, dtype)
+        self._limits = dtype(0), dtype(self._full_scale)
 
     def _stretch(self, noise: np.ndarray, shape: tuple[int, ...], random: np.random.Generator) -> np.ndarray:
         start = int(random.random() * _NOISE_STARTS)
@@ -109,9 +110,10 @@ class Readout:
         np.square(roots, out=roots)
         if (peak * self._clear_peak * transmission**0.5 + _NOISE_REACH * self._root_sigma) ** 2 > self._ceiling:
             np.minimum(roots, self._ceiling, out=roots)
-        np.copyto(self._counts, np.rint(roots, out=roots), casting="unsafe")
-        np.add(self._mosaic.lay(self._counts), self._stretch(self._read, self._shape, random), out=self._sum)
+        np.rint(roots, out=self._counts, casting="unsafe")
+        frame = self._mosaic.lay(self._counts) + self._stretch(self._read, self._shape, random)
         if self._has_dark:
-            self._sum += self._dark
-        limits = self._sum.dtype.type(0), self._sum.dtype.type(self._full_scale)
-        return np.asarray(self._sum.clip(*limits, out=self._sum).astype(self._detector.dtype))
+            frame += self._dark
+        frame.clip(*self._limits, out=frame)
+        pixel_type = self._detector.dtype
+        return np.asarray(frame.view(pixel_type) if frame.itemsize == pixel_type.itemsize else frame.astype(pixel_type))

@@ -18,6 +18,8 @@ _FAINT = 1e-4
 """Where an actuator's influence has fallen to this fraction, it tilts no subaperture measurably."""
 _SPARSE_BELOW = 0.25
 """A matrix with a smaller fraction of its entries filled is quicker to apply as a sparse one."""
+_DENSE_UP_TO = 100_000
+"""Entries. For so few, the call to a sparse product takes longer than a dense one."""
 _SAME_PLACE_M = 1e-6
 
 Matrix: TypeAlias = np.ndarray | sparse.csr_array
@@ -53,10 +55,11 @@ def _radians_per_micron(config: Config) -> np.float32:
 
 
 def _quickest(matrix: np.ndarray) -> Matrix:
-    """Return it with no faint entries, as a sparse matrix, if that leaves few."""
+    """Return it with no faint entries, as a sparse matrix if it is large and that leaves few."""
     sizes = np.abs(matrix)
     strong = sizes > _FAINT * sizes.max(axis=0)
-    return sparse.csr_array(matrix * strong) if strong.mean() < _SPARSE_BELOW else matrix
+    kept = np.ascontiguousarray(matrix * strong)
+    return sparse.csr_array(kept) if matrix.size > _DENSE_UP_TO and strong.mean() < _SPARSE_BELOW else kept
 
 
 def actuator_positions(config: Config, lenslets: Lenslets) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Where the simulated camera sends its frames."""
 
 import logging
+import time
 from typing import Protocol
 
 import numpy as np
@@ -13,6 +14,9 @@ from wfs_server.protocol import sockets
 from wfs_server.protocol.frames import Frame
 
 log = logging.getLogger(__name__)
+
+_LOOK_S = 0.01
+"""How often the camera looks whether its milk stream has been replaced."""
 
 
 class CameraOutput(Protocol):
@@ -66,7 +70,7 @@ class MilkOutput:
         )
         self.first_number = self._stream.header.cnt0 + 1
         self._count = self.first_number - 1
-        self._has_dropped = False
+        self._has_dropped, self._next_look = False, 0.0
         self._complaints = RateLimitedLog(log)
 
     def _make_again(self) -> None:
@@ -86,8 +90,10 @@ class MilkOutput:
         self._stream.write(frame.pixels, frame.number, frame.t_ns)
         self._count += 1
         # After the write, so that asking the file system adds nothing to a frame's latency.
-        if self._stream.replaced:
-            self._make_again()
+        if (now := time.monotonic()) >= self._next_look:
+            self._next_look = now + _LOOK_S
+            if self._stream.replaced:
+                self._make_again()
         return True
 
     def drop(self) -> bool:

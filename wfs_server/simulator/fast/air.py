@@ -21,9 +21,11 @@ _SAME_TIME_S = 1e-9
 def _split(places: np.ndarray, period: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Return the rows and columns before `places`, (..., 2) x and y in samples, and the fractions beyond them."""
     whole = np.floor(places)
-    across, down = np.moveaxis((places - whole).astype(np.float32), -1, 0)
-    columns, rows = np.moveaxis(whole.astype(int) % period, -1, 0)
-    return rows, columns, down, across
+    fractions = (places - whole).astype(np.float32)
+    indices = whole.astype(int)
+    # NumPy divides by one number far faster than it takes the remainder.
+    indices -= indices // period * period
+    return indices[..., 1], indices[..., 0], fractions[..., 1], fractions[..., 0]
 
 
 def _blended(corners: np.ndarray, down: np.ndarray, across: np.ndarray) -> np.ndarray:

@@ -32,6 +32,11 @@ def typical(values: np.ndarray) -> np.ndarray:
     return np.array([np.nanmedian(row) if np.isfinite(row).mean() >= 0.25 else np.nan for row in values])
 
 
+def usual_light(light: np.ndarray) -> float:
+    """Return the median of the lit lenslets. Under a shadow, the median of all would be noise."""
+    return float(np.median(light[light >= _LIT * light.max()]))
+
+
 class Edges(NamedTuple):
     """What the rays have met. The first axis is that of `STEPS`, and the second that of the lenslets."""
 
@@ -96,7 +101,7 @@ class Rays:
         light = np.quantile(profiles, 0.9, axis=(0, 2)) - floor
         padded = np.pad(profiles, ((0, 0), (0, 0), (_SOFTNESS, 0)), mode="edge")
         before = sliding_window_view(padded, _SOFTNESS, axis=2)[:, :, :-1].max(axis=3)
-        possible = (before - floor > _LIT * np.maximum(light, np.median(light))[:, None]) & (profiles < DARK * before)
+        possible = (before - floor > _LIT * np.maximum(light, usual_light(light))[:, None]) & (profiles < DARK * before)
         falls = np.where(possible, before - profiles, 0) / np.maximum(before - floor, 1e-30)
         ends = (falls >= _NEARLY * falls.max(axis=2, keepdims=True)).argmax(axis=2)
 

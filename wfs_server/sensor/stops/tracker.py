@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from wfs_server.sensor.setup import Setup
-from wfs_server.sensor.stops.edges import Rays, typical
+from wfs_server.sensor.stops.edges import Rays, typical, usual_light
 from wfs_server.sensor.stops.field_stops import FieldStops
 from wfs_server.sensor.stops.shadow import shadow_in, some_of
 from wfs_server.sensor.stops.standing_still import Stillness
@@ -63,7 +63,7 @@ class _Sighting:
 
     def shadows(self, setup: Setup) -> np.ndarray:
         """Return `FieldStops.shadows`."""
-        lit = some_of(self.edges.light >= np.median(self.edges.light))
+        lit = some_of(self.edges.light >= usual_light(self.edges.light))
         geometries = (region.geometry for region in setup.regions)
         return np.array([shadow_in(self._frame, each.origins[lit] - each.search, each.cell) for each in geometries])
 

@@ -68,10 +68,6 @@ def through_milk(tmp_path_factory):
     yield from started(tmp_path_factory.mktemp("milk"), "milk", "full")
 
 
-def flagged(flag):
-    return lambda message: np.mean(message.flags & flag.value != 0) > 0.5
-
-
 def few_are_valid(message):
     return message.valid.mean() < 0.5
 
@@ -85,15 +81,17 @@ SIGNS = [
     ({"alternating_columns": 0.5}, few_are_valid),
     ({"mosaic": 0.6}, few_are_valid),
     ({"clip_level": 0.3}, few_are_valid),
-    ({"split_frames": 1.0}, flagged(Flag.BAD_FRAME)),
     ({"drift": [2000.0, 0.0]}, few_are_valid),
 ]
 
 
 @pytest.mark.parametrize(("fault", "shows"), SIGNS, ids=[next(iter(fault)) for fault, _ in SIGNS])
-@pytest.mark.parametrize("which", ["bench", "through_milk"])
+@pytest.mark.parametrize("which", ["bench", pytest.param("through_milk", marks=pytest.mark.heavy)])
 def test_a_fault_comes_shows_in_the_flags_and_goes(fault, shows, which, request):
     bench = request.getfixturevalue(which)
+    # What the daemon has learnt from the last fault takes it seconds to unlearn.
+    bench.rig.daemon.restart()
+    bench.step_until(lambda message: message.valid.all())
     before = bench.mirror.request("conditions")
     assert bench.step().valid.all()
     bench.ask(**fault)
@@ -101,6 +99,18 @@ def test_a_fault_comes_shows_in_the_flags_and_goes(fault, shows, which, request)
     bench.ask(**{key: before[key] for key in fault})
     bench.step_until(lambda message: message.valid.all())
     assert shown
+
+
+def test_split_frames_are_flagged_and_go(bench):
+    def is_noticed(_):
+        flags = bench.ask(split_frames=1.0).flags
+        bench.ask(split_frames=0.0)
+        return flags[0] & Flag.BAD_FRAME.value
+
+    # The daemon can tell only once it has learnt where the field stops are.
+    bench.rig.daemon.restart()
+    bench.step_until(lambda message: message.frame % 50 == 0 and is_noticed(message))
+    bench.step_until(lambda message: message.valid.all())
 
 
 def test_a_frozen_camera_is_counted_and_thaws(bench):

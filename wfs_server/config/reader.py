@@ -242,7 +242,8 @@ def _explain(problem: Mapping[str, Any]) -> ConfigError:
                 return refusal
             return ConfigError(f"{key} = {shown} {refusal.problem}", refusal.remedy)
         case "missing":
-            return ConfigError(f"{key} is missing from {shown}.", "Give all of its values.")
+            count = "three" if "vibrations" in location else "two"
+            return ConfigError(f"{key} is missing from {shown}.", f"Give {count} values.")
         case "string_too_short" | "too_short" if value == "":
             return ConfigError(f'{key} = "" is empty.', "Give it a value, or remove the key.")
         case "model_type":

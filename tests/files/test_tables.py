@@ -92,3 +92,11 @@ def test_any_text_gives_pairs_or_a_clear_refusal(tmp_path_factory, text, place, 
         pairs = read_pairs(path, "arcsec", 0.5)
         assert pairs.shape[1] == 2
         assert np.isfinite(pairs).all()
+
+
+@pytest.mark.parametrize("failed", ["#DIV/0!", "#N/A", "#VALUE!", "#NAME?", "#####"])
+@pytest.mark.parametrize("rows", ["{},0.2\n0.3,0.4\n0.5,0.6\n", "0.1,0.2\n{},0.4\n0.5,0.6\n"], ids=["first", "later"])
+def test_a_row_that_starts_with_a_spreadsheets_error_is_refused_and_not_taken_for_a_comment(failed, rows, tmp_path):
+    (tmp_path / "table.csv").write_text("x,y\n" + rows.format(failed))
+    with pytest.raises(InputError, match="not a number"):
+        read_pairs(tmp_path / "table.csv")

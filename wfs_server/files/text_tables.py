@@ -10,6 +10,8 @@ from wfs_server.config.reader import decode_text
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _MISSING = re.compile(r"n/?a|nan|none|null|[-+]?inf|[?]|#.*", re.IGNORECASE)
+_FAILED_CELL = re.compile(r"\s*#(N/A|DIV/0!|[A-Z]+[!?]|#+)\s*[,;|\t]")
+"""What a spreadsheet writes in place of a number. It starts a row, and no comment."""
 _SPACED = re.compile(r"""("[^"]*"|'[^']*'|\S+)(\s+[(\[][^)\]]*[)\]])?""")
 """A cell between spaces, with any unit in brackets after it."""
 _MARKS = "\t;|,"
@@ -106,7 +108,7 @@ def _lines(content: bytes) -> Iterator[tuple[int, str, bool]]:
     """Each line's number, its text, and whether it is a comment."""
     for number, text in _records(_decoded(content).replace(_JOINT, " ")):
         # A mark at the start makes a comment. One that is a cell by itself heads a column of row numbers.
-        comment = re.match(r"\s*#(?![,;\t])", text)
+        comment = None if _FAILED_CELL.match(text) else re.match(r"\s*#(?![,;\t])", text)
         text = text[comment.end() :] if comment else re.sub(r"(?<=[^\s,;])\s*#(?![A-Z/]+[!?0]).*", "", text)
         yield number, text[:_LONGEST_LINE], bool(comment)
 

@@ -46,7 +46,7 @@ def test_a_lost_lock_comes_back_while_a_request_is_under_way(rig, camera):
     ("owner", "name", "work"),
     [
         (previewer.Previewer, "tick", "the preview"),
-        (reporter.SeeingEstimator, "add", "the seeing"),
+        (reporter.RecentR0, "add", "the seeing"),
         (reporter, "_latency", "the latencies"),
     ],
 )

@@ -11,7 +11,7 @@ from wfs_server.config import dump_config
 from wfs_server.config.reader import with_changes
 from wfs_server.findings import Finding
 from wfs_server.offline.summary import REMEDIES, percent
-from wfs_server.seeing.dimm import FEWEST_SAMPLES, SeeingEstimator
+from wfs_server.seeing.running import WholeRunR0
 from wfs_server.sensor.data_range import DataRange
 from wfs_server.sensor.pattern.learner import PatternLearner
 from wfs_server.sensor.supervisor import supervisor
@@ -130,7 +130,7 @@ def test_json_also_carries_a_refusal(tmp_path):
 
 def test_a_cube_of_eight_unrelated_frames_gives_a_rough_r0():
     config = config_of(simulator={"r0": 0.1})
-    simulator, sensor, seeing = Simulator(config), Sensor(config), SeeingEstimator(config, None, FEWEST_SAMPLES)
+    simulator, sensor, seeing = Simulator(config), Sensor(config), WholeRunR0(config)
     frames = [simulator.expose(0.137 * number).pixels for number in range(8)]
     sensor.set_reference(frames[0])
     seeing.add([sensor.process(frame) for frame in frames])

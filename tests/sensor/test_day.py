@@ -9,7 +9,7 @@ from tests.scenes import SCENES, by_scene, random_sky, rms, simulator_keys
 from tests.stand_ins import config_of
 from wfs_server import Config, Sensor
 from wfs_server.errors import UnusableFrameError
-from wfs_server.seeing.dimm import SeeingEstimator
+from wfs_server.seeing.running import WholeRunR0
 from wfs_server.simulator.simulator import Simulator
 
 pytestmark = pytest.mark.slow
@@ -113,7 +113,7 @@ def test_the_limb_gives_no_reference():
 @pytest.mark.parametrize("r0", sweep(0.1, 0.05, 0.2))
 def test_r0_is_the_simulators_in_spite_of_a_static_aberration_and_a_dead_lenslet(r0):
     simulator, sensor, _ = locked(r0=r0, dead=[30], lattice_scatter=0.15, seed=round(100 * r0))
-    estimator = SeeingEstimator(sensor.config)
+    estimator = WholeRunR0(sensor.config)
     assert estimator.r0 is None
     for batch in range(10):
         estimator.add([sensor.process(simulator.expose(0.05 * (10 * batch + k)).pixels) for k in range(10)])

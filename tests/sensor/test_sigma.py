@@ -10,7 +10,7 @@ from tests.hcipy_frames import HALF_LIT, footage, scene_spectrum
 from tests.scenes import real_scene, rms
 from tests.stand_ins import config_of
 from wfs_server import Sensor
-from wfs_server.seeing.dimm import SeeingEstimator
+from wfs_server.seeing.running import WholeRunR0
 
 pytestmark = pytest.mark.slow
 
@@ -66,9 +66,10 @@ def test_r0_from_measured_tilts_is_that_of_the_true_ones_in_poor_light(r0):
     frames, truth = footage(spectrum, r0, FRAMES, SEED, electrons=4000)
     measurements = measured(frames)
     assert rms([m.sigma for m in measurements]) > 0.02
-    ours, ideal = (SeeingEstimator(config_of(), min_samples=5) for _ in range(2))
+    ours, ideal = (WholeRunR0(config_of()) for _ in range(2))
     ours.add(measurements)
+    from_measured = ours.r0
     for measurement, tilts in zip(measurements, truth[1:], strict=True):
         measurement.tilts[:], measurement.sigma[:] = tilts, 0
     ideal.add(measurements)
-    assert ours.r0 == pytest.approx(ideal.r0, rel=0.03)
+    assert from_measured == pytest.approx(ideal.r0, rel=0.03)

@@ -15,10 +15,11 @@ from wfs_server.protocol.status import Status, Verdict
 from wfs_server.protocol.verdict import verdict_of
 
 
-def _r0_meaning(status: Status) -> str:
-    if status.settings.get("seeing", {}).get("interaction"):
-        return "of the air, from what the loop leaves alone"
-    return "at the sensor (the residual, if the loop is closed)"
+def _r0_in_words(status: Status) -> str:
+    if status.r0 is not None:
+        return f"{100 * status.r0:.1f} cm"
+    has_a_matrix = status.settings.get("seeing", {}).get("interaction")
+    return "not known yet" if has_a_matrix else "not known yet (in closed loop it needs seeing.interaction)"
 
 
 def in_words(verdict: Verdict) -> str:
@@ -37,7 +38,7 @@ def daemon_figures(status: Status, slopes: Slopes | None) -> dict[str, str]:
             figures["tilts"] = f"{slopes.valid.sum()} of {len(slopes.flags)} valid{flagged}"
             figures["tip-tilt"] = "{:+.3f}, {:+.3f} arcsec".format(*slopes.tip_tilt)
         figures["light"] = f"{status.light:.0%} of full scale"
-        figures["r0"] = "not known yet" if status.r0 is None else f"{100 * status.r0:.1f} cm {_r0_meaning(status)}"
+        figures["r0"] = _r0_in_words(status)
         figures["rate"] = f"{status.rate_hz:,.0f} frames/s"
         figures["latency"] = f"{latency.p50:.0f} µs median, {latency.p99:.0f} µs p99, from frame received to published"
     if status.calibration.file:

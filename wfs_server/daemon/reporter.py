@@ -34,7 +34,6 @@ from wfs_server.protocol.status import (
     WorkStatus,
 )
 from wfs_server.protocol.verdict import Judge
-from wfs_server.seeing.dimm import SeeingEstimator
 from wfs_server.seeing.running import RecentR0
 from wfs_server.sensor.setup import Setup
 from wfs_server.sources.interface import Source
@@ -113,8 +112,7 @@ class Reporter:
         self._started = time.monotonic()
         self._progress = deque([(self._started, 0)], maxlen=6)
         self._state, self._rejected = "", 0
-        config = loop.sensor.config
-        self._seeing = RecentR0(config) if config.seeing.interaction else SeeingEstimator(config)
+        self._seeing = RecentR0(loop.sensor.config)
         self._zero_point = 0
         self._logged_kinds: set[str] = set()
         self._r0: float | None = None

@@ -56,7 +56,7 @@ class Metrics(Collector):
             "wfs_reference_held": ("1 while the reference is not renewed", float(status.reference.held)),
             "wfs_reference_age_seconds": ("Age of the reference", status.reference.age_s),
             "wfs_r0_meters": (
-                "r0 at 500 nm. In closed loop it is that of the residual, unless seeing.interaction is set",
+                "r0 at 500 nm. In closed loop it needs seeing.interaction",
                 status.r0,
             ),
         }

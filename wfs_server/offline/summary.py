@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, TypedDict
 
 from wfs_server.flags import Flag
-from wfs_server.seeing.dimm import FEWEST_SAMPLES, MIN_SAMPLES
+from wfs_server.seeing.running import FEWEST_FRAMES, STEADY_FRAMES
 
 REMEDIES = {
     Flag.NO_REFERENCE: "No frame had given a reference yet. Cure the other flags, and check the geometry with --plot.",
@@ -29,7 +29,7 @@ class RegionSummary(TypedDict):
     offset: list[float]
     """x and y in px, as in `sensor.regions`."""
     valid: float
-    """The part of its tilts that is valid, from 0 to 1."""
+    """The fraction of its tilts that is valid, from 0 to 1."""
     referenced: bool
     """Whether it ever had a reference."""
 
@@ -42,7 +42,7 @@ class Summary:
     subapertures: int
     """The tilts in a frame: with several regions, the windows of all."""
     valid: float
-    """The part of the tilts that is valid, from 0 to 1."""
+    """The fraction of the tilts that is valid, from 0 to 1."""
     flags: dict[str, int]
     """How many tilts have each flag, by its name. A tilt may have several."""
     range: tuple[float, float] | None
@@ -78,13 +78,11 @@ class Summary:
 
     def _seeing(self) -> str:
         if self.r0 is not None:
-            rough = f"roughly, from {self.frames} frames, " if self.frames < MIN_SAMPLES else ""
+            rough = f"roughly, from {self.frames} frames, " if self.frames < STEADY_FRAMES else ""
             return f"{rough}{100 * self.r0:.1f} cm at 500 nm, if sensor.plate_scale and seeing.subaperture are right"
-        if self.frames < FEWEST_SAMPLES:
-            return f"unknown: it needs {FEWEST_SAMPLES} frames"
-        return (
-            "unknown: it needs valid tilts that differ, beyond their noise, between subapertures 2 to 4 pitches apart"
-        )
+        if self.frames < FEWEST_FRAMES:
+            return f"unknown: it needs {FEWEST_FRAMES} frames"
+        return "unknown: it needs 6 subapertures that move above their noise, and seeing.interaction in closed loop"
 
     def lines(self) -> list[str]:
         """All but the warnings."""
@@ -110,6 +108,6 @@ class Summary:
         ]
 
 
-def percent(part: float) -> str:
+def percent(fraction: float) -> str:
     """To a tenth, and 0% or 100% only if it is exactly that."""
-    return "<0.1%" if 0 < part < 0.001 else ">99.9%" if 0.999 < part < 1 else f"{part:.1%}"
+    return "<0.1%" if 0 < fraction < 0.001 else ">99.9%" if 0.999 < fraction < 1 else f"{fraction:.1%}"

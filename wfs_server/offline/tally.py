@@ -10,7 +10,6 @@ from wfs_server.flags import Flag
 from wfs_server.measurement import Measurement
 from wfs_server.offline.measuring import Measured
 from wfs_server.offline.summary import RegionSummary, Summary
-from wfs_server.seeing.dimm import FEWEST_SAMPLES, SeeingEstimator
 from wfs_server.seeing.running import WholeRunR0
 from wfs_server.sensor.data_range import DataRange
 from wfs_server.sensor.sensor import Sensor
@@ -26,10 +25,7 @@ class Tally:
         rows = sensor.geometry.origins[:, 1] - sensor.geometry.search
         self._spares_the_ends = rows.min() > 0 and rows.max() + sensor.geometry.cell < sensor.config.camera.shape[0]
         """Whether no cell holds the first or the last row, where a camera may write its counters."""
-        config = sensor.config
-        self._seeing = (
-            WholeRunR0(config) if config.seeing.interaction else SeeingEstimator(config, None, FEWEST_SAMPLES)
-        )
+        self._seeing = WholeRunR0(sensor.config)
         self._findings: dict[str, Finding] = {}
         """By kind: the latest that the supervisor has had, which has the most frames behind it."""
         self._jumps = self._first_jump = 0

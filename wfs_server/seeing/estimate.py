@@ -177,13 +177,21 @@ class Atmosphere:
         return self._fits[1]
 
     def estimate(
-        self, tilts: ArrayLike, times: ArrayLike, noise: float | None = None, with_wind: bool = True
+        self,
+        tilts: ArrayLike,
+        times: ArrayLike,
+        noise: float | None = None,
+        with_wind: bool = True,
+        rough_from: int | None = None,
     ) -> Seeing:
-        """As `estimate_seeing`. For frames that do not follow each other, `noise` may be given in arcsec²."""
+        """As `estimate_seeing`. For frames that do not follow each other, `noise` may be given in arcsec².
+
+        With `rough_from`, so many frames give a rough r0, even if the air has hardly changed in them.
+        """
         tilts, times = self._arranged(tilts, times)
         order, times, steps_back = in_order(times)
         frames, used = self._usable(np.isfinite(tilts).all(axis=2)[order])
-        if len(frames) < MIN_FRAMES:
+        if len(frames) < (rough_from or MIN_FRAMES):
             return Seeing(notes=[f"Too few frames have valid tilts: {len(frames)}, where {MIN_FRAMES} are needed."])
         tilts, times, restless = tilts[order[frames]], times[frames], used[:0]
         if len(used) >= _MIN_SUBAPERTURES:
@@ -196,7 +204,7 @@ class Atmosphere:
         tilts, fits = tilts.take(used, axis=3), self._fits_for(used)
         series, found = Series(_mean_of_regions(tilts), times), Seeing()
         covariance = series.covariance()
-        self._fit_the_low_layers(found, fits, series, covariance, noise)
+        self._fit_the_low_layers(found, fits, series, covariance, noise, may_be_rough=bool(rough_from))
         if found.r0 and with_wind:
             _fit_the_wind(found, fits.wind, series, covariance)
         if steps_back:
@@ -211,12 +219,12 @@ class Atmosphere:
             )
         if self._regions == 1:
             found.notes.append("With one region there is no profile by height, no ground layer's r0 and no theta0.")
-        elif found.r0 or found.loop_closed:
+        elif found.loop_closed is not None:
             _fit_the_profile(found, fits, Series(tilts, times))
         return found
 
     def _fit_the_low_layers(
-        self, found: Seeing, fits: _Fits, series: Series, covariance: np.ndarray, noise: float | None
+        self, found: Seeing, fits: _Fits, series: Series, covariance: np.ndarray, noise: float | None, may_be_rough: bool
     ) -> None:
         whole, large = fits.whole, slice(-layers.LARGE_PATTERNS, None)
         fit = fits.low or whole
@@ -228,8 +236,10 @@ class Atmosphere:
         expected = strength * whole.variance(whole.ground, large)
         suppressed = bool(whole.variance(covariance, large) < _OPEN_SHARE * expected)
         # Large patterns also look weak when the air has not had the time to change them.
-        if series.independent_frames(whole.shapes[:, large] if suppressed else fit.whitening) < _MIN_INDEPENDENT:
+        independent = series.independent_frames(whole.shapes[:, large] if suppressed else fit.whitening)
+        if independent < _MIN_INDEPENDENT or len(series) < MIN_FRAMES:
             found.notes.append("Too few frames: the air has hardly changed between the first and the last.")
+            found.r0 = layers.fried_parameter(strength) if may_be_rough else None
             return
         found.loop_closed = suppressed
         if found.loop_closed and self._interaction is None:

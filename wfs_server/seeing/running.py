@@ -1,4 +1,4 @@
-"""The r0 of the status and of `process`: a DIMM's, or with an interaction matrix the true one in closed loop."""
+"""The r0 of the status and of `process`, from the same fit as the seeing log's."""
 
 import logging
 from collections import deque
@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from wfs_server.config import Config
+from wfs_server.config.matrix import read_interaction
 from wfs_server.errors import WfsError
 from wfs_server.logs import RateLimitedLog
 from wfs_server.measurement import Measurement
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+STEADY_FRAMES, FEWEST_FRAMES = 30, 5
+"""For a steady figure, and for a rough one."""
 _RECENT_BATCHES = 50
 """Of the status, which comes five times a second."""
 _BATCHES_BETWEEN = 5
@@ -28,29 +31,35 @@ _LEAST_CHUNK = 400
 """Frames."""
 
 
-def _atmosphere(config: Config) -> "Atmosphere":
-    # A daemon with no matrix does not load SciPy.
-    from wfs_server.seeing.estimate import Atmosphere
+class _Estimator:
+    """Loads SciPy and makes its models only when there are tilts, so that a daemon starts without them."""
 
-    return Atmosphere(config)
+    def __init__(self, config: Config) -> None:
+        self._config, self._interaction = config, read_interaction(config)
+        self._atmosphere: Atmosphere | None = None
 
+    def r0_of(self, measurements: Sequence[Measurement]) -> float | None:
+        """These frames need not follow each other, so their noise is what `sigma` says."""
+        valid = np.array([m.valid for m in measurements])
+        if len(valid) < FEWEST_FRAMES or not valid.any():
+            return None
+        if self._atmosphere is None:
+            from wfs_server.seeing.estimate import Atmosphere
 
-def _r0_of(atmosphere: "Atmosphere", measurements: Sequence[Measurement]) -> float | None:
-    """These frames need not follow each other, so their noise is what `sigma` says."""
-    valid = np.array([m.valid for m in measurements])[:, None]
-    if not valid.any():
-        return None
-    tilts = np.where(valid, [m.tilts for m in measurements], np.nan)
-    noise = np.sum(np.square([m.sigma for m in measurements]), dtype=float) / (2 * valid.sum())
-    return atmosphere.estimate(tilts, np.arange(len(tilts)), float(noise), with_wind=False).r0
+            self._atmosphere = Atmosphere(self._config, self._interaction)
+        tilts = np.where(valid[:, None], [m.tilts for m in measurements], np.nan)
+        noise = np.sum(np.square([m.sigma for m in measurements]), dtype=float) / (2 * valid.sum())
+        # A loop leaves so few patterns alone that a short run tells nothing.
+        rough_from = FEWEST_FRAMES if self._interaction is None else None
+        times = np.arange(len(tilts))
+        return self._atmosphere.estimate(tilts, times, float(noise), with_wind=False, rough_from=rough_from).r0
 
 
 class RecentR0:
     """Over the latest batches. It works in a thread of its own, and reads the matrix anew when its file changes."""
 
     def __init__(self, config: Config) -> None:
-        self._config, self._path = config, Path(str(config.seeing.interaction))
-        self._atmosphere = _atmosphere(config)
+        self._config, self._estimator = config, _Estimator(config)
         self._version = self._file_version()
         self._batches: deque[Sequence[Measurement]] = deque(maxlen=_RECENT_BATCHES)
         self._worker, self._complaints = ThreadPoolExecutor(1), RateLimitedLog(log)
@@ -59,19 +68,20 @@ class RecentR0:
         self.r0: float | None = None
 
     def _file_version(self) -> int | None:
+        path = self._config.seeing.interaction
         try:
-            return self._path.stat().st_mtime_ns
+            return Path(path).stat().st_mtime_ns if path else None
         except OSError:
             return None
 
     def _read_anew(self) -> None:
         try:
-            self._atmosphere = _atmosphere(self._config)
+            self._estimator = _Estimator(self._config)
         except WfsError as error:
             self._complaints.warning(f"keeping the interaction matrix that was read before: {error}")
 
     def _estimate(self, measurements: Sequence[Measurement]) -> float | None:
-        return _r0_of(self._atmosphere, measurements) if measurements else None
+        return self._estimator.r0_of(measurements) if len(measurements) >= STEADY_FRAMES else None
 
     def reset(self) -> None:
         """Forget the frames so far."""
@@ -88,7 +98,8 @@ class RecentR0:
         self._batches.append(measurements)
         self._added += 1
         if self._pending and self._pending.done():
-            self.r0, self._pending = self._pending.result(), None
+            finished, self._pending = self._pending, None
+            self.r0 = finished.result()
         if self._pending is None and self._added % _BATCHES_BETWEEN == 0:
             self._pending = self._worker.submit(self._estimate, [m for batch in self._batches for m in batch])
 
@@ -97,12 +108,12 @@ class WholeRunR0:
     """Over all that is added."""
 
     def __init__(self, config: Config) -> None:
-        self._atmosphere = _atmosphere(config)
+        self._estimator = _Estimator(config)
         self._waiting: list[Measurement] = []
         self._strength, self._frames = 0.0, 0
 
     def _take_the_waiting(self) -> None:
-        if self._waiting and (r0 := _r0_of(self._atmosphere, self._waiting)):
+        if r0 := self._estimator.r0_of(self._waiting):
             self._strength += len(self._waiting) * r0 ** (-5 / 3)
             self._frames += len(self._waiting)
         self._waiting = []

@@ -2,11 +2,12 @@ from typing import Annotated
 
 import typer
 
-from wfs_server.cli.common import AsJson, ConfigPath, read_config, with_progress
+from wfs_server.cli.common import AsJson, ConfigOption, ConfigPath, given_once, read_config, with_progress
 
 
 def bench(
     config: ConfigPath = None,
+    config_option: ConfigOption = None,
     seconds: Annotated[float, typer.Option(min=0, help="How long to time each backend.")] = 2.0,
     as_json: AsJson = False,
 ) -> None:
@@ -19,7 +20,9 @@ def bench(
 
     from wfs_server.evaluation.timing import time_backends
 
-    results = time_backends(read_config(config), seconds, lambda items: with_progress(items, "Rendering frames"))
+    results = time_backends(
+        read_config(given_once(config, config_option)), seconds, lambda items: with_progress(items, "Rendering frames")
+    )
     if as_json:
         print(json.dumps(results))
         return

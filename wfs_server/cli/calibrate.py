@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from wfs_server.cli.common import ConfigOption, Frames, read_config, with_progress
+from wfs_server.cli.common import AsJson, ConfigOption, Frames, read_config, with_progress
 from wfs_server.cli.ctl import ask, show
 from wfs_server.cli.geometry import Hdu, geometry, open_frames, refuse_lone_hdu
 from wfs_server.errors import EndpointError, InputError, UnfitCalibrationError
@@ -44,17 +44,24 @@ def _daemon_status(config: Path | None) -> dict[str, Any] | None:
         return None
 
 
-def _change(config: Path | None, alone: "Callable[[Config], dict[str, Any]]", command: str, **arguments: Any) -> None:
+def _change(
+    config: Path | None, as_json: bool, alone: "Callable[[Config], dict[str, Any]]", command: str, **arguments: Any
+) -> None:
     """Through the daemon if one answers, and else in the folder."""
     if _daemon_status(config):
-        show(ask(config, command, **arguments))
-        return
-    show(alone(read_config(config)))
-    print(_NO_DAEMON)
+        show(ask(config, command, **arguments), as_json)
+    else:
+        show(alone(read_config(config)), as_json, _NO_DAEMON)
 
 
 def _from_file(
-    config: Path | None, file: Path, hdu: str | None, make: Callable[..., Any], sun: Path | None = None, **options: Any
+    config: Path | None,
+    as_json: bool,
+    file: Path,
+    hdu: str | None,
+    make: Callable[..., Any],
+    sun: Path | None = None,
+    **options: Any,
 ) -> None:
     from wfs_server.calibration.stored import amend
 
@@ -73,25 +80,26 @@ def _from_file(
             raise error.at(file) from None
 
     reply = amend(change, settings)
-    show(reply | {"left_out": sum(left_out)})
     status = _daemon_status(config)
+    remark = "The running daemon has another calibration.folder, and is unchanged." if status else _NO_DAEMON
     if status and status["settings"]["calibration"]["folder"] == settings.calibration.folder:
         ask(config, "load_calibration", file=reply["file"], or_later=True)
-        print("The running daemon now uses it.")
-    else:
-        print("The running daemon has another calibration.folder, and is unchanged." if status else _NO_DAEMON)
+        remark = "The running daemon now uses it."
+    show(reply | {"left_out": sum(left_out)}, as_json, remark)
 
 
 @app.command()
-def dark(file: FrameFile = None, config: ConfigOption = None, frames: Frames = 200, hdu: Hdu = None) -> None:
+def dark(
+    file: FrameFile = None, config: ConfigOption = None, frames: Frames = 200, hdu: Hdu = None, as_json: AsJson = False
+) -> None:
     """Take the dark, and find hot pixels. Block the light first."""
     refuse_lone_hdu(file, hdu)
     if file is None:
-        show(ask(config, "calibrate", kind="dark", frames=frames))
+        show(ask(config, "calibrate", kind="dark", frames=frames), as_json)
         return
     from wfs_server.calibration.detector import with_dark
 
-    _from_file(config, file, hdu, with_dark)
+    _from_file(config, as_json, file, hdu, with_dark)
 
 
 @app.command()
@@ -102,6 +110,7 @@ def flat(
     sun: Annotated[Path | None, typer.Option(metavar="FILE", help="Frames of the Sun to try a FILE's flat on.")] = None,
     force: Annotated[bool, typer.Option("--force", help="Accept a flat that seems to show the scene.")] = False,
     hdu: Hdu = None,
+    as_json: AsJson = False,
 ) -> None:
     """Take the flat, and find weak pixels. Defocus the Sun, or keep the telescope moving.
 
@@ -111,11 +120,11 @@ def flat(
     if file is None:
         if sun:
             raise InputError("--sun goes with a flat from a FILE.", "A daemon tries its flat on frames of its own.")
-        show(ask(config, "calibrate", kind="flat", frames=frames, force=force))
+        show(ask(config, "calibrate", kind="flat", frames=frames, force=force), as_json)
         return
     from wfs_server.calibration.detector import with_flat
 
-    _from_file(config, file, hdu, with_flat, sun, force=force)
+    _from_file(config, as_json, file, hdu, with_flat, sun, force=force)
 
 
 @app.command()
@@ -126,17 +135,22 @@ def offsets(
         Path | None, typer.Option(help="A table of x and y for each subaperture, in arcsec unless its header says px.")
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Keep live offsets that moving air makes uncertain.")] = False,
+    as_json: AsJson = False,
 ) -> None:
     """Take the tilt offsets. They come from a flat wavefront or a pinhole, or from a file."""
     if file is None:
-        show(ask(config, "calibrate", kind="offsets", frames=frames, force=force))
+        show(ask(config, "calibrate", kind="offsets", frames=frames, force=force), as_json)
         return
     from wfs_server.calibration import changes, stored
     from wfs_server.files.tables import read_pairs
 
     pairs = read_pairs(file, "arcsec", read_config(config).sensor.plate_scale).tolist()
     _change(
-        config, lambda c: stored.amend(lambda old: changes.with_offsets(old, pairs), c), "set_offsets", offsets=pairs
+        config,
+        as_json,
+        lambda c: stored.amend(lambda old: changes.with_offsets(old, pairs), c),
+        "set_offsets",
+        offsets=pairs,
     )
 
 
@@ -145,6 +159,7 @@ def bad_pixels(
     mask: Annotated[Path, typer.Argument(help="A frame, not 0 where bad.")],
     config: ConfigOption = None,
     hdu: Hdu = None,
+    as_json: AsJson = False,
 ) -> None:
     """Mark bad pixels besides those that the dark and the flat show."""
     from wfs_server.calibration import changes, stored
@@ -155,25 +170,31 @@ def bad_pixels(
     def alone(settings: "Config") -> dict[str, Any]:
         return stored.amend(lambda old: changes.with_bad_pixels(old, pixels, settings), settings)
 
-    _change(config, alone, "set_bad_pixels", pixels=pixels)
+    _change(config, as_json, alone, "set_bad_pixels", pixels=pixels)
 
 
 @app.command()
-def clear(part: Part, config: ConfigOption = None) -> None:
+def clear(part: Part, config: ConfigOption = None, as_json: AsJson = False) -> None:
     """Drop one part of the calibration."""
     from wfs_server.calibration import changes, stored
 
     kind = part.replace("-", "_")
-    _change(config, lambda c: stored.amend(lambda old: changes.without(old, kind), c), "clear_calibration", kind=kind)
+    _change(
+        config,
+        as_json,
+        lambda c: stored.amend(lambda old: changes.without(old, kind), c),
+        "clear_calibration",
+        kind=kind,
+    )
 
 
 @app.command()
-def restore(name: str, config: ConfigOption = None) -> None:
+def restore(name: str, config: ConfigOption = None, as_json: AsJson = False) -> None:
     """Go back to an earlier file. Give its name in calibration.folder."""
     from wfs_server.calibration import stored
     from wfs_server.files.calibrations import CalibrationFolder
 
-    _change(config, lambda c: stored.save(CalibrationFolder(c).load(name), c), "load_calibration", file=name)
+    _change(config, as_json, lambda c: stored.save(CalibrationFolder(c).load(name), c), "load_calibration", file=name)
 
 
 app.command()(geometry)

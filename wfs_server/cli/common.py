@@ -1,12 +1,13 @@
 """What several commands share."""
 
 import functools
+import json
 import signal
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
@@ -20,7 +21,7 @@ ConfigPath = Annotated[
     typer.Argument(metavar="[CONFIG]", help="A TOML config. The default is sst85.toml.", show_default=False),
 ]
 ConfigOption = Annotated[
-    Path | None, typer.Option("--config", "-c", help="The daemon's config. The default is sst85.toml.")
+    Path | None, typer.Option("--config", "-c", help="The config, which may also be given as a plain argument.")
 ]
 Frames = Annotated[int, typer.Option(min=1, max=100_000, help="How many frames to average.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output if it exists.")]
@@ -30,6 +31,26 @@ SceneFile = Annotated[
     Path | None, typer.Option(metavar="FITS", help="An image to use in place of generated granulation.")
 ]
 SceneScale = Annotated[float | None, typer.Option(metavar="ARCSEC", help="Arcseconds per pixel of that image.")]
+
+
+def output_option(help_text: str, *other_names: str, metavar: str = "FILE") -> Any:
+    """Return the option by which every command takes its output."""
+    return typer.Option("--output", "-o", *other_names, metavar=metavar, help=help_text)
+
+
+def given_once(plain: Path | None, option: Path | None) -> Path | None:
+    """Return the path that was given as a plain argument or as an option."""
+    if plain and option and plain != option:
+        raise typer.BadParameter(f"both {plain} and {option} are given. Keep one.")
+    return option or plain
+
+
+def print_report(as_json: bool, figures: object, *lines: str) -> None:
+    """Print `lines` for a person. With --json they go to standard error, and `figures` to standard output."""
+    for line in lines:
+        print(line, file=sys.stderr if as_json else sys.stdout, flush=True)
+    if as_json:
+        print(json.dumps(figures), flush=True)
 
 
 @functools.cache

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from wfs_server.cli.common import AsJson, ConfigOption, read_config
+from wfs_server.cli.common import AsJson, ConfigOption, Overwrite, given_once, output_option, print_report, read_config
 from wfs_server.errors import InputError
 
 app = typer.Typer(help="Control a running daemon.", no_args_is_help=True, rich_markup_mode=None)
@@ -19,8 +19,9 @@ def ask(config: Path | None, command: str, **arguments: Any) -> dict[str, Any]:
     return ControlClient.from_config(read_config(config)).request(command, **arguments)
 
 
-def show(reply: dict[str, Any]) -> None:
-    print("; ".join(f"{key.replace('_', ' ')}: {json.dumps(value)}" for key, value in reply.items()))
+def show(reply: dict[str, Any], as_json: bool, *remarks: str) -> None:
+    line = "; ".join(f"{key.replace('_', ' ')}: {json.dumps(value)}" for key, value in reply.items())
+    print_report(as_json, reply, line, *remarks)
 
 
 @app.command()
@@ -38,18 +39,19 @@ def status(config: ConfigOption = None, as_json: AsJson = False) -> None:
 
 
 @app.command()
-def new_reference(config: ConfigOption = None) -> None:
+def new_reference(config: ConfigOption = None, as_json: AsJson = False) -> None:
     """Take a new reference and a new zero point."""
-    show(ask(config, "new_reference"))
+    show(ask(config, "new_reference"), as_json)
 
 
 @app.command()
 def refresh_reference(
     config: ConfigOption = None,
     force: Annotated[bool, typer.Option("--force", help="Accept cloud and blur.")] = False,
+    as_json: AsJson = False,
 ) -> None:
     """Take a new reference and keep the zero point."""
-    show(ask(config, "refresh_reference", force=force))
+    show(ask(config, "refresh_reference", force=force), as_json)
 
 
 @app.command(context_settings={"ignore_unknown_options": True})
@@ -59,11 +61,11 @@ def lock_point(
     config: ConfigOption = None,
     relative: Annotated[bool, typer.Option("--relative", help="Move from the present lock point.")] = False,
     rate: Annotated[float | None, typer.Option(help="Travel there at so many arcsec/s, over any distance.")] = None,
+    as_json: AsJson = False,
 ) -> None:
     """Make a tip-tilt of X, Y arcsec read as zero. A closed loop then moves the image there."""
-    show(ask(config, "lock_point", tilt=[x, y], relative=relative, rate=rate))
-    if rate:
-        print("It is on its way. `wfs-server watch` shows how far it has come.")
+    remarks = ["It is on its way. `wfs-server watch` shows how far it has come."] if rate else []
+    show(ask(config, "lock_point", tilt=[x, y], relative=relative, rate=rate), as_json, *remarks)
 
 
 @app.command()
@@ -72,21 +74,24 @@ def mask(
     config: ConfigOption = None,
     add: Annotated[list[int] | None, typer.Option(help="Mask this one too. It may be given again.")] = None,
     remove: Annotated[list[int] | None, typer.Option(help="Unmask this one. It may be given again.")] = None,
+    as_json: AsJson = False,
 ) -> None:
     """Mask these subapertures and no others. With none, and no --add or --remove, unmask all."""
     changes = {
         key: numbers for key, numbers in {"subapertures": subapertures, "add": add, "remove": remove}.items() if numbers
     }
-    show(ask(config, "mask", **changes or {"subapertures": []}))
+    show(ask(config, "mask", **changes or {"subapertures": []}), as_json)
 
 
 @app.command()
 def save_history(
     config: ConfigOption = None,
-    file: Annotated[str | None, typer.Option(help="Its name in history.folder. The default is the time.")] = None,
+    file: Annotated[str | None, output_option("Its name in history.folder. The default is the time.", "--file")] = None,
+    overwrite: Overwrite = False,
+    as_json: AsJson = False,
 ) -> None:
     """Save the latest raw frames, which the daemon keeps if history.frames is set, as a burst."""
-    show(ask(config, "save_history", file=file))
+    show(ask(config, "save_history", file=file, overwrite=overwrite), as_json)
 
 
 def _table_and_key(name: str) -> tuple[str, str]:
@@ -108,7 +113,9 @@ def _value(text: str) -> object:
 
 @app.command("set")
 def configure(
-    settings: Annotated[list[str], typer.Argument(metavar="KEY=VALUE...")], config: ConfigOption = None
+    settings: Annotated[list[str], typer.Argument(metavar="KEY=VALUE...")],
+    config: ConfigOption = None,
+    as_json: AsJson = False,
 ) -> None:
     """Change the exposure, gain, algorithms, renewal or flags. For example: set exposure_us=150 renew=false."""
     changes: dict[str, dict[str, object]] = {}
@@ -119,7 +126,7 @@ def configure(
         table, key = _table_and_key(name)
         changes.setdefault(table, {})[key] = _value(text)
     reply = ask(config, "configure", **changes)
-    show({key: value for key, value in reply.items() if key in changes or key == "backend"})
+    show({key: value for key, value in reply.items() if key in changes or key == "backend"}, as_json)
 
 
 @app.command()
@@ -139,10 +146,18 @@ def mean_tilts(
         print(f"{number:11}  {x:+8.4f}  {y:+8.4f}  {scatter_x:9.4f}  {scatter_y:9.4f}  {valid:5.0%}")
 
 
-def keys(folder: Path) -> None:
+def keys(
+    folder: Annotated[Path | None, typer.Argument(metavar="[FOLDER]", show_default=False)] = None,
+    output: Annotated[Path | None, output_option("Where the keys go.", metavar="FOLDER")] = None,
+    overwrite: Overwrite = False,
+    as_json: AsJson = False,
+) -> None:
     """Make the CURVE keys that control needs on any address but loopback."""
     from wfs_server.protocol.keys import make_keys
 
-    make_keys(folder)
-    print(f'Put this in the config:\n\n[control]\nkeys = "{folder.resolve()}"\n')
-    print("On another host, ctl needs a folder with client.key_secret and server.key from there.")
+    if (folder := given_once(folder, output)) is None:
+        raise typer.BadParameter("give the folder for the keys.", param_hint="FOLDER")
+    make_keys(folder, overwrite)
+    advice = f'Put this in the config:\n\n[control]\nkeys = "{folder.resolve()}"\n'
+    elsewhere = "On another host, ctl needs a folder with client.key_secret and server.key from there."
+    print_report(as_json, {"output": str(folder.resolve())}, advice, elsewhere)

@@ -2,11 +2,12 @@ from typing import Annotated
 
 import typer
 
-from wfs_server.cli.common import AsJson, ConfigPath, Countdown, Seconds, read_config
+from wfs_server.cli.common import AsJson, ConfigOption, ConfigPath, Countdown, Seconds, given_once, read_config
 
 
 def demo(
     config: ConfigPath = None,
+    config_option: ConfigOption = None,
     seconds: Seconds = None,
     closed_loop: Annotated[
         bool, typer.Option("--closed-loop", help="Also correct the wavefront with a mirror.")
@@ -27,6 +28,6 @@ def demo(
     from wfs_server.cli.demo_run import run_demo
 
     seconds = 10 if as_json and seconds is None else seconds
-    summary = run_demo(read_config(config), running, seconds, closed_loop, quiet=as_json)
+    summary = run_demo(read_config(given_once(config, config_option)), running, seconds, closed_loop, quiet=as_json)
     if as_json and summary:
         print(json.dumps(summary))

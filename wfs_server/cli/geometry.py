@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from wfs_server.cli.common import Frames, Overwrite, read_as_written, with_progress
+from wfs_server.cli.common import AsJson, Frames, Overwrite, output_option, print_report, read_as_written, with_progress
 from wfs_server.cli.ctl import ask
 
 if TYPE_CHECKING:
@@ -118,9 +118,7 @@ def geometry(
     config: Annotated[
         Path | None, typer.Option("--config", "-c", help="The config to start from, and the daemon's.")
     ] = None,
-    output: Annotated[Path, typer.Option("--output", "-o", help="The new config. The overlay goes beside it.")] = Path(
-        "geometry.toml"
-    ),
+    output: Annotated[Path, output_option("The new config. The overlay goes beside it.")] = Path("geometry.toml"),
     plate_scale: Annotated[
         float | None, typer.Option(metavar="ARCSEC", callback=_positive, help="Arcseconds per pixel.")
     ] = None,
@@ -145,6 +143,7 @@ def geometry(
     frames: Frames = 50,
     overwrite: Overwrite = False,
     hdu: Hdu = None,
+    as_json: AsJson = False,
 ) -> None:
     """Find the lenslets in a flat, a pinhole, a star or the Sun. It writes a config and an overlay picture."""
     from wfs_server.calibration.lenslets.lattice import lattices
@@ -191,10 +190,18 @@ def geometry(
         lines.append(footage.range.wrapping().text)
     with drafting(picture, overwrite) as draft:
         draw_overlay(image, found.lattice, found.config, draft)
+    figures = {
+        "subapertures": len(found.config.geometry.points()),
+        "overlay": str(picture),
+        "notes": [*lines, trial.outcome],
+        "warning": refusal and refusal.problem,
+    }
     if refusal and not force:
-        print(lines[0], trial.outcome, f"Wrote no config. {picture} shows the cells that were tried.", sep="\n")
+        text = f"Wrote no config. {picture} shows the cells that were tried."
+        print_report(as_json, figures | {"output": None}, lines[0], trial.outcome, text)
         raise footage.explained(refusal, has_dark=dark is not None).at(source)
     with drafting(output, overwrite) as draft:
         draft.write_text("".join(f"# {line}\n" for line in lines) + dump_config(found.config), encoding="utf-8")
     warning = [f"Warning: {refusal.problem}"] if refusal else []
-    print(*lines, trial.outcome, *warning, f"Wrote {output}. Look at {picture} before you use it.", sep="\n")
+    text = f"Wrote {output}. Look at {picture} before you use it."
+    print_report(as_json, figures | {"output": str(output)}, *lines, trial.outcome, *warning, text)

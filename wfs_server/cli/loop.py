@@ -3,24 +3,37 @@ from typing import Annotated
 
 import typer
 
-from wfs_server.cli.common import ConfigPath, Countdown, Overwrite, Seconds, read_config
+from wfs_server.cli.common import (
+    AsJson,
+    ConfigOption,
+    ConfigPath,
+    Countdown,
+    Overwrite,
+    Seconds,
+    given_once,
+    output_option,
+    print_report,
+    read_config,
+)
 from wfs_server.errors import ConfigError
 from wfs_server.readiness import announce_ready
 
 
 def loop(
     config: ConfigPath = None,
+    config_option: ConfigOption = None,
     gain: Annotated[float, typer.Option(min=0, max=2, help="Of the integrator.")] = 0.5,
-    leak: Annotated[float, typer.Option(min=0, max=1, help="The part of the command forgotten each frame.")] = 0.01,
+    leak: Annotated[float, typer.Option(min=0, max=1, help="The fraction of the command forgotten each frame.")] = 0.01,
     regularisation: Annotated[float, typer.Option(min=1e-6, help="In arcsec². More trusts the tilts less.")] = 0.02,
     seconds: Seconds = None,
     save_interaction: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Save the interaction matrix, as .fits or .npy.")
+        Path | None, output_option("Save the interaction matrix, as .fits or .npy.", "--save-interaction")
     ] = None,
     plot: Annotated[
         Path | None, typer.Option(metavar="PICTURE", help="At the end, plot the rejection beside its theory.")
     ] = None,
     overwrite: Overwrite = False,
+    as_json: AsJson = False,
 ) -> None:
     """Run the example controller: close the loop between the daemon and the simulator's mirrors."""
     from wfs_server.controller import rejection, session
@@ -32,7 +45,7 @@ def loop(
     from wfs_server.protocol.control import ControlClient
     from wfs_server.protocol.mirror import MirrorClient
 
-    settings, log = read_config(config), session.log
+    settings, log = read_config(given_once(config, config_option)), session.log
     if settings.mirror.endpoint is None:
         raise ConfigError("the config has no mirror.endpoint.", "Run simulate, serve and loop with closed-loop.toml.")
     for path, suffixes in ((save_interaction, session.MATRIX_SUFFIXES), (plot, PLOT_SUFFIXES)):
@@ -53,7 +66,12 @@ def loop(
         if plot:
             log.info("watching the open loop for %d frames", rejection.FRAMES)
             opened, closed = session.watch_open_loop(controller, countdown.__bool__), rejection.Trace(controller)
+        if as_json:
+            mirror.request("reset_exposure")
         announce_ready(log, "closing the loop")
         session.keep_closed(controller, countdown.start(seconds).__bool__, closed if plot else None)
         if plot:
             session.save_rejection(controller, mirror, opened, closed, plot, overwrite)
+        if as_json:
+            figures = {key: value for key, value in mirror.request("report").items() if key != "dm"}
+            print_report(as_json, figures | {"holding": controller.holding})

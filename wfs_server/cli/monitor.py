@@ -2,12 +2,13 @@ from typing import Annotated
 
 import typer
 
-from wfs_server.cli.common import ConfigPath, Countdown, read_config
+from wfs_server.cli.common import ConfigOption, ConfigPath, Countdown, given_once, read_config
 from wfs_server.readiness import announce_ready
 
 
 def monitor(
     config: ConfigPath = None,
+    config_option: ConfigOption = None,
     listen: Annotated[str, typer.Option(metavar="HOST:PORT", help="Port 0 takes a free one.")] = "127.0.0.1:8055",
     control: Annotated[
         bool, typer.Option("--control", help="Add buttons, for whoever has the printed secret.")
@@ -26,7 +27,7 @@ def monitor(
     from wfs_server.protocol.control import ControlClient
     from wfs_server.scheduling import step_back
 
-    settings = read_config(config)
+    settings = read_config(given_once(config, config_option))
     step_back(frame_cores=settings.realtime.cpus)
     endpoint = settings.endpoints.status
     client = ControlClient.from_config(settings) if control else None

@@ -1,11 +1,18 @@
-import json
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from wfs_server.cli.common import AsJson, Overwrite, read_config, with_progress
+from wfs_server.cli.common import (
+    AsJson,
+    ConfigOption,
+    Overwrite,
+    output_option,
+    print_report,
+    read_config,
+    with_progress,
+)
 from wfs_server.errors import InputError, WfsError
 
 if TYPE_CHECKING:
@@ -19,23 +26,25 @@ def _report_archive(outcomes: "list[Outcome]", folder: Path, as_json: bool) -> N
     skipped = sum(outcome.skipped and not outcome.error for outcome in outcomes)
     counts = {"measured": len(outcomes) - skipped - failed, "skipped": skipped, "failed": failed}
     table, tally = folder / TABLE, ", ".join(f"{count:,} {name}" for name, count in counts.items())
-    print(f"Files   {tally}", f"Table   {table}", sep="\n", file=sys.stderr if as_json else sys.stdout, flush=True)
+    figures = counts | {"table": str(table), "files": [outcome.as_json() for outcome in outcomes]}
+    print_report(as_json, figures, f"Files   {tally}", f"Table   {table}")
     if warned := sum(bool(each.summary and (each.summary.warnings or each.summary.notes)) for each in outcomes):
         print(f"warning: the table has warnings for {warned:,} of the files.", file=sys.stderr)
-    if as_json:
-        print(json.dumps(counts | {"table": str(table), "files": [outcome.as_json() for outcome in outcomes]}))
     if failed:
         raise InputError(f"{failed:,} of {len(outcomes):,} files failed.", f"The lines above and {table} say why.")
 
 
 def process(
-    config: Annotated[Path, typer.Argument(help="A TOML config.")],
-    frames: Annotated[list[Path], typer.Argument(help="FITS, TIFF, PNG, PGM, SER, .npy or HDF5 files, or a folder.")],
-    output: Annotated[
-        Path | None,
-        typer.Option(
-            "--output", "-o", help="The tilts: CSV if it ends in .csv, and otherwise AOT FITS. With --each, a folder."
+    inputs: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="CONFIG FRAMES...",
+            help="A TOML config, and then FITS, TIFF, PNG, PGM, SER, .npy or HDF5 files, or a folder.",
         ),
+    ],
+    config: ConfigOption = None,
+    output: Annotated[
+        Path | None, output_option("The tilts: CSV if it ends in .csv, and otherwise AOT FITS. With --each, a folder.")
     ] = None,
     hdu: Annotated[
         str | None, typer.Option(metavar="NAME", help="The FITS extension or HDF5 data set that holds the frames.")
@@ -69,6 +78,10 @@ def process(
     from wfs_server.offline.archive import process_each
     from wfs_server.offline.job import Job, process_files
 
+    frames = list(inputs)
+    config = config or frames.pop(0)
+    if not frames:
+        raise typer.BadParameter("give a config, and then at least one file of frames.", param_hint="FRAMES")
     try:
         if not each and (jobs is not None or scheduler is not None):
             raise InputError("--jobs and --scheduler share out whole files.", "Pass --each too, or leave them out.")
@@ -91,9 +104,8 @@ def process(
         else:
             summary = process_files(job, lambda items, total: with_progress(items, "Measuring", total))
     except WfsError as error:
-        if as_json:
-            nothing = {"frames": 0, "valid": 0.0, "flags": {}, "r0": None, "warnings": [], "findings": []}
-            print(json.dumps({**nothing, "error": str(error)}))
+        nothing = {"frames": 0, "valid": 0.0, "flags": {}, "r0": None, "warnings": [], "findings": []}
+        print_report(as_json, nothing | {"error": str(error)})
         raise
     if each and output:
         _report_archive(outcomes, output, as_json)
@@ -101,10 +113,8 @@ def process(
     wrote = [f"Wrote {summary.frames:,} frames to {output}."] if output else []
     if plot:
         wrote.append(f"Drew {plot}.")
-    print(*wrote, *summary.lines(), sep="\n", file=sys.stderr if as_json else sys.stdout, flush=True)
+    print_report(as_json, summary.as_json(), *wrote, *summary.lines())
     for warning in summary.warnings:
         print(f"warning: {warning}", file=sys.stderr)
-    if as_json:
-        print(json.dumps(summary.as_json()))
     if not summary.valid:
         raise InputError("no tilt is valid.", "The flags and warnings above say why, and what to do.")

@@ -3,20 +3,33 @@ from typing import Annotated
 
 import typer
 
-from wfs_server.cli.common import ConfigPath, Countdown, Seconds, read_config
+from wfs_server.cli.common import (
+    AsJson,
+    ConfigOption,
+    ConfigPath,
+    Countdown,
+    Seconds,
+    given_once,
+    output_option,
+    print_report,
+    read_config,
+)
 
 
 def record(
     config: ConfigPath = None,
-    output: Annotated[Path, typer.Option(metavar="FOLDER", help="Where the files go.")] = Path("recordings"),
+    config_option: ConfigOption = None,
+    output: Annotated[Path, output_option("Where the files go.", metavar="FOLDER")] = Path("recordings"),
     seconds: Seconds = None,
     rotate: Annotated[float, typer.Option(min=0.1, help="Start a new file after this many seconds.")] = 30.0,
     burst: Annotated[
         int | None, typer.Option(min=1, help="Save this many raw frames in place of tilts, and exit.")
     ] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Not needed: each file has a new name.")] = False,
+    as_json: AsJson = False,
 ) -> None:
     """Record a running daemon's tilts as AOT FITS files. It fails if it has recorded nothing."""
-    running, settings = None if burst else Countdown(), read_config(config)
+    running, settings = None if burst else Countdown(), read_config(given_once(config, config_option))
 
     from wfs_server.files.atomic import make_folder
     from wfs_server.logs import background_logging
@@ -29,8 +42,11 @@ def record(
     if running is None:
         with folder_if_used(output):
             path, missing = save_burst(ControlClient.from_config(settings), burst or 1, output)
-        print(f"Wrote {burst} frames to {path}. The daemon skipped {missing} between them.")
+        text = f"Wrote {burst} frames to {path}. The daemon skipped {missing} between them."
+        print_report(as_json, {"output": str(path), "frames": burst, "skipped": missing}, text)
         return
     make_folder(output)
     with background_logging():
-        Recorder(settings, output, rotate).run(running.start(seconds).__bool__)
+        recorder = Recorder(settings, output, rotate)
+        recorder.run(running.start(seconds).__bool__)
+    print_report(as_json, {"output": str(output), "frames": recorder.frames, "lost": recorder.lost})

@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from wfs_server.cli.common import AsJson, Countdown, Seconds
+from wfs_server.cli.common import AsJson, ConfigOption, Countdown, Seconds, output_option
 
 
 def seeing(
@@ -15,15 +15,16 @@ def seeing(
             show_default=False,
         ),
     ] = None,
+    config: ConfigOption = None,
     output: Annotated[
-        Path | None,
-        typer.Option("--output", "-o", metavar="LOG.csv", help="Add a row each second. Earlier days get dated files."),
+        Path | None, output_option("Add a row each second. Earlier days get dated files.", metavar="LOG.csv")
     ] = None,
-    plot: Annotated[Path | None, typer.Option(metavar="PICTURE", help="Draw the day, and replace this file.")] = None,
+    plot: Annotated[Path | None, typer.Option(metavar="PICTURE", help="Draw the day.")] = None,
     interaction: Annotated[
         Path | None, typer.Option(metavar="FILE", help="The loop's interaction matrix, for r0 in closed loop.")
     ] = None,
     seconds: Seconds = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Keep no earlier picture. A log is added to.")] = False,
     as_json: AsJson = False,
 ) -> None:
     """Log r0, tau0, the wind and the layers by height, from a daemon or from files of tilts."""
@@ -31,4 +32,4 @@ def seeing(
 
     from wfs_server.cli.seeing_run import Request, run_seeing
 
-    run_seeing(Request(inputs or [], output, plot, interaction, seconds, as_json), running)
+    run_seeing(Request(inputs or [], config, output, plot, interaction, seconds, overwrite, as_json), running)

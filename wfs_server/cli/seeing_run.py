@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wfs_server.cli.common import Countdown, read_config
+from wfs_server.cli.common import Countdown, given_once, read_config
 from wfs_server.config import Config
 from wfs_server.config.reader import shipped_example, with_changes
 from wfs_server.errors import InputError
-from wfs_server.files.atomic import PLOT_SUFFIXES, drafting, refuse_existing, require_suffix
+from wfs_server.files.atomic import PLOT_SUFFIXES, drafting, keep_previous, refuse_existing, require_suffix
 from wfs_server.logs import background_logging
 from wfs_server.protocol.client import TiltSubscriber
 from wfs_server.protocol.slopes import Slopes
@@ -37,10 +37,12 @@ _DAY_S = 86_400
 
 class Request(NamedTuple):
     inputs: list[Path]
+    config: Path | None
     output: Path | None
     plot: Path | None
     interaction: Path | None
     seconds: float | None
+    overwrite: bool
     as_json: bool
 
 
@@ -76,8 +78,9 @@ def _followed(config: Config, running: Countdown, seconds: float | None) -> Iter
 def _sensor_and_files(request: Request) -> tuple[Config, list[Path]]:
     files = list(request.inputs)
     has_config = bool(files) and (files[0].suffix.lower() == ".toml" or shipped_example(files[0]) is not None)
-    config = read_config(files.pop(0) if has_config else None)
-    if not has_config and files and not is_log(files[0]):
+    path = given_once(files.pop(0) if has_config else None, request.config)
+    config = read_config(path)
+    if not path and files and not is_log(files[0]):
         from wfs_server.telemetry.tilt_files import recorded_sensor
 
         config = recorded_sensor(files[0]) or config
@@ -130,6 +133,7 @@ def run_seeing(request: Request, running: Countdown) -> None:
     if request.plot:
         require_suffix(request.plot, PLOT_SUFFIXES)
         refuse_existing(request.plot, overwrite=True)
+        keep_previous(request.plot, request.overwrite)
     estimates = _estimates(config, files, request, running)
     own: deque[bytes] = deque(maxlen=_DAY_S if files or request.as_json or request.plot else 0)
     notes: dict[str, None] = {}

@@ -2,11 +2,12 @@ from typing import Annotated
 
 import typer
 
-from wfs_server.cli.common import ConfigPath, on_stop_signal, read_config
+from wfs_server.cli.common import ConfigOption, ConfigPath, given_once, on_stop_signal, read_config
 
 
 def serve(
     config: ConfigPath = None,
+    config_option: ConfigOption = None,
     verbose: Annotated[bool, typer.Option("--verbose", "-v", help="Also log each renewal of the reference.")] = False,
     uncalibrated: Annotated[bool, typer.Option("--uncalibrated", help="Start without the saved calibration.")] = False,
 ) -> None:
@@ -19,7 +20,7 @@ def serve(
 
     with (
         background_logging(logging.DEBUG if verbose else logging.INFO),
-        Daemon(read_config(config), not uncalibrated) as daemon,
+        Daemon(read_config(given_once(config, config_option)), not uncalibrated) as daemon,
     ):
         on_stop_signal(daemon.stop)
         daemon.run()

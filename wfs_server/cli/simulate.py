@@ -2,11 +2,21 @@ from typing import Annotated
 
 import typer
 
-from wfs_server.cli.common import ConfigPath, SceneFile, SceneScale, on_stop_signal, read_config, with_progress
+from wfs_server.cli.common import (
+    ConfigOption,
+    ConfigPath,
+    SceneFile,
+    SceneScale,
+    given_once,
+    on_stop_signal,
+    read_config,
+    with_progress,
+)
 
 
 def simulate(
     config: ConfigPath = None,
+    config_option: ConfigOption = None,
     scene: SceneFile = None,
     scene_scale: SceneScale = None,
     r0: Annotated[float | None, typer.Option("--r0", help="Fried's parameter at 500 nm, in metres.")] = None,
@@ -20,7 +30,7 @@ def simulate(
 
     given = {"scene": scene and str(scene), "scene_scale": scene_scale, "r0": r0, "frame_rate": rate, "seed": seed}
     changes = {key: value for key, value in given.items() if value is not None}
-    settings = with_changes(read_config(config), {"simulator": changes}, "the command line")
+    settings = with_changes(read_config(given_once(config, config_option)), {"simulator": changes}, "the command line")
 
     from wfs_server.simulator.camera import SimulatedCamera
 

@@ -138,7 +138,7 @@ class Commands:
     def save_history(self, request: control.SaveHistory) -> Reply:
         if self._history is None:
             raise InputError("the daemon keeps no history.", "Set history.frames, and start it again.")
-        path, count = self._history.save(request.file)
+        path, count = self._history.save(request.file, overwrite=request.overwrite)
         return {"file": str(path), "frames": count}
 
     def configure(self, request: control.Configure) -> Reply:

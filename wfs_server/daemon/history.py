@@ -10,7 +10,7 @@ from pathlib import Path
 from wfs_server.daemon.events import Events
 from wfs_server.daemon.frame_loop import FrameLoop, Ring
 from wfs_server.errors import ConfigError, InputError, WfsError
-from wfs_server.files.atomic import make_folder, require_bare_name
+from wfs_server.files.atomic import make_folder, refuse_existing, require_bare_name
 from wfs_server.protocol.slopes import LOST, NO_LIGHT, TRACKING
 from wfs_server.telemetry.burst import write_burst
 from wfs_server.telemetry.recording import time_name
@@ -57,32 +57,31 @@ class FrameHistory:
             )
         return self._loop.new_ring(frames, pixel_bytes=self._pixel_bytes, keeps_latest=True)
 
-    def save(self, name: str | None = None, prefix: str = "history") -> tuple[Path, int]:
+    def save(self, name: str | None = None, prefix: str = "history", overwrite: bool = False) -> tuple[Path, int]:
         """Write the frames as a burst in `history.folder`, and return its path and their count."""
         name = f"{prefix}-{time_name(time.time_ns())}" if name is None else name
         name = name if name.endswith(".fits") else f"{name}.fits"
         require_bare_name(name, self._folder, "history.folder")
         make_folder(self._folder)
         path = self._folder.absolute() / name
-        if path.exists():
-            raise InputError(f"{path} exists.", "Choose another name.")
+        refuse_existing(path, overwrite)
         with self._saving:
             self._loop.stop_filling(self._ring)
             try:
                 self._loop.wait_a_turn()
-                count = self._write(path)
+                count = self._write(path, overwrite)
             finally:
                 self._loop.start_filling(self._ring)
         self._events.add("history", f"{count} frames are saved in {path.name}.")
         return path, count
 
-    def _write(self, path: Path) -> int:
+    def _write(self, path: Path, overwrite: bool) -> int:
         samples = [sample for sample in self._ring.samples() if sample.pixels.size]
         if not samples:
             raise InputError("the history holds no frame yet.")
         samples = [sample for sample in samples if sample.pixels.dtype == samples[-1].pixels.dtype]
         frames, numbers, times = zip(*((each.pixels, each.number, each.t_ns) for each in samples), strict=True)
-        write_burst(path, frames, numbers, times)
+        write_burst(path, frames, numbers, times, overwrite)
         return len(samples)
 
     def _make_room(self) -> None:

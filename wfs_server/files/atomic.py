@@ -3,6 +3,8 @@
 import contextlib
 import os
 import re
+import shutil
+import sys
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -20,6 +22,15 @@ def refuse_existing(path: Path, overwrite: bool) -> None:
         raise InputError(f"{path} exists.", "Choose another name, or pass --overwrite.")
     if not path.parent.is_dir():
         raise InputError(f"{path}: the folder {path.parent} does not exist.")
+
+
+def keep_previous(path: Path, overwrite: bool) -> None:
+    """Copy a file that is about to be made anew to NAME.previous.EXT, unless it may be overwritten."""
+    if path.is_file() and not overwrite:
+        previous = path.with_suffix(f".previous{path.suffix}")
+        with drafting(previous, overwrite=True) as draft:
+            shutil.copy2(path, draft)
+        print(f"note: the earlier {path} is kept as {previous.name}. --overwrite keeps none.", file=sys.stderr)
 
 
 def require_suffix(path: Path, suffixes: tuple[str, ...]) -> None:

@@ -79,6 +79,7 @@ class TakeBurst(Request):
 
 class SaveHistory(Request):
     file: Annotated[str, Field(strict=True)] | None = None
+    overwrite: Switch = False
 
 
 class Calibrate(Request):

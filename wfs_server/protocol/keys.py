@@ -11,10 +11,10 @@ AUTHORISED = "authorised"
 """The subfolder whose public keys may control the daemon."""
 
 
-def make_keys(folder: Path) -> None:
+def make_keys(folder: Path, overwrite: bool = False) -> None:
     """A pair for the daemon and a pair for one client, readable by their owner alone."""
-    if (folder / "server.key_secret").exists() or (folder / "client.key_secret").exists():
-        raise InputError(f"{folder} already holds keys.", "Choose another folder.")
+    if not overwrite and any((folder / f"{name}.key_secret").exists() for name in ("server", "client")):
+        raise InputError(f"{folder} already holds keys.", "Choose another folder, or pass --overwrite.")
     before = os.umask(0o077)
     try:
         (folder / AUTHORISED).mkdir(parents=True, exist_ok=True)

@@ -224,7 +224,13 @@ class Atmosphere:
         return found
 
     def _fit_the_low_layers(
-        self, found: Seeing, fits: _Fits, series: Series, covariance: np.ndarray, noise: float | None, may_be_rough: bool
+        self,
+        found: Seeing,
+        fits: _Fits,
+        series: Series,
+        covariance: np.ndarray,
+        noise: float | None,
+        may_be_rough: bool,
     ) -> None:
         whole, large = fits.whole, slice(-layers.LARGE_PATTERNS, None)
         fit = fits.low or whole

@@ -43,11 +43,13 @@ def _header(first: np.ndarray, times: np.ndarray) -> fits.Header:
     return header
 
 
-def write_burst(path: Path, frames: Sequence[np.ndarray], numbers: Sequence[int], times_ns: Sequence[int]) -> None:
+def write_burst(
+    path: Path, frames: Sequence[np.ndarray], numbers: Sequence[int], times_ns: Sequence[int], overwrite: bool = False
+) -> None:
     """Write frames of one type, one at a time, so that it takes no copy of them all."""
     header = _header(frames[0], np.array(times_ns))
     stamps = table_hdu("WFS_FRAMES", Table({"FRAME": numbers, "T_CAMERA_NS": times_ns}))
-    with drafting(path) as draft:
+    with drafting(path, overwrite) as draft:
         with draft.open("wb") as file:
             file.write(header.tostring().encode("ascii"))
             for frame in frames:

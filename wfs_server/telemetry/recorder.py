@@ -162,4 +162,5 @@ class Recorder:
                 "belong to one daemon."
             )
             raise EndpointError(f"nothing was recorded. The recorder was waiting for {missing}")
-        log.info("stopped: %d frames recorded, %d messages lost", self.frames, self.lost + self._backlog.dropped)
+        self.lost += self._backlog.dropped
+        log.info("stopped: %d frames recorded, %d messages lost", self.frames, self.lost)

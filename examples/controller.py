@@ -13,8 +13,8 @@ from wfs_server import Flag, TiltSubscriber, WfsError, load_config
 from wfs_server.protocol.mirror import MirrorClient
 
 GAIN = 0.4
-"""The part of the error that each step takes out. With two frames of delay, the loop is stable below 1."""
-MIN_VALID_PART = 0.5
+"""The fraction of the error that each step takes out. With two frames of delay, the loop is stable below 1."""
+MIN_VALID_FRACTION = 0.5
 """`tracking` needs only a few valid tilts, and their mean is not the tip-tilt of the whole pupil."""
 
 
@@ -27,7 +27,7 @@ def reason_to_hold(message, previous, stale_s):
     if previous and (message.run, message.zero_point) != (previous.run, previous.zero_point):
         return "the zero point changed"
     unmasked = np.count_nonzero(message.flags & Flag.MASKED == 0)
-    return "too few tilts are valid" if message.valid.sum() < MIN_VALID_PART * unmasked else ""
+    return "too few tilts are valid" if message.valid.sum() < MIN_VALID_FRACTION * unmasked else ""
 
 
 def correct(config, steps, stale_s):

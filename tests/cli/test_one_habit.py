@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 import typer
 from astropy.io import fits
+from typer.testing import CliRunner
 
 from tests.stand_ins import NO_CLOCKS, assert_clear_error, config_of, run_command
 from wfs_server.cli.app import app
+from wfs_server.evaluation.imaging import Sample
 from wfs_server.rig import Rig
 from wfs_server.simulator.simulator import Simulator
 
@@ -125,14 +127,11 @@ OUTPUTS = {
     "ctl save-history -o mine.fits": "history/mine.fits",
     "keys -o mine": "mine/server.key_secret",
     "seeing --seconds 0 --plot mine.png": "mine.png",
-    "evaluate --only faults -o figures --json": "figures/faults.csv",
 }
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "line", [pytest.param(line, marks=[pytest.mark.heavy] * line.startswith("evaluate")) for line in OUTPUTS]
-)
+@pytest.mark.parametrize("line", OUTPUTS)
 def test_no_command_destroys_a_file_without_overwrite(line, live):
     path = live.path.parent / OUTPUTS[line]
     previous = path.with_suffix(f".previous{path.suffix}")
@@ -148,4 +147,14 @@ def test_no_command_destroys_a_file_without_overwrite(line, live):
     assert result.returncode == 0, result.stderr
     assert path.read_bytes() != b"precious"
     assert not previous.exists()
-    assert "--json" not in line or json.loads(result.stdout)["experiments"]["faults"]
+
+
+def test_evaluate_keeps_its_earlier_files_and_reports_in_json(tmp_path, monkeypatch):
+    monkeypatch.setattr("wfs_server.evaluation.imaging.DEFAULT", Sample(fields=1, shifts=0, references=0, partners=0))
+    table, previous = tmp_path / "refinement.csv", tmp_path / "refinement.previous.csv"
+    table.write_text("precious")
+    command = ["evaluate", "--only", "refinement", "-o", str(tmp_path), "--json"]
+    assert len(json.loads(CliRunner().invoke(app, command).stdout)["experiments"]["refinement"]) == 21
+    assert previous.read_text() == "precious"
+    assert CliRunner().invoke(app, [*command, "--overwrite"]).exit_code == 0
+    assert previous.read_text() == "precious"

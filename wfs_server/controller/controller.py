@@ -15,21 +15,21 @@ from wfs_server.pupil.wavefront import mean_of_regions
 GAIN, LEAK, REGULARISATION = 0.5, 0.01, 0.02
 POKE_UM, POKE_ARCSEC = 0.2, 0.5
 """A typical command."""
-_PATTERN_SHARE = 0.3
+_PATTERN_FRACTION = 0.3
 """Of that, the rms with which all actuators move at once to be measured. More would blur the images."""
 _PATTERN_ARCSEC = 0.5
 """The patterns are made smaller if they would move the images by more than this, rms, and out of the search range."""
-_TRIED_SHARE = 0.25
+_TRIAL_FRACTION = 0.25
 """Of its size, at which one pattern is tried first."""
 _FEWEST_PATTERNS = 64
 """A mirror of a few modes gets more patterns than it needs, to average the noise."""
-_OWN_SHARE = 0.1
+_UNCORRELATED_FRACTION = 0.1
 """Of a measured shape's variance, this much is its own. Modes all have one centre, and would else move as one."""
 STALE_S = 0.25
 """Tilts older than this are not used. It suits the simulator's pace; a real loop allows a frame or two."""
-MIN_VALID_PART = 0.5
+MIN_VALID_FRACTION = 0.5
 """Of the subapertures that are not masked. With fewer, most of the mirror would follow the prior and not the light."""
-_CONTROLLED_SHARE = 0.75
+_CONTROLLED_FRACTION = 0.75
 """Of the tilts' patterns. The mirror hardly makes the rest, and left as the air made them, they give the true r0."""
 _CALIBRATION_WAIT_S = 10.0
 _SMOOTHNESS_M = 0.3
@@ -43,8 +43,8 @@ def ground_layer(message: Slopes) -> tuple[np.ndarray, np.ndarray]:
     return np.nan_to_num(tilts), np.isfinite(tilts[0])
 
 
-def valid_part(message: Slopes) -> float:
-    """Return the part of the unmasked subapertures that have a valid tilt in some region."""
+def valid_fraction(message: Slopes) -> float:
+    """Return the fraction of the unmasked subapertures that have a valid tilt in some region."""
     if not message.flags.any():
         return 1.0
     flags = message.flags.reshape(message.regions, -1)
@@ -60,12 +60,12 @@ def orthogonal_patterns(count: int) -> np.ndarray:
     return np.asarray(np.sqrt(2) * cosines * random.choice([-1, 1], count))
 
 
-def command_prior(positions: np.ndarray, typical: float = POKE_UM, own_share: float = 0) -> np.ndarray:
+def command_prior(positions: np.ndarray, typical: float = POKE_UM, uncorrelated: float = 0) -> np.ndarray:
     """Return the covariance of the commands. Neighbouring actuators move alike, which fills in what is not seen."""
     distances = np.linalg.norm(positions - positions[:, None], axis=2)
     shared = np.exp(-((distances / _SMOOTHNESS_M) ** (5 / 3)))
     prior = np.eye(len(positions) + 2)
-    prior[:-2, :-2] = typical**2 * ((1 - own_share) * shared + own_share * np.eye(len(positions)))
+    prior[:-2, :-2] = typical**2 * ((1 - uncorrelated) * shared + uncorrelated * np.eye(len(positions)))
     return prior
 
 
@@ -95,7 +95,7 @@ class Controller:
         """The tilts that `command` answers."""
 
         self._poke = POKE_UM / device.get("peak_um", 1)
-        self._prior = command_prior(positions, self._poke, _OWN_SHARE if device.get("influence") else 0)
+        self._prior = command_prior(positions, self._poke, _UNCORRELATED_FRACTION if device.get("influence") else 0)
 
     def _tilts_from(self, frame: int, timeout: float) -> Slopes | None:
         deadline = time.monotonic() + timeout
@@ -124,10 +124,10 @@ class Controller:
     def _pattern_sizes(self, pattern: np.ndarray) -> np.ndarray:
         """Return the rms of each command in the patterns, after a cautious try of one."""
         pokes = np.array([self._poke] * (len(self.command) - 2) + [POKE_ARCSEC] * 2)
-        sizes = np.minimum(_PATTERN_SHARE * pokes, self._limits / np.sqrt(2))
-        tried = _TRIED_SHARE * pattern * sizes
+        sizes = np.minimum(_PATTERN_FRACTION * pokes, self._limits / np.sqrt(2))
+        tried = _TRIAL_FRACTION * pattern * sizes
         change = np.ma.masked_invalid(self._response(tried) - self._response(-tried))
-        arcsec = np.sqrt(np.mean(change**2)) / (2 * _TRIED_SHARE)
+        arcsec = np.sqrt(np.mean(change**2)) / (2 * _TRIAL_FRACTION)
         if arcsec > _PATTERN_ARCSEC:
             sizes[:-2] *= _PATTERN_ARCSEC / arcsec
         return np.asarray(sizes)
@@ -141,7 +141,7 @@ class Controller:
         self.interaction = changes.T @ patterns / (len(patterns) * sizes)
         """(2n, m + 2): arcsec of tilt for each unit of command."""
         self._patterns = np.linalg.eigh(self.interaction @ self._prior @ self.interaction.T)[1]
-        kept = self.best_patterns(int(_CONTROLLED_SHARE * len(self.interaction)))
+        kept = self.best_patterns(int(_CONTROLLED_FRACTION * len(self.interaction)))
         self.controlled = kept @ (kept.T @ self.interaction)
         """The part of `interaction` that the loop uses."""
         self._reconstruct = Reconstructor(self.controlled, self._prior, self.regularisation)
@@ -172,7 +172,7 @@ class Controller:
             return f"the state is {message.state}"
         if rezeroed:
             return "the zero point changed"
-        return "too few tilts are valid" if valid_part(message) < MIN_VALID_PART else ""
+        return "too few tilts are valid" if valid_fraction(message) < MIN_VALID_FRACTION else ""
 
     def step(self) -> None:
         """Send the command, take the next tilts, and work out the next command."""

@@ -18,7 +18,7 @@ _MODES = 20
 
 
 def theory(cycles_per_frame: np.ndarray, gain: float, leak: float, delay: float) -> np.ndarray:
-    """Return the part of the power that a leaky integrator leaves, with a `delay` in frames."""
+    """Return the fraction of the power that a leaky integrator leaves, with a `delay` in frames."""
     turn = -2j * np.pi * cycles_per_frame
     forgetting = 1 - (1 - leak) * np.exp(turn)
     return np.asarray(np.abs(forgetting / (forgetting + gain * np.exp(turn * delay))) ** 2)

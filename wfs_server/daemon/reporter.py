@@ -47,7 +47,7 @@ def _latency(nanoseconds: np.ndarray) -> Latency:
     if not (count := len(nanoseconds)):
         return Latency()
     ordered = np.sort(nanoseconds) / 1000
-    p50, p90, p99, worst = (float(ordered[int(part * (count - 1))]) for part in (0.5, 0.9, 0.99, 1))
+    p50, p90, p99, worst = (float(ordered[int(rank * (count - 1))]) for rank in (0.5, 0.9, 0.99, 1))
     histogram = np.diff([0, *np.searchsorted(ordered, LATENCY_EDGES_US), count]).tolist()
     return Latency(p50=p50, p90=p90, p99=p99, max=worst, histogram=histogram)
 

@@ -23,15 +23,15 @@ _MIN_INDEPENDENT = 6
 _MIN_SUBAPERTURES = 6
 _MIN_PATTERNS = 4
 _MIN_VALID = 0.5
-"""The part of the frames in which a subaperture must be valid to count, and of those in a frame."""
+"""The fraction of the frames in which a subaperture must be valid to count, and of those in a frame."""
 _MOST_SUBAPERTURES = 120
 """In open loop, so many in the middle of a large pupil tell enough."""
 _MOST_TILTS, _MOST_TILTS_IN_A_LOOP = 1600, 2600
 """They bound the time and the memory. A loop's patterns span the whole pupil, so they need more."""
 _MOST_TILTS_FOR_THE_WIND = 600
 """Its fit takes many steps, each of which costs as the square of this."""
-_OPEN_SHARE = 0.25
-"""In open air the largest patterns have all the variance that the small ones predict. A loop leaves under this part."""
+_CLOSED_BELOW = 0.25
+"""In open air the largest patterns have all the variance that the small ones predict. A loop leaves under this fraction."""
 _MOST_NOISE = 0.9
 """Of the variance, beyond which the rest is too uncertain to be called turbulence."""
 _SMOOTH = 1.0
@@ -240,7 +240,7 @@ class Atmosphere:
             found.notes.append("The tilts show no turbulence above their noise, so there is no r0.")
             return
         expected = strength * whole.variance(whole.ground, large)
-        suppressed = bool(whole.variance(covariance, large) < _OPEN_SHARE * expected)
+        suppressed = bool(whole.variance(covariance, large) < _CLOSED_BELOW * expected)
         # Large patterns also look weak when the air has not had the time to change them.
         independent = series.independent_frames(whole.shapes[:, large] if suppressed else fit.whitening)
         if independent < _MIN_INDEPENDENT or len(series) < MIN_FRAMES:

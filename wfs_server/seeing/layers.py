@@ -16,7 +16,7 @@ _USUAL_STRENGTH = 0.1 ** (-5 / 3)
 _FLOOR = 0.2
 """Arcsec of noise in those weights. It keeps the finest patterns, where the model is least exact, from ruling."""
 _NO_PATTERN = 1e-4
-"""A combination of the loop's modes that makes under this part of the strongest one's tilts makes none."""
+"""A combination of the loop's modes that makes under this fraction of the strongest one's tilts makes none."""
 LARGE_PATTERNS = 6
 """So many of the strongest patterns in open air are ones that every loop corrects."""
 _MOST_SHAPES = 256

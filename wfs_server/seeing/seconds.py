@@ -15,10 +15,10 @@ WINDOW_S = 2
 _LEAST_FRAMES, _LONGEST_S = 100, 120
 """A slow camera's window reaches back for so many frames, but no further than this."""
 _WHOLE = 0.9
-"""A window with this part of the usual frames is whole. Those at the start are not."""
+"""A window with this fraction of the usual frames is whole. Those at the start are not."""
 _EVEN = 0.1
-"""Frames whose times follow their numbers to this part of the window are evenly spaced, and only stamped unevenly."""
-_PARTS = 5
+"""Frames whose times follow their numbers to this fraction of the window are evenly spaced, and only stamped unevenly."""
+_SEGMENTS = 5
 VERSION = 2
 """Of the rows. In version 1, `AO_LOCK` held `sensor_lock`, and the profile took the height with the wrong sign."""
 
@@ -57,23 +57,23 @@ class Frames(NamedTuple):
     numbers: np.ndarray
 
 
-def joined(parts: Iterable[Frames]) -> Frames:
-    return Frames(*map(np.concatenate, zip(*parts, strict=True)))
+def joined(batches: Iterable[Frames]) -> Frames:
+    return Frames(*map(np.concatenate, zip(*batches, strict=True)))
 
 
-def by_second(parts: Iterable[Frames]) -> Iterator[tuple[float, Frames]]:
+def by_second(batches: Iterable[Frames]) -> Iterator[tuple[float, Frames]]:
     """Yield the start and the frames of each second that has any. The seconds count from the first frame."""
     origin, current, gathered = None, 0.0, list[Frames]()
-    for part in parts:
-        origin = part.times[0] if origin is None else origin
-        seconds = np.floor(np.round(part.times - origin, 5))
+    for batch in batches:
+        origin = batch.times[0] if origin is None else origin
+        seconds = np.floor(np.round(batch.times - origin, 5))
         edges = [0, *(np.flatnonzero(np.diff(seconds)) + 1), len(seconds)]
         for first, last in itertools.pairwise(edges):
             if gathered and seconds[first] != current:
                 yield origin + current, joined(gathered)
                 gathered = []
             current = seconds[first]
-            gathered.append(Frames(*(array[first:last] for array in part)))
+            gathered.append(Frames(*(array[first:last] for array in batch)))
     if gathered and origin is not None:
         yield origin + current, joined(gathered)
 
@@ -84,7 +84,7 @@ def _exposure_times(frames: Frames) -> np.ndarray:
     if not (len(numbers) > 1 and np.all(np.diff(numbers) > 0)):
         return times
     # The median over some parts is blind to a step of the clock in one of them.
-    ends = np.unique(np.linspace(0, len(numbers) - 1, _PARTS + 1).astype(int))
+    ends = np.unique(np.linspace(0, len(numbers) - 1, _SEGMENTS + 1).astype(int))
     even = numbers * np.median(np.diff(times[ends]) / np.diff(numbers[ends]))
     return np.asarray(even if np.abs(even - times).max() < _EVEN * min(even[-1], WINDOW_S) else times)
 

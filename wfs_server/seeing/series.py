@@ -11,8 +11,8 @@ _MOST_PATTERNS = 16
 """So many are enough to tell how fast all of them change."""
 _CENTRING_ROUNDS = 2
 """With flags, taking out one kind of mean disturbs the other a little."""
-_AT_THE_RIM = 2.0
-"""About the pupil's tip-tilt, the air moves a tilt at the rim with up to so many times the typical variance."""
+_EDGE_VARIANCE = 2.0
+"""About the pupil's tip-tilt, the air moves a tilt at its edge with up to so many times the typical variance."""
 _SIGMAS = 10
 """Standard errors of a variance. So many allow for its long tail, where the air has changed only a few times."""
 _SHUFFLED = 0.1
@@ -69,7 +69,7 @@ class Series:
         return later[earlier], earlier
 
     def has(self, lag: int) -> bool:
-        """Tell whether a good part of the frames has another `lag` frames later."""
+        """Tell whether many of the frames have another `lag` frames later."""
         return bool(np.isin(self._numbers + lag, self._numbers).mean() > 1 / 4)
 
     def covariance(self, lag: int = 0) -> np.ndarray:
@@ -95,7 +95,7 @@ class Series:
         variances = np.sum(self._values**2, axis=0) / np.maximum(self._known.sum(axis=0), 1)
         calmer = np.flatnonzero(variances <= np.quantile(variances, 0.9))
         frames = self._independent(self._values[:, calmer[:: len(calmer) // _MOST_PATTERNS + 1]].T)
-        return np.asarray(variances > np.median(variances) * (_AT_THE_RIM + _SIGMAS * np.sqrt(2 / frames)))
+        return np.asarray(variances > np.median(variances) * (_EDGE_VARIANCE + _SIGMAS * np.sqrt(2 / frames)))
 
     def _independent(self, amounts: np.ndarray) -> float:
         length = fft.next_fast_len(2 * len(self), real=True)

@@ -18,8 +18,8 @@ _SCIENCE_EVERY = 4
 """At most one frame in so many adds its wavefront to the Strehl ratios."""
 _SCIENCE_SAMPLES = 4096
 """In lockstep the fast optics add at most so many pupil samples for each frame, which keeps a large pupil quick."""
-_SCIENCE_SHARE = 0.04
-"""Running free, they spend at most this part of the time on them."""
+_SCIENCE_TIME_FRACTION = 0.04
+"""Running free, they spend at most this fraction of the time on them."""
 
 
 class _Shown(NamedTuple):
@@ -95,7 +95,7 @@ class AdaptiveOptics:
             # At even intervals, a vibration of that period would seem to stand still.
             self._science_step += int(self._random.integers(self._science_every))
         if self._science_is_timed:
-            self._science_time = start + (time.monotonic() - start) / _SCIENCE_SHARE
+            self._science_time = start + (time.monotonic() - start) / _SCIENCE_TIME_FRACTION
 
     def describe(self, _: mirror.Describe) -> Reply:
         settings = self._config.mirror.model_dump(exclude={"endpoint"})

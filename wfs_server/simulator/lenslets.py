@@ -13,7 +13,7 @@ from wfs_server.simulator.optics import Optics, field_for
 from wfs_server.simulator.stops import FieldStop, dirt_transmission, dust_transmission
 from wfs_server.simulator.telescope import pupil_of
 
-_RIM = 2
+_BORDER = 2
 """px rendered around each field, which hold the edge of the field stop."""
 _GROUP = 32
 """Lenslets rendered at once, so that their transforms stay in the cache and memory does not grow with the array."""
@@ -44,7 +44,7 @@ class Lenslets:
         stop = FieldStop.from_config(config, lattice.rotation + settings.lattice_rotation)
         field = max(config.sensor.field)
         overhang = max(int(np.ceil((stop.extent - field - 1) / 2)), 0)
-        self.side, self._shape = field + 2 * (overhang + _RIM), config.camera.shape
+        self.side, self._shape = field + 2 * (overhang + _BORDER), config.camera.shape
         self.optics = optics = Optics(
             field=field_for(self.side),
             plate_scale=config.sensor.plate_scale,

@@ -9,7 +9,7 @@ ARCSEC = np.pi / 180 / 3600
 
 
 def aperture(x: np.ndarray, y: np.ndarray, width: float, sides: int, rotation: float, step: float) -> np.ndarray:
-    """A hexagon or a square, `width` from edge to edge, whose edge samples hold the part that is inside."""
+    """A hexagon or a square, `width` from edge to edge, whose edge samples hold the fraction that is inside."""
     angles = np.radians(rotation + np.arange(sides // 2) * 360 / sides)
     reach = np.max([np.abs(x * np.cos(angle) + y * np.sin(angle)) for angle in angles], axis=0)
     return np.asarray(np.clip((width / 2 - reach) / step + 0.5, 0, 1))

@@ -16,7 +16,7 @@ GRANULE_SPACING = 1.6
 """Arcsec."""
 GRANULATION_CONTRAST = 0.08
 SKY = 0.05
-"""The scattered light around a prominence, as a part of its bright threads'."""
+"""The scattered light around a prominence, as a fraction of its bright threads'."""
 _SOLAR_RADIUS = 960.0
 """Arcsec."""
 _FROM_THE_LIMB = 20.0

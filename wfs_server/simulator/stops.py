@@ -69,7 +69,7 @@ class FieldStop:
         return np.asarray(np.all([(-half <= distance) & (distance < half) for distance in across], axis=0))
 
     def transmission(self, from_centre: np.ndarray) -> np.ndarray:
-        """(n, side, side): the open part of each pixel. `from_centre` is (n, 2, side): the columns' x, the rows' y."""
+        """(n, side, side): the open fraction of each pixel. `from_centre` is (n, 2, side): the columns' x, the rows' y."""
         x, y = np.broadcast_arrays(from_centre[:, 0, None, :], from_centre[:, 1, :, None])
         if self.shape in ("square", "rectangular"):
             across, down = (
@@ -78,11 +78,11 @@ class FieldStop:
             )
             return np.asarray(across * down)
         corners = [self._holds(x + dx, y + dy) for dx, dy in product((-0.5, 0.5), repeat=2)]
-        open_part = np.mean(corners, axis=0)
-        edge = (open_part > 0) & (open_part < 1)
+        open_fraction = np.mean(corners, axis=0)
+        edge = (open_fraction > 0) & (open_fraction < 1)
         x, y, steps = x[edge], y[edge], (np.arange(_SUBSAMPLES) + 0.5) / _SUBSAMPLES - 0.5
-        open_part[edge] = np.mean([self._holds(x + dx, y + dy) for dx, dy in product(steps, repeat=2)], axis=0)
-        return np.asarray(open_part)
+        open_fraction[edge] = np.mean([self._holds(x + dx, y + dy) for dx, dy in product(steps, repeat=2)], axis=0)
+        return np.asarray(open_fraction)
 
 
 def dirt_transmission(config: Config, from_centre: np.ndarray) -> np.ndarray:

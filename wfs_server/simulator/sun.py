@@ -65,10 +65,10 @@ class Sun:
             spectrum = self._optics.point_spectrum() * (illumination == "pinhole")
             spectrum[0, 0] += illumination == "flat"
             return spectrum
-        number, part = divmod(time / self._settings.evolution_s, 1) if self._settings.evolution_s else (0, 0)
+        number, fraction = divmod(time / self._settings.evolution_s, 1) if self._settings.evolution_s else (0, 0)
         smooth, granules = self._generation(int(number))
-        if part:
+        if fraction:
             # The weights keep the contrast while one pattern gives way to an unrelated one.
-            angle = np.pi / 2 * part
+            angle = np.pi / 2 * fraction
             granules = float(np.cos(angle)) * granules + float(np.sin(angle)) * self._generation(int(number) + 1)[1]
         return np.asarray(smooth + granules)

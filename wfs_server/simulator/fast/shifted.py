@@ -10,7 +10,7 @@ _MOST_PHASES = 32
 """Places within a pixel, along each axis. Rounding to them errs by 0.009 px rms, which is under the noise."""
 _MOST_BYTES = 32 << 20
 _TYPICAL = 0.7
-"""Fried's blur is that of the mean image. One image keeps more detail: as with this part of the turbulence."""
+"""Fried's blur is that of the mean image. One image keeps more detail: as with this fraction of the turbulence."""
 _LIT_STEPS = (0.95, 0.65, 0.4)
 """Subapertures whose lit fractions lie between the same two of these share their blur. Each kind takes memory."""
 

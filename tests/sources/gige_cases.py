@@ -158,6 +158,14 @@ def test_the_simulators_packet_loss_gives_no_wrong_tilt(rig):
     assert len({message.tilts.tobytes() for message in take(rig.tilts(newest=False), 200)}) == 2
 
 
+def test_the_simulators_dropped_frames_leave_gaps_in_the_numbers(rig):
+    rig.configure(**SMALL, simulator={"dropped_frames": 0.25, "replay_frames": 2})
+    rig.start("simulate")
+    rig.start("serve")
+    rig.wait_for_status(lambda status: status.state == "tracking" and status.counters.missed > 10)
+    assert {(message.frame - 65401) % 4 for message in take(rig.tilts(newest=False), 40)} == {1, 2, 3}
+
+
 def test_a_camera_that_starts_late_or_is_killed_streams_again_while_control_still_answers(rig):
     rig.configure(**SMALL)
     rig.configure(camera={"timeout_s": 1.0})

@@ -31,7 +31,7 @@ _MOST_TILTS, _MOST_TILTS_IN_A_LOOP = 1600, 2600
 _MOST_TILTS_FOR_THE_WIND = 600
 """Its fit takes many steps, each of which costs as the square of this."""
 _CLOSED_BELOW = 0.25
-"""In open air the largest patterns have all the variance that the small ones predict. A loop leaves under this fraction."""
+"""Open air gives the largest patterns the variance that small ones predict. A loop leaves under this fraction."""
 _MOST_NOISE = 0.9
 """Of the variance, beyond which the rest is too uncertain to be called turbulence."""
 _SMOOTH = 1.0

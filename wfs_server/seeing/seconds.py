@@ -17,7 +17,7 @@ _LEAST_FRAMES, _LONGEST_S = 100, 120
 _WHOLE = 0.9
 """A window with this fraction of the usual frames is whole. Those at the start are not."""
 _EVEN = 0.1
-"""Frames whose times follow their numbers to this fraction of the window are evenly spaced, and only stamped unevenly."""
+"""Frames whose times follow their numbers to this fraction of the window are even, and only stamped unevenly."""
 _SEGMENTS = 5
 VERSION = 2
 """Of the rows. In version 1, `AO_LOCK` held `sensor_lock`, and the profile took the height with the wrong sign."""

@@ -69,7 +69,7 @@ class FieldStop:
         return np.asarray(np.all([(-half <= distance) & (distance < half) for distance in across], axis=0))
 
     def transmission(self, from_centre: np.ndarray) -> np.ndarray:
-        """(n, side, side): the open fraction of each pixel. `from_centre` is (n, 2, side): the columns' x, the rows' y."""
+        """(n, side, side): each pixel's open fraction. `from_centre` is (n, 2, side): the columns' x, the rows' y."""
         x, y = np.broadcast_arrays(from_centre[:, 0, None, :], from_centre[:, 1, :, None])
         if self.shape in ("square", "rectangular"):
             across, down = (

@@ -7,25 +7,33 @@ import pytest
 
 import wfs_server
 from tests.manual.pages import ROOT, read
-from wfs_server import Flag
+from wfs_server import Config, Flag
 from wfs_server.findings import FindingKind
 
 PAGES = ["README.md", "CONTRIBUTING.md", *sorted(f"docs/{page.name}" for page in (ROOT / "docs").glob("*.md"))]
 
 
-def test_troubleshooting_has_a_row_for_every_flag():
-    section = read("docs/troubleshooting.md").partition("## By flag")[2]
+def test_the_reference_has_a_row_for_every_flag():
+    section = read("docs/flags.md").partition("## Flags")[2].partition("## Findings")[0]
     assert re.findall(r"^\| `(\w+)` \|", section, re.MULTILINE) == [flag.name for flag in Flag]
+    assert re.findall(r"^\| `\w+` \| (\d+) \|", section, re.MULTILINE) == [str(flag.value) for flag in Flag]
 
 
-def test_troubleshooting_has_a_row_for_every_kind_of_finding():
-    section = read("docs/troubleshooting.md").partition("## By finding")[2].partition("## By flag")[0]
+def test_the_reference_has_a_row_for_every_kind_of_finding():
+    section = read("docs/flags.md").partition("## Findings")[2]
     assert re.findall(r"^\| `(\w+)` \|", section, re.MULTILINE) == list(FindingKind)
+
+
+def test_the_configuration_page_names_every_key():
+    page = read("docs/configuration.md")
+    tables = Config().model_dump(exclude={"version"})
+    keys = [(table, key) for table, values in tables.items() for key in values]
+    assert [(table, key) for table, key in keys if f"`{key}`" not in page and f"`{table}.{key}`" not in page] == []
 
 
 def test_the_messages_that_troubleshooting_quotes_are_in_the_code():
     code = "".join(map(read, [*(ROOT / "wfs_server").rglob("*.py"), *(ROOT / "kernels").rglob("*.hpp")]))
-    section = read("docs/troubleshooting.md").partition("## By symptom")[2]
+    section = read("docs/troubleshooting.md").partition("## It does not start")[2]
     quoted = re.findall(r"`(.+?)`", " ".join(re.findall(r"^\|(.+?)\|", section, re.MULTILINE)))
     assert quoted
     assert [words for words in quoted if words not in code] == []
@@ -45,6 +53,11 @@ def test_every_link_leads_somewhere(page):
         if not target.exists() or (anchor and anchor not in anchors(target)):
             broken.append(link)
     assert broken == []
+
+
+def test_every_picture_is_shown():
+    pages = "".join(map(read, PAGES))
+    assert [file.name for file in (ROOT / "docs" / "images").iterdir() if f"images/{file.name})" not in pages] == []
 
 
 def test_the_citation_is_of_this_version():

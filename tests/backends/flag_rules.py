@@ -1,4 +1,4 @@
-"""The flags of docs/protocol.md, stated in NumPy. Every backend, numpy included, gets its own from the same C++.
+"""The flags of docs/flags.md, stated in NumPy. Every backend, numpy included, gets its own from the same C++.
 
 A rule gives True where its flag must be set and False where it must not. Close to a limit it gives None.
 """

@@ -1,4 +1,4 @@
-"""Each flag of docs/protocol.md, on windows that are made to lie on either side of its limit."""
+"""Each flag of docs/flags.md, on windows that are made to lie on either side of its limit."""
 
 import numpy as np
 import pytest

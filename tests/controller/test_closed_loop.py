@@ -24,7 +24,7 @@ from wfs_server.simulator.simulator import Simulator
 pytestmark = pytest.mark.slow
 
 STREHL = 0.66
-"""As in docs/hardware-in-the-loop.md."""
+"""As in docs/figures.md."""
 SETTLED_ARCSEC = 0.2
 """Under half of the tilts that the open air gives."""
 

@@ -9,7 +9,7 @@ from wfs_server import Flag
 
 pytestmark = pytest.mark.slow
 
-# Rms px on the real scene, as in docs/accuracy.md, and on its stand-in.
+# Rms px on the real scene, as in docs/figures.md, and on its stand-in.
 ERRORS = {
     ("granulation", "sdf"): (0.0203, 0.0210),
     ("granulation", "adf2"): (0.0221, 0.0227),

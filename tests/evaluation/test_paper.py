@@ -1,4 +1,4 @@
-"""A quick seeded subset of docs/accuracy.md, on the real granulation scene or its stand-in."""
+"""A quick seeded subset of `wfs-server evaluate`, on the real granulation scene or its stand-in."""
 
 import csv
 
@@ -22,7 +22,7 @@ from wfs_server.simulator.scene import Scene
 pytestmark = pytest.mark.slow
 
 QUICK = Sample(fields=4, shifts=100, references=64, partners=32)
-# σ in px with each of 1LS, 1QI, 2LS and 2QI, as in docs/accuracy.md.
+# σ in px with each of 1LS, 1QI, 2LS and 2QI. docs/figures.md has an excerpt.
 KNOWN_SHIFTS = {
     (16, "sdf"): [0.033, 0.030, 0.019, 0.015],
     (16, "adf2"): [0.036, 0.033, 0.022, 0.019],

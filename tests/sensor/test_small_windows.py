@@ -14,7 +14,7 @@ SCENES = pytest.mark.parametrize("scene", ["granulation", "sunspot", "generated"
 NOISE = 0.005
 REFERENCE_NOISE = NOISE / 8
 SIZES = [(10, 3), (10, 5), (12, 4), (16, 5)]
-# For each size, the % of far images that are valid and of good ones that are flagged, as in docs/accuracy.md.
+# For each size, the % of far images that are valid and of good ones that are flagged. docs/figures.md has an excerpt.
 PUBLISHED = {
     "granulation": [(0.010, 0.17), (0.016, 0.17), (0, 0.04), (0, 0)],
     "sunspot": [(0.013, 0.58), (0.023, 0.69), (0.010, 0.22), (0, 0.02)],

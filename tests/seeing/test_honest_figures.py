@@ -85,3 +85,11 @@ def test_ao_lock_is_the_time_in_closed_loop_and_sensor_lock_the_time_with_tilts(
     row, _ = Rows(atmosphere).add(0, Frames(tilts, TIMES[:2000], np.arange(2000)))
     assert row["sensor_lock"] == 0.75
     assert row["AO_LOCK"] == 0.75 * is_closed
+
+
+@pytest.mark.parametrize("frames", [21, 40, 80])
+def test_a_frozen_camera_gives_no_r0_and_no_closed_loop(atmosphere, frames):
+    for tilts in np.random.default_rng(frames).normal(0, 0.3, (5, 1, 2, 85)):
+        found = atmosphere.estimate(np.repeat(tilts, frames, axis=0), np.arange(frames) / 20)
+        assert found.r0 is None
+        assert found.loop_closed is None

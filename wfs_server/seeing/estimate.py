@@ -34,6 +34,8 @@ _CLOSED_BELOW = 0.25
 """Open air gives the largest patterns the variance that small ones predict. A loop leaves under this fraction."""
 _MOST_NOISE = 0.9
 """Of the variance, beyond which the rest is too uncertain to be called turbulence."""
+_ROUNDING = 1e-10
+"""Arcsec². A frozen camera's tilts seem to vary by less than this, from the rounding of their mean."""
 _SMOOTH = 1.0
 """While tilts change by less than so many of their variances over two frames, the change extrapolates to noise."""
 _SLOWEST_FOR_TAU0_S = 2.1 * TAU0_LAG_S
@@ -236,7 +238,8 @@ class Atmosphere:
         fit = fits.low or whole
         noise = _noise(fit, series, covariance) if noise is None else noise / self._regions
         (strength,) = fit.strengths(covariance, noise)
-        if strength * fit.variance(fit.ground) <= (1 - _MOST_NOISE) * fit.variance(covariance):
+        least = max((1 - _MOST_NOISE) * fit.variance(covariance), _ROUNDING)
+        if strength * fit.variance(fit.ground) <= least:
             found.notes.append("The tilts show no turbulence above their noise, so there is no r0.")
             return
         expected = strength * whole.variance(whole.ground, large)

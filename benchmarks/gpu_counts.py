@@ -1,7 +1,7 @@
 """Warp instructions and bus traffic of the cuda backend for one calibrated frame, counted without a card.
 
 The real CuPy compiles the kernel, and an interpreter runs its PTX. That counts work, and says nothing of time. The
-interpreter is not distributed, so this is the record of how docs/gpu.md was counted. With a card, use `check-gpu`.
+interpreter is not distributed. With a card, use `check-gpu`.
 """
 
 import argparse

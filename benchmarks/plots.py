@@ -1,4 +1,4 @@
-"""The pictures of docs/performance.md."""
+"""The pictures of docs/figures.md."""
 
 from collections.abc import Mapping
 from pathlib import Path

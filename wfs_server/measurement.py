@@ -114,7 +114,8 @@ class Measurement:
             return [self]
         found = []
         for rows, flags in zip(np.split(self._rows, regions, axis=1), np.split(self.flags, regions), strict=True):
-            valid, lit = int(np.sum(flags == 0)), int(np.sum(flags & UNLIT == 0))
+            valid = int(np.sum(flags == 0))
+            lit = int(np.sum(flags & UNLIT == 0))
             tip, tilt, correlation = (rows[[2, 3, 7]][:, flags == 0].sum(axis=1) / max(valid, 1)).tolist()
             found.append(Measurement(rows, flags, (valid, lit, tip, tilt, correlation)))
         return found

@@ -2,17 +2,18 @@
 
 import functools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
+from wfs_server.algorithms.intensity import common_scale
 from wfs_server.algorithms.search import Method
 from wfs_server.algorithms.smoothing import gaussian_taps, smooth_whole
 
 _SIGMAS = 2.5
 """The smoothing's Gaussian is cut off at so many σ, where it has fallen to 4%."""
-_MAX_REACH, MAX_SIDE = 8, 72
+_MAX_RADIUS, MAX_SIDE = 8, 72
 """Px that the smoothing reaches, and the side of a window with that margin. A larger one overfills a GPU's block."""
 _NEIGHBOURS = np.array(
     sorted(((y, x) for y in range(-3, 4) for x in range(-3, 4)), key=lambda step: np.hypot(*step))[1:]
@@ -26,7 +27,8 @@ def _repairs(bad: np.ndarray) -> np.ndarray:
     rows, columns = y[:, None] + _NEIGHBOURS[:, 0], x[:, None] + _NEIGHBOURS[:, 1]
     good = np.pad(~bad, ((0, 0), (3, 3), (3, 3)))[cell[:, None], rows + 3, columns + 3]
     found = good.sum(axis=1, keepdims=True)
-    nearest = np.take_along_axis(np.argsort(~good, axis=1, kind="stable"), np.arange(4) % np.maximum(found, 1), axis=1)
+    good_first = np.argsort(~good, axis=1, kind="stable")
+    nearest = np.take_along_axis(good_first, np.arange(4) % np.maximum(found, 1), axis=1)
     sources = np.take_along_axis(rows * side + columns, nearest, axis=1)
     any_good = (~bad).reshape(len(bad), -1).argmax(axis=1)[cell, None]
     return np.column_stack([cell, y * side + x, np.where(found, sources, any_good)]).astype(np.int32)
@@ -88,13 +90,13 @@ class Plan:
     at_the_stop: np.ndarray | None = None
     """(n,) bool: the windows that reach the edge of their field stop."""
     standing: np.ndarray | None = None
-    """(n, N, N): what stands still in each window, as a part of its mean light."""
+    """(n, N, N): what stands still in each window, as a fraction of its mean light."""
     calibration: WindowCalibration | None = None
     refine_window: int | None = None
     """Side of the central square that the refinement fits, from 8 px up to the cell. None is `window`."""
     cell_calibration: WindowCalibration | None = None
     """As `calibration`, over the whole cells, for smoothing and for a `refine_window` that is not the window."""
-    room: int = _MAX_REACH
+    room: int = _MAX_RADIUS
     """The px around every window that the smoothing may take in."""
     beyond_stop: np.ndarray | None = None
     """(2·search + 1,)² bool: the shifts at which the reference's window holds the field stop's edge."""
@@ -104,7 +106,7 @@ class Plan:
     """Without this, `sigma` is only what noise and the interpolation give."""
 
     @property
-    def clear_reach(self) -> int:
+    def clear_margin(self) -> int:
         """The px around the reference's window that are clear of the field stop's edge on every side."""
         if self.beyond_stop is None:
             return self.search
@@ -112,15 +114,17 @@ class Plan:
         return max(int(distances.min(initial=self.search + 1)) - 1, 0)
 
     @property
-    def reach(self) -> int:
+    def smoothing_radius(self) -> int:
         """The px around each window that the smoothing takes in."""
         wanted = math.ceil(_SIGMAS * self.method.smoothing - 1e-9)
-        return min(wanted, self.search, self.room, _MAX_REACH, (MAX_SIDE - self.window) // 2)
+        return min(wanted, self.search, self.room, _MAX_RADIUS, (MAX_SIDE - self.window) // 2)
+
+    reach = smoothing_radius
 
     @property
     def taps(self) -> np.ndarray:
         """The smoothing's weights along one axis."""
-        return gaussian_taps(self.method.smoothing, self.reach)
+        return gaussian_taps(self.method.smoothing, self.smoothing_radius)
 
     @functools.cached_property
     def smoothed_reference(self) -> np.ndarray:
@@ -129,26 +133,33 @@ class Plan:
         return np.zeros((side, side)) if self.reference is None else smooth_whole(self.reference, self.taps)
 
     @property
-    def padded(self) -> Self:
-        """The plan whose windows are these with the `reach` around them."""
-        if not self.reach:
-            return self
-        if self.calibration and not self.cell_calibration:
-            raise ValueError("a plan with a calibration and smoothing needs a cell_calibration")
-        side = self.window + 2 * self.reach
-        calibration = self.calibration and self.cell_calibration and self.cell_calibration.middle(side)
-        return replace(self, window=side, origins=self.origins - self.reach, calibration=calibration, room=0)
+    def scaled_reference(self) -> np.ndarray:
+        """The `smoothed_reference` in the units of its `common_scale`."""
+        level, unit = common_scale(self.smoothed_reference)
+        return (self.smoothed_reference - level) / unit
+
+    def calibration_with_margin(self, margin: int) -> WindowCalibration | None:
+        """Return the calibration of the windows with `margin` px around them."""
+        if not (margin and self.calibration):
+            return self.calibration
+        if not (cells := self.cell_calibration):
+            raise ValueError("a plan with a calibration, and smoothing or a refine_window, needs a cell_calibration")
+        return cells if margin == self.search else cells.middle(self.window + 2 * margin)
 
     @property
     def refines_on_a_square(self) -> bool:
         """Whether the refinement fits other pixels than the window's. A smoothed window has used its margin already."""
-        return self.method.refine and self.refine_window not in (None, self.window) and not self.reach
+        return self.method.refine and self.refine_window not in (None, self.window) and not self.smoothing_radius
+
+    @property
+    def margin(self) -> int:
+        """The px around each window that are read with it."""
+        return self.search if self.refines_on_a_square else self.smoothing_radius
 
     @property
     def footprint(self) -> np.ndarray:
         """(n, 4): x, y, width and height of the pixels that are read for each window."""
-        margin = self.search if self.refines_on_a_square else self.reach
-        return np.column_stack([self.origins - margin, np.full(self.origins.shape, self.window + 2 * margin)])
+        return np.column_stack([self.origins - self.margin, np.full(self.origins.shape, self.window + 2 * self.margin)])
 
     def full_scale(self, dtype: np.dtype) -> float:
         """The saturated value in frames of `dtype`."""

@@ -4,7 +4,7 @@
 // ADF: the absolute value of a block's summed differences is at most the sum of their absolute values.
 #pragma once
 
-#include "window.hpp"
+#include "quantise.hpp"
 
 namespace wfs {
 namespace {
@@ -27,15 +27,15 @@ WFS_INLINE void sum_blocks(const Plan& plan, Window& w) {
     store(to, Words{});
 }
 
-// coarse[kPad shifts][block pair][shift][2] holds minus the templates' sums, and coarse_terms half their squares.
+// block_sums[kPad shifts][block pair][shift][2] holds minus the templates' sums, and block_terms half their squares.
 // The result, doubled and with the window's own squares added, bounds the SDF.
 template <int kVectors>
-WFS_INLINE void bound_squares_from(const Plan& plan, Window* w, int k, Ints* lowest) {
+WFS_INLINE void bound_sdf_from(const Plan& plan, Window* w, int k, Ints* lowest) {
     const ptrdiff_t pairs = plan.padded_blocks / 2;
-    const int16_t* table = plan.coarse + (k / kPad * pairs * kPad + k % kPad) * 2;
+    const int16_t* table = plan.block_sums + (k / kPad * pairs * kPad + k % kPad) * 2;
     Ints sum[kBatch][kVectors];
     for (int b = 0; b < kBatch; ++b)
-        for (int h = 0; h < kVectors; ++h) sum[b][h] = load<Ints>(plan.coarse_terms + k + h * kLanes);
+        for (int h = 0; h < kVectors; ++h) sum[b][h] = load<Ints>(plan.block_terms + k + h * kLanes);
     for (ptrdiff_t p = 0; p < pairs; ++p, table += 2 * kPad) {
         Words reference[kVectors];
         for (int h = 0; h < kVectors; ++h) reference[h] = load<Words>(table + h * kWordLanes);
@@ -53,15 +53,15 @@ WFS_INLINE void bound_squares_from(const Plan& plan, Window* w, int k, Ints* low
     }
 }
 
-WFS_INLINE void bound_squares(const Plan& plan, Window* w, Ints* lowest) {
+WFS_INLINE void bound_sdf(const Plan& plan, Window* w, Ints* lowest) {
     int k = 0;
-    for (; k + kLanes < plan.shifts; k += 2 * kLanes) bound_squares_from<2>(plan, w, k, lowest);
-    if (k < plan.shifts) bound_squares_from<1>(plan, w, k, lowest);
+    for (; k + kLanes < plan.shifts; k += 2 * kLanes) bound_sdf_from<2>(plan, w, k, lowest);
+    if (k < plan.shifts) bound_sdf_from<1>(plan, w, k, lowest);
 }
 
-// coarse[kPad shifts][block pair][shift][2] holds the templates' sums. |a - b| = 2 max(a, b) - a - b, and the sums
+// block_sums[kPad shifts][block pair][shift][2] holds the templates' sums. |a - b| = 2 max(a, b) - a - b, and the sums
 // may wrap in 16 bits on the way because block_shift makes the result fit.
-WFS_INLINE void bound_absolutes(const Plan& plan, Window* w, Ints* lowest) {
+WFS_INLINE void bound_adf(const Plan& plan, Window* w, Ints* lowest) {
     const int pairs = plan.padded_blocks / 2;
     int32_t own[kBatch];
     for (int b = 0; b < kBatch; ++b) {
@@ -70,7 +70,7 @@ WFS_INLINE void bound_absolutes(const Plan& plan, Window* w, Ints* lowest) {
         own[b] = total(sum);
     }
     for (int k = 0; k < plan.shifts; k += 2 * kLanes) {
-        const int16_t* table = plan.coarse + (k / kPad * pairs * kPad + k % kPad) * 2;
+        const int16_t* table = plan.block_sums + (k / kPad * pairs * kPad + k % kPad) * 2;
         UnsignedWords sum[kBatch][2] = {};
         for (int p = 0; p < pairs; ++p, table += 2 * kPad) {
             const Words low = load<Words>(table), high = load<Words>(table + kWordLanes);
@@ -83,7 +83,7 @@ WFS_INLINE void bound_absolutes(const Plan& plan, Window* w, Ints* lowest) {
         for (int b = 0; b < kBatch; ++b) {
             for (int h = 0; h < 2; ++h) {
                 const Ints index = lane_numbers() + (k + h * kLanes);
-                const Ints terms = load<Ints>(plan.coarse_terms + k + h * kLanes);
+                const Ints terms = load<Ints>(plan.block_terms + k + h * kLanes);
                 const Ints value = dot(terms - own[b], (Words)sum[b][h], Words{} + 2) & 0xffff;
                 const Ints bound = index < plan.shifts ? value << kIndexBits | index : Ints{} + INT32_MAX;
                 store(w[b].bounds + k + h * kLanes, bound);
@@ -98,22 +98,28 @@ WFS_INLINE void bound_absolutes(const Plan& plan, Window* w, Ints* lowest) {
 constexpr int kFloatSlack = 24;
 constexpr float kMaxCost = 2.147e9f;  // a float just below the greatest int32
 
+// The cost that lies `steps` beyond `best`: in the root for SDF, and for each row of the window for ADF.
+template <bool kIsSdf>
+WFS_INLINE int32_t cost_beyond(const Plan& plan, int32_t best, int steps) {
+    if constexpr (!kIsSdf) return best + steps * plan.window;
+    const float distance = __builtin_sqrtf(float(best)) + float(steps);
+    return int32_t(smaller(distance * distance, kMaxCost));
+}
+
 // A shift can only be the true minimum if its cost is at most this, given the least cost so far.
 //
 // Rounding to int16 moves each pixel of each window by at most half a step, and so a difference by one. That changes an
 // ADF by at most `pixels`, and the root of an SDF, which is a distance, by at most `window`. The least cost may have
-// fallen by that much and its rival risen: hence twice. An error of length e adds at most `window` e to an ADF.
-template <bool kSquares>
+// fallen by that much and another risen: hence twice. An error of length e adds at most `window` e to an ADF.
+template <bool kIsSdf>
 WFS_INLINE int32_t cost_limit(const Plan& plan, int32_t best) {
-    if constexpr (!kSquares) return best + 2 * plan.pixels + kFloatSlack * plan.window;
-    const float distance = __builtin_sqrtf(float(best)) + float(2 * plan.window + kFloatSlack);
-    return int32_t(smaller(distance * distance, kMaxCost));
+    return cost_beyond<kIsSdf>(plan, best, 2 * plan.window + kFloatSlack);
 }
 
 // The greatest entry of `bounds` whose shift may cost `limit` or less. Each block sum is rounded by less than 1.
-template <bool kSquares>
+template <bool kIsSdf>
 WFS_INLINE int32_t bound_limit(const Plan& plan, const Window& w, int32_t limit) {
-    if constexpr (!kSquares) return ((limit >> plan.block_shift) + plan.blocks + 1) << kIndexBits | kIndexMask;
+    if constexpr (!kIsSdf) return ((limit >> plan.block_shift) + plan.blocks + 1) << kIndexBits | kIndexMask;
     Ints squares{};
     for (int i = 0; i < plan.blocks; i += kWordLanes)
         squares = dot(squares, load<Words>(w.sums + i), load<Words>(w.sums + i));

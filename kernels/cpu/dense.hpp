@@ -25,7 +25,7 @@ struct NextTables {
 };
 
 // dense[kDenseGroup shifts][pixel pair][shift][2] holds the matched templates.
-template <bool kSquares>
+template <bool kIsSdf>
 WFS_INLINE void sum_shifts(const Plan& plan, const Window* w, int first, NextTables next,
                            Ints (&sum)[kBatch][kDenseVectors]) {
     const ptrdiff_t pairs = (plan.pixels + 1) / 2;
@@ -40,27 +40,27 @@ WFS_INLINE void sum_shifts(const Plan& plan, const Window* w, int first, NextTab
         for (int v = 0; v < kDenseVectors; ++v) reference[v] = load<Words>(tables[v] + 2 * kDenseGroup * pair);
         for (int b = 0; b < kBatch; ++b) {
             const Words live = (Words)(Ints{} + load<int32_t>(w[b].words + 2 * pair));
-            for (int v = 0; v < kDenseVectors; ++v) sum[b][v] = accumulate<kSquares>(sum[b][v], live, reference[v]);
+            for (int v = 0; v < kDenseVectors; ++v) sum[b][v] = accumulate<kIsSdf>(sum[b][v], live, reference[v]);
         }
     }
 }
 
-template <bool kSquares>
-WFS_INLINE void search_densely(const Plan& plan, Window* w, Tried* tried, NextTables next) {
+template <bool kIsSdf>
+WFS_INLINE void search_densely(const Plan& plan, Window* w, EvaluatedShifts* evaluated, NextTables next) {
     // An odd square is one more than a multiple of 8, so the last shift would have a vector to itself.
     const int16_t last = int16_t(plan.shifts - 1);
     Ints lowest[kBatch];
     for (Ints& value : lowest) value = Ints{} + INT32_MAX;
     for (int first = 0; first < last; first += kDenseVectors * kLanes) {
         Ints sum[kBatch][kDenseVectors] = {};
-        sum_shifts<kSquares>(plan, w, first, next, sum);
+        sum_shifts<kIsSdf>(plan, w, first, next, sum);
         next.step = 0;
         for (int v = 0; v < kDenseVectors; ++v) {
             const int k = first + v * kLanes;
             if (k >= last) break;
             const Ints terms = load<Ints>(plan.dense_terms + k);
             for (int b = 0; b < kBatch; ++b) {
-                const Ints cost = kSquares ? w[b].squares + terms - 2 * sum[b][v] : 2 * sum[b][v] - w[b].sum - terms;
+                const Ints cost = kIsSdf ? w[b].squares + terms - 2 * sum[b][v] : 2 * sum[b][v] - w[b].sum - terms;
                 store(w[b].costs + k, cost);
                 lowest[b] = lane_numbers() < last - k ? smaller(lowest[b], cost) : lowest[b];
             }
@@ -68,13 +68,13 @@ WFS_INLINE void search_densely(const Plan& plan, Window* w, Tried* tried, NextTa
     }
     for (int b = 0; b < kBatch; ++b) {
         if (!w[b].searchable || !w[b].fits_words) continue;
-        tried[b].complete = true;
+        evaluated[b].complete = true;
         const int32_t cost = least(lowest[b]);
         int shift = 0;
         uint32_t found;
         while (!(found = at_most(load<Ints>(w[b].costs + shift), Ints{} + cost))) shift += kLanes;
-        tried[b].best = int64_t(cost) << 32 | (shift + __builtin_ctz(found));
-        evaluate<kSquares, 1>(plan, w[b], &last, tried[b].best);
+        evaluated[b].best = int64_t(cost) << 32 | (shift + __builtin_ctz(found));
+        evaluate<kIsSdf, 1>(plan, w[b], &last, evaluated[b].best);
     }
 }
 

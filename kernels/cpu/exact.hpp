@@ -62,7 +62,10 @@ Matching match_window(const Plan& plan, const Pixel* pixels, int stride, double&
     }
     const double spread = plan.pixels * (plan.pixels - 1) / 12.0;
     Matching m{first + sum_lanes(sum) / plan.pixels, 0, 0, 1 / plan.unit};
-    if (plan.subtract_plane) m.slope_x = sum_lanes(moment_x) / spread, m.slope_y = sum_lanes(moment_y) / spread;
+    if (plan.subtract_plane) {
+        m.slope_x = sum_lanes(moment_x) / spread;
+        m.slope_y = sum_lanes(moment_y) / spread;
+    }
     for (int left = 0; left < n; left += kDoubleLanes) {
         const Strip strip(left, n);
         Doubles level = m.level + m.slope_x * strip.x - m.slope_y * middle, rests{}, values{};
@@ -103,7 +106,7 @@ inline const double* reference_window(const Plan& plan, int shift) {
 }
 
 // The mismatch per pixel of a matched live window at kCount shifts in a row.
-template <bool kSquares, int kCount>
+template <bool kIsSdf, int kCount>
 void exact_mismatch(const Plan& plan, const double* live, int shift, double* values) {
     const int n = plan.window, side = plan.side;
     const Matching* m = plan.matchings + shift;
@@ -117,7 +120,7 @@ void exact_mismatch(const Plan& plan, const double* live, int shift, double* val
             const Doubles value = load<Doubles>(live + y * n + left);
             for (int c = 0; c < kCount; ++c) {
                 const Doubles d = value - (load<Doubles>(reference + y * side + left + c) - level[c]) * m[c].gain;
-                sum[c] += kSquares ? d * d : (Doubles)((Longs)d & INT64_MAX);
+                sum[c] += kIsSdf ? d * d : (Doubles)((Longs)d & INT64_MAX);
                 level[c] += m[c].slope_y;
             }
         }

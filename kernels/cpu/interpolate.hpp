@@ -10,22 +10,22 @@ namespace {
 // Throughout, a mismatch is that of unit-variance windows. Near its minimum it is a bowl, residual + a x^2 for a move
 // of x px, and the residual is the variance of what the reference does not explain.
 
-// NO_BOWL. With this part of the bowl's trace, the flattest axis has 7 times the error of the other.
+// NO_BOWL. With this fraction of the bowl's trace, the flattest axis has 7 times the error of the other.
 constexpr float kMinCurvatureRatio = 0.02f;
 // px from the whole-pixel minimum. The nine samples end at 1, so a floor beyond this is a guess.
-constexpr float kMaxReach = 1.5f;
+constexpr float kMaxOffset = 1.5f;
 
 // POOR_MATCH, when the residual beyond the noise equals the mismatch of a move of 2.2 px along the flattest axis.
 // Unlike the correlation, this does not improve when a spot or the limb adds contrast but no detail.
 constexpr float kMaxResidualPx2 = 5.0f;
 constexpr float kMaxSigma = 0.25f;  // px: an error of 1 px is then a 4 sigma event
 
-// AMBIGUOUS. A rival place whose mismatch with this one is D costs D more, give or take 2 sqrt(D residual / pixels).
-// At D = 30 residual / pixels that is a lead of 2.7 sigma.
-constexpr float kRivalNoise = 30.0f;
-// Without noise the pixel grid still hides a rival, by the mismatch of the move to the nearest whole shift. This is
+// AMBIGUOUS. A secondary minimum whose mismatch with this one is D costs D more, give or take
+// 2 sqrt(D residual / pixels). At D = 30 residual / pixels that is a lead of 2.7 sigma.
+constexpr float kAmbiguityNoise = 30.0f;
+// Without noise the pixel grid still hides one, by the mismatch of the move to the nearest whole shift. This is
 // the least allowance for it: a move of 0.22 px, squared.
-constexpr float kRivalGridPx2 = 0.05f;
+constexpr float kAmbiguityGridPx2 = 0.05f;
 
 // sigma. Least squares gives the position the covariance residual / pixels times the inverse of the bowl's curvature.
 constexpr float kSquaresPerAbsolute = 1.5707963f;  // pi / 2: mean square over squared mean absolute of normal noise
@@ -41,17 +41,17 @@ constexpr float kBorderVariance = 0.03f;
 // The same parabola's floor lies 3 q x^2 (1 - x^2) above the true one. The corners' share of that is empirical.
 constexpr float kFloorExcess = 3.0f, kCornerExcess = 3.0f;
 // The floor may still lie too high by so many q^2 px^2, which must not pass for blur.
-constexpr float kFloorDoubt = 1.25f;
+constexpr float kFloorUncertainty = 1.25f;
 
 struct Estimate {
-    float x, y;                        // position on the search grid: the paper's (i, j) plus the search range
-    float variance_x, variance_y;      // px^2, were all the residual white noise. The flags go by these
-    float noise_variance;              // the sum of the two, without what the interpolation adds
-    float residual, reach_x, reach_y;  // as in Residuals
-    float white;                       // Minimum::noise, over the variance
+    float x, y;                    // position on the search grid: the paper's (i, j) plus the search range
+    float variance_x, variance_y;  // px^2, were all the residual white noise. The flags go by these
+    float noise_variance;          // the sum of the two, without what the interpolation adds
+    float residual, inverse_curvature_x, inverse_curvature_y;  // as in Residuals
+    float white;                                               // Minimum::noise, over the variance
     float correlation;
     float curvature, flattest;  // of the bowl, as the mean of both axes and along the flattest: residual per px^2
-    float pull_x, pull_y;       // px of `x` and `y` that are owed to what stands still
+    float bias_x, bias_y;       // px of `x` and `y` that are owed to what stands still
     uint16_t flags;
 };
 
@@ -75,7 +75,8 @@ struct Conic {
     }
     WFS_INLINE float determinant() const { return a3 * a5 - 0.25f * a6 * a6; }
     WFS_INLINE void minimum(bool two_dimensional, float& x, float& y) const {
-        const float cross = two_dimensional ? a6 : 0, scale = 1 / (cross * cross - 4 * a3 * a5);
+        const float cross = two_dimensional ? a6 : 0;
+        const float scale = 1 / (cross * cross - 4 * a3 * a5);
         x = (2 * a2 * a5 - a4 * cross) * scale;
         y = (2 * a3 * a4 - a2 * cross) * scale;
     }
@@ -92,36 +93,36 @@ WFS_INLINE uint16_t light_flags(const Task& task, int number, float mean, int sa
     return flags;
 }
 
-// Another part of the reference that is nearer than this matches as well, within what noise and the pixel grid can
-// hide.
+// A secondary minimum with less SDF than this matches as well, within what noise and the pixel grid can hide.
 template <class Value>
-WFS_INLINE Value least_clearance(const Plan& plan, Value half_trace, Value residual) {
-    return kRivalGridPx2 * half_trace + kRivalNoise * residual / float(plan.pixels);
+WFS_INLINE Value ambiguity_threshold(const Plan& plan, Value half_trace, Value residual) {
+    return kAmbiguityGridPx2 * half_trace + kAmbiguityNoise * residual / float(plan.pixels);
 }
 
 // What the noise of both images leaves in the residual of a perfect match. `white` is as in Estimate.
-WFS_INLINE float expected_noise(const Plan& plan, float white) { return plan.noise_passed * (white + plan.noise); }
+WFS_INLINE float expected_noise(const Plan& plan, float white) {
+    return plan.residual_noise_factor * (white + plan.noise);
+}
 
 // Smoothing takes more of the noise out of a residual than out of a shift. This is the difference.
-WFS_INLINE float hidden_noise(const Plan& plan, const Estimate& e) {
-    return (plan.gradient_passed - plan.noise_passed) * e.white;
+WFS_INLINE float smoothed_out_noise(const Plan& plan, const Estimate& e) {
+    return (plan.shift_noise_factor - plan.residual_noise_factor) * e.white;
 }
 
 // `s` is what the chosen method interpolates. `d` is the same match as an SDF of unit-variance windows.
 WFS_INLINE void around_minimum(const Task& task, int number, float* s, float* d) {
     const Plan& plan = *task.plan;
     const Minimum& found = task.minima[number];
-    const float share = 1 / found.variance;
+    const float per_variance = 1 / found.variance;
+    const float* values = found.values;
+    for (int i = 0; i < 9; ++i) s[i] = values[i];
     if (plan.mismatch == kSdf) {
-        for (int i = 0; i < 9; ++i) s[i] = found.values[i], d[i] = s[i] * share;
+        for (int i = 0; i < 9; ++i) d[i] = values[i] * per_variance;
     } else if (plan.mismatch == kCovariance) {
-        for (int i = 0; i < 9; ++i) s[i] = found.values[i], d[i] = task.distances[9 * number + i];
+        for (int i = 0; i < 9; ++i) d[i] = task.distances[9 * number + i];
     } else {
-        for (int i = 0; i < 9; ++i) {
-            const float value = found.values[i];
-            s[i] = plan.mismatch == kAdf2 ? value * value : value;
-            d[i] = value * value * (kSquaresPerAbsolute * share);
-        }
+        for (int i = 0; i < 9; ++i) d[i] = values[i] * values[i] * (kSquaresPerAbsolute * per_variance);
+        for (int i = 0; plan.mismatch == kAdf2 && i < 9; ++i) s[i] *= s[i];
     }
 }
 
@@ -133,7 +134,8 @@ WFS_INLINE Estimate interpolate(const Task& task, int number) {
     if (!e.flags && !(found.variance > 0)) e.flags = kNoBowl;
     if (e.flags) return e;
 
-    const unsigned row = unsigned(found.index) / unsigned(plan.span), column = found.index - row * plan.span;
+    const unsigned row = unsigned(found.index) / unsigned(plan.span);
+    const unsigned column = found.index - row * plan.span;
     bool border = row - 1 >= unsigned(plan.span - 2) || column - 1 >= unsigned(plan.span - 2);
     float s[9], d[9];
     around_minimum(task, number, s, d);
@@ -147,14 +149,15 @@ WFS_INLINE Estimate interpolate(const Task& task, int number) {
     float bowl_x, bowl_y;
     bowl.minimum(true, bowl_x, bowl_y);
     float x = bowl_x, y = bowl_y;
-    const bool same = (plan.mismatch == kSdf || plan.mismatch == kAdf2) && plan.two_dimensional && !plan.least_squares;
-    if (!same) Conic(s, plan.least_squares).minimum(plan.two_dimensional, x, y);
+    const bool is_bowl_minimum =
+        (plan.mismatch == kSdf || plan.mismatch == kAdf2) && plan.two_dimensional && !plan.least_squares;
+    if (!is_bowl_minimum) Conic(s, plan.least_squares).minimum(plan.two_dimensional, x, y);
 
     const float half_trace = 0.5f * (bowl.a3 + bowl.a5), determinant = bowl.determinant();
     const float flattest = half_trace - __builtin_sqrtf(larger(half_trace * half_trace - determinant, 0.0f));
-    const float reach = larger(larger(__builtin_fabsf(x), __builtin_fabsf(y)),
-                               larger(__builtin_fabsf(bowl_x), __builtin_fabsf(bowl_y)));
-    if (!(flattest > 2 * kMinCurvatureRatio * half_trace && half_trace > 0 && reach <= kMaxReach && x == x && y == y)) {
+    const float offset = larger(larger_magnitude(x, y), larger_magnitude(bowl_x, bowl_y));
+    const bool is_bowl = flattest > 2 * kMinCurvatureRatio * half_trace && half_trace > 0;
+    if (!(is_bowl && offset <= kMaxOffset && x == x && y == y)) {
         e.flags = kNoBowl;
         return e;
     }
@@ -166,14 +169,14 @@ WFS_INLINE Estimate interpolate(const Task& task, int number) {
     e.correlation = 1 - 0.5f * residual;
     e.curvature = half_trace;
     e.flattest = flattest;
-    e.residual = residual - half_trace * kFloorDoubt * plan.quartic * plan.quartic;
-    e.reach_x = bowl.a5 / determinant;
-    e.reach_y = bowl.a3 / determinant;
+    e.residual = residual - half_trace * kFloorUncertainty * plan.quartic * plan.quartic;
+    e.inverse_curvature_x = bowl.a5 / determinant;
+    e.inverse_curvature_y = bowl.a3 / determinant;
     e.x = column + x;
     e.y = row + y;
 
     e.white = found.noise / found.variance;
-    const float noise = (residual + hidden_noise(plan, e)) / (plan.pixels * determinant) *
+    const float noise = (residual + smoothed_out_noise(plan, e)) / (plan.pixels * determinant) *
                         (plan.mismatch == kSdf ? 1.0f : kAbsoluteVariance);
     const float interpolation = plan.quartic * plan.quartic * kInterpolationVariance + kBorderVariance / plan.pixels;
     e.noise_variance = noise * (bowl.a3 + bowl.a5);
@@ -181,10 +184,10 @@ WFS_INLINE Estimate interpolate(const Task& task, int number) {
     e.variance_y = noise * bowl.a3 + interpolation + (y - bowl_y) * (y - bowl_y);
 
     if (plan.min_correlation == 0) return e;
-    if (e.correlation < plan.min_correlation || residual - expected_noise(plan, e.white) > kMaxResidualPx2 * flattest ||
-        noise * larger(bowl.a3, bowl.a5) > kMaxSigma * kMaxSigma)
-        e.flags |= kPoorMatch;
-    if (plan.rivals[found.index] < least_clearance(plan, half_trace, residual)) e.flags |= kAmbiguous;
+    const bool is_unexplained = residual - expected_noise(plan, e.white) > kMaxResidualPx2 * flattest;
+    const bool is_imprecise = noise * larger(bowl.a3, bowl.a5) > kMaxSigma * kMaxSigma;
+    if (e.correlation < plan.min_correlation || is_unexplained || is_imprecise) e.flags |= kPoorMatch;
+    if (plan.secondary_minima[found.index] < ambiguity_threshold(plan, half_trace, residual)) e.flags |= kAmbiguous;
     return e;
 }
 

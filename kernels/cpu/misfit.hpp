@@ -6,6 +6,7 @@
 // there are, or how many of them are wrong in the same way.
 #pragma once
 
+#include "exact.hpp"
 #include "interpolate.hpp"
 
 namespace wfs {
@@ -26,7 +27,7 @@ constexpr int kLargeWindow = 24;
 // For a match that passes only by the allowance for its noise, over the flattest curvature. Near the limb, a slope of
 // the light matches at any shift. This limit withholds 0.3% of true matches there, and passes no chance likeness.
 constexpr float kMaxNoisyMisfitPx2 = 1.5f;
-// A term with less than this part of its power outside the earlier ones is only their float32 rounding.
+// A term with less than this fraction of its power outside the earlier ones is only their float32 rounding.
 constexpr float kIndependent = 1e-8f;
 
 // The misfit, as a fraction of the variance, that a valid estimate must be shown to stay under. It is a part of the
@@ -38,11 +39,11 @@ WFS_INLINE float max_misfit(const Plan& plan, const Estimate& e) {
     float limit = is_noisy ? kMaxNoisyMisfitPx2 * e.flattest : __builtin_inff();
     if (plan.window < kLargeWindow) {
         const float size = plan.window * (1.0f / kMisfitWindow);
-        const int search = smaller(larger(plan.search, kMisfitFirstSearch), kMisfitLastSearch);
+        const int search = clamp(plan.search, kMisfitFirstSearch, kMisfitLastSearch);
         const float curvature = is_noisy ? e.flattest : e.curvature;
         limit = smaller(limit, kMaxMisfitPx2[search - kMisfitFirstSearch] * size * size * size * curvature);
     }
-    limit += plan.noise_shared * (e.white + plan.noise);
+    limit += plan.neighbour_noise_factor * (e.white + plan.noise);
     return residual > limit ? limit : __builtin_inff();
 }
 
@@ -67,7 +68,8 @@ enum TermIndex : int { kSlopeX, kSlopeY, kLevel, kScene, kAlongX, kAlongY, kBlur
 
 inline void fill_terms(const Plan& plan, const float* live, int shift, Term* terms) {
     const int n = plan.window, side = plan.side;
-    const double *window = plan.reference + shift / plan.span * side + shift % plan.span, gain = 1 / plan.unit;
+    const double* window = reference_window(plan, shift);
+    const double gain = 1 / plan.unit;
     const double first = window[0];
     const float first_live = live[0];
     for (int t = 0; t < kTerms; ++t) store(terms[t].values + plan.pixels, Floats{});
@@ -91,7 +93,7 @@ inline void fill_terms(const Plan& plan, const float* live, int shift, Term* ter
 }
 
 // The mean product of each pixel with its neighbours in the row and in the column.
-inline float shared_power(const float* values, int n) {
+inline float neighbour_covariance(const float* values, int n) {
     float sum = 0;
     const int pixels = n * n;
 #pragma omp simd reduction(+ : sum)
@@ -104,20 +106,23 @@ inline float shared_power(const float* values, int n) {
 
 // Whether `live`, matched at the inner whole-pixel `shift`, is only a chance likeness. The fit is modified
 // Gram-Schmidt.
-__attribute__((noinline)) inline bool misfits(const Plan& plan, const float* live, int shift, float limit) {
+__attribute__((noinline)) inline bool is_false_match(const Plan& plan, const float* live, int shift, float limit) {
     const int pixels = plan.pixels;
     Term terms[kTerms];
     fill_terms(plan, live, shift, terms);
     float variance = 0, scene = 0;
     for (int t = plan.subtract_plane ? kSlopeX : kLevel; t < kLive; ++t) {
         const float power = terms[t].dot(terms[t], pixels);
-        if (t == kScene) scene = power, variance = terms[kLive].dot(terms[kLive], pixels) / pixels;
+        if (t == kScene) {
+            scene = power;
+            variance = terms[kLive].dot(terms[kLive], pixels) / pixels;
+        }
         if (!(power > kIndependent * scene)) continue;
-        const float share = 1 / power;
+        const float per_power = 1 / power;
         for (int later = t + 1; later < kTerms; ++later)
-            terms[later].subtract(terms[t], terms[later].dot(terms[t], pixels) * share, pixels);
+            terms[later].subtract(terms[t], terms[later].dot(terms[t], pixels) * per_power, pixels);
     }
-    return shared_power(terms[kLive].values, plan.window) > limit * variance;
+    return neighbour_covariance(terms[kLive].values, plan.window) > limit * variance;
 }
 
 }  // namespace

@@ -13,19 +13,20 @@ struct Patch {
     const int16_t* words;   // the same, matched to a norm of kNorm, or null if the search has not left them
     const int16_t* tables;  // their entry for the first pixel
     int stride, width, height;
-    float near;  // near the mean, so that float32 keeps a small contrast
-    // Takes the whole cell, less `near`, to a norm of kNorm. It is 0 where that would leave the patch too few steps.
+    float pedestal;  // near the mean, so that float32 keeps a small contrast
+    // Takes the whole cell, less `pedestal`, to a norm of kNorm. It is 0 where that would leave the patch too few
+    // steps.
     float cell_gain = 0;
 };
 
-// What intensity matching takes from a patch, about its middle and beyond `near`, and the variance that is left.
+// What intensity matching takes from a patch, about its middle and beyond `pedestal`, and the variance that is left.
 struct Plane {
     float level, slope_x, slope_y, variance;
 };
 
 // Sums over a patch that has lost its mean or plane.
 struct Sums {
-    float products[kFitted];  // with the tables
+    float products[kDerivatives];  // with the tables
     float squares;
 };
 
@@ -36,7 +37,7 @@ WFS_INLINE Floats columns_about_middle(const Patch& patch, int left) {
 template <bool kSloped>
 WFS_INLINE Plane fit_plane(const Patch& patch) {
     // Rounding could leave too little of the variance, and the words would then overflow.
-    constexpr float kLeastLeft = 1e-4f;
+    constexpr float kMinVarianceFraction = 1e-4f;
     const int width = patch.width, height = patch.height;
     const ptrdiff_t stride = patch.stride;
     Floats light{}, power{}, moment_x{}, moment_y{};
@@ -45,7 +46,7 @@ WFS_INLINE Plane fit_plane(const Patch& patch) {
         Floats column[2] = {}, weighted[2] = {}, squares[2] = {};
         for (const float *row = patch.corner + left, *end = row + height * stride; row < end; row += stride) {
             for (int h = 0; h < 2; ++h) {
-                const Floats value = load<Floats>(row + h * kLanes) - patch.near;
+                const Floats value = load<Floats>(row + h * kLanes) - patch.pedestal;
                 column[h] += value;
                 weighted[h] += column[h];
                 squares[h] += value * value;
@@ -59,15 +60,17 @@ WFS_INLINE Plane fit_plane(const Patch& patch) {
             moment_y += inside ? column[h] * (0.5f * (height + 1)) - weighted[h] : Floats{};
         }
     }
-    const float share = 1.0f / (width * height), mean = total(light) * share, mean_square = total(power) * share;
+    const float per_pixel = 1.0f / (width * height);
+    const float mean = total(light) * per_pixel;
+    const float mean_square = total(power) * per_pixel;
     Plane plane{mean, 0, 0, mean_square - mean * mean};
     if constexpr (kSloped) {
-        const float along_x = total(moment_x) * share, along_y = total(moment_y) * share;
+        const float along_x = total(moment_x) * per_pixel, along_y = total(moment_y) * per_pixel;
         plane.slope_x = along_x * 12 / (width * width - 1.0f);
         plane.slope_y = along_y * 12 / (height * height - 1.0f);
         plane.variance -= plane.slope_x * along_x + plane.slope_y * along_y;
     }
-    plane.variance = larger(kLeastLeft * mean_square, plane.variance);
+    plane.variance = larger(kMinVarianceFraction * mean_square, plane.variance);
     return plane;
 }
 
@@ -81,16 +84,16 @@ WFS_INLINE Sums products(const Patch& patch, ptrdiff_t side, WordsAt words_at) {
 #pragma GCC unroll 1
         for (ptrdiff_t row = 0; row < patch.height; ++row, table += side) {
             const Words live = words_at(row, left) & inside;
-            for (int t = 0; t < kFitted; ++t) sum[t] = dot(sum[t], live, load<Words>(table + t * side * side));
-            sum[kFitted] = dot(sum[kFitted], live, live);
+            for (int t = 0; t < kDerivatives; ++t) sum[t] = dot(sum[t], live, load<Words>(table + t * side * side));
+            sum[kDerivatives] = dot(sum[kDerivatives], live, live);
         }
     }
     int32_t found[8];
     totals(sum, found);
     totals(sum + 4, found + 4);
     Sums sums;
-    for (int t = 0; t < kFitted; ++t) sums.products[t] = float(found[t]);
-    sums.squares = float(found[kFitted]);
+    for (int t = 0; t < kDerivatives; ++t) sums.products[t] = float(found[t]);
+    sums.squares = float(found[kDerivatives]);
     return sums;
 }
 
@@ -100,15 +103,16 @@ WFS_INLINE Sums products(const Patch& patch, ptrdiff_t side, WordsAt words_at) {
 WFS_INLINE Sums cell_sums(const Plan& plan, const Patch& patch, const Fit& fit, Plane& plane) {
     const ptrdiff_t side = plan.side, length = (patch.height - 1) * side + patch.width, step = kWordLanes % side;
     const int16_t* mask = plan.column_masks + patch.width * (side + kPad);
-    const float gain = patch.cell_gain, bias = -patch.near * gain;
+    const float gain = patch.cell_gain, bias = -patch.pedestal * gain;
     Ints sum[8] = {};  // the products, the squares and the pixels
     const auto take = [&](ptrdiff_t at, Words inside) __attribute__((always_inline)) {
         const float* from = patch.corner + at;
         const Words live =
             to_words(load<Floats>(from) * gain + bias, load<Floats>(from + kLanes) * gain + bias) & inside;
-        for (int t = 0; t < kFitted; ++t) sum[t] = dot(sum[t], live, load<Words>(patch.tables + t * side * side + at));
-        sum[kFitted] = dot(sum[kFitted], live, live);
-        sum[kFitted + 1] = dot(sum[kFitted + 1], live, Words{} + 1);
+        for (int t = 0; t < kDerivatives; ++t)
+            sum[t] = dot(sum[t], live, load<Words>(patch.tables + t * side * side + at));
+        sum[kDerivatives] = dot(sum[kDerivatives], live, live);
+        sum[kDerivatives + 1] = dot(sum[kDerivatives + 1], live, Words{} + 1);
     };
     ptrdiff_t at = 0, column = 0;
 #pragma GCC unroll 1
@@ -120,11 +124,12 @@ WFS_INLINE Sums cell_sums(const Plan& plan, const Patch& patch, const Fit& fit, 
     int32_t found[8];
     totals(sum, found);
     totals(sum + 4, found + 4);
-    const float share = 1.0f / (patch.width * patch.height), mean = found[kFitted + 1] * share;
+    const float per_pixel = 1.0f / (patch.width * patch.height);
+    const float mean = found[kDerivatives + 1] * per_pixel;
     Sums sums;
-    for (int t = 0; t < kFitted; ++t) sums.products[t] = found[t] - mean * fit.totals[t];
-    sums.squares = found[kFitted] - mean * found[kFitted + 1];
-    plane.variance = kNorm * kNorm * share / (gain * gain);
+    for (int t = 0; t < kDerivatives; ++t) sums.products[t] = found[t] - mean * fit.totals[t];
+    sums.squares = found[kDerivatives] - mean * found[kDerivatives + 1];
+    plane.variance = kNorm * kNorm * per_pixel / (gain * gain);
     return sums;
 }
 
@@ -139,7 +144,7 @@ WFS_INLINE Sums patch_sums(const Patch& patch, const Plane& plane, int side) {
     const float gain = kNorm / __builtin_sqrtf(plane.variance * patch.width * patch.height);
     const float bias = -plane.level * gain, middle = 0.5f * (patch.height - 1);
     const auto matched = [&](ptrdiff_t row, int left) {
-        Floats value = load<Floats>(patch.corner + row * stride + left) - patch.near;
+        Floats value = load<Floats>(patch.corner + row * stride + left) - patch.pedestal;
         if constexpr (kSloped)
             value -= plane.slope_x * columns_about_middle(patch, left) + plane.slope_y * (row - middle);
         return value * gain + bias;

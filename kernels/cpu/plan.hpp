@@ -14,22 +14,29 @@ constexpr int kDenseGroup = 16;             // shifts that lie together in Plan:
 constexpr int kDensePad = 3 * kDenseGroup;  // the most shifts that dense.hpp takes at once
 constexpr int kPhases = 4;                  // sub-pixel positions per pixel in the refinement tables
 constexpr float kNorm = 23000.0f;           // greatest norm of an int16 window: (2 kNorm)^2 fits in int32
-constexpr int kFitted = 6;                  // algorithms.refinement.DERIVATIVES: the refinement's tables
+constexpr int kDerivatives = 6;             // algorithms.refinement.DERIVATIVES: the refinement's tables
 constexpr int kMaxNodes = 4;                // that share one window's refinement
-constexpr int kMaxSmoothingReach = 8;       // px
+constexpr int kMaxSmoothingRadius = 8;      // px
 constexpr int kMaxWindow = 64;
 constexpr int kMaxShifts = 33 * 33;
 constexpr double kFlat = 1e-13;       // algorithms.intensity.FLAT
 constexpr double kTie = 1e-12;        // algorithms.search.TIE
-constexpr float kAlwaysFlagged = -1;  // the clearance of a shift at which no minimum is valid
+constexpr float kAlwaysFlagged = -1;  // in `ambiguity_margins`: no minimum at this shift is valid
 constexpr int kNoiseGain = 6 * 924;   // by which the differences multiply the variance of white noise
 constexpr int kNoiseStride = 3;       // algorithms.noise.STRIDE
 
 // How many differences the estimate of a window's noise is made from.
 static constexpr int noise_differences(int window) { return (window - 2) * ((window - 7) / kNoiseStride + 1); }
 
+static constexpr int round_up(int value, int step) { return (value + step - 1) / step * step; }
+
 enum Mismatch : int { kSdf, kAdf, kAdf2, kCovariance };
 enum PixelType : int { kUint8, kUint16, kFloat32 };
+
+// The saturated value in a frame of this PixelType.
+static constexpr float full_scale_of(int type, float full_scale) {
+    return type == kUint8 && full_scale > 255 ? 255 : full_scale;
+}
 
 // wfs_server.Flag
 enum Flag : uint16_t {
@@ -53,19 +60,20 @@ struct Settings {
     int mismatch = kSdf;
     bool least_squares = false, two_dimensional = true;
     bool normalize = true, subtract_plane = false, refine = false, referenced = true;
+    bool square_is_wider = false;   // sensor.refine_window is wider than the window
     bool allows_for_seeing = true;  // in `sigma`
     double level = 0, unit = 1;     // algorithms.intensity.common_scale of the reference
     float plate_scale = 1;
     float full_scale = 0;  // counts; 0 turns the dark and saturated flags off
     float dark_level = 0, saturated_fraction = 1, min_correlation = 0, min_lock = 0;
-    float contrast = 1;  // of the reference: the rms of its middle window over its mean
-    float own_pull = 0;  // backends.tables.own_pull of what stands still
-    float quartic = 0;   // how far the bowl departs from a parabola
-    float noise = 0;     // the variance of the white noise in the reference's middle window, over the smoothed window's
+    float contrast = 1;    // of the reference: the rms of its middle window over its mean
+    float local_bias = 0;  // backends.pattern_tables.local_bias of what stands still
+    float quartic = 0;     // how far the bowl departs from a parabola
+    float noise = 0;  // the variance of the white noise in the reference's middle window, over the smoothed window's
     float scene_quartic = 0;  // the same with no smoothing
     // What the smoothing leaves of white noise's variance: in a residual, in its effect on a shift, and in the product
     // of neighbouring pixels.
-    float noise_passed = 1, gradient_passed = 1, noise_shared = 0;
+    float residual_noise_factor = 1, shift_noise_factor = 1, neighbour_noise_factor = 0;
 };
 
 // Takes raw pixel values to the units of the mismatch: (pixel - level - slope_x x - slope_y y) gain.
@@ -97,12 +105,12 @@ struct Extent {
     int32_t first, last;
 };
 
-// backends.tables.refinement_tables: what turns a window's products with the tables at one node into a step.
+// backends.refinement_tables.phases_and_fits: what turns a window's products with the tables at one node into a step.
 struct Fit {
     float plain[6];       // the upper triangle of the inverse normal matrix of the gain, x and y alone
     float laplacians[3];  // the products of their three tables with the Laplacian
-    float along_x[kFitted], along_y[kFitted];  // two rows of the inverse with the blur fitted too
-    float totals[kFitted];                     // of each table over the pixels that are fitted
+    float along_x[kDerivatives], along_y[kDerivatives];  // two rows of the inverse with the blur fitted too
+    float totals[kDerivatives];                          // of each table over the pixels that are fitted
 };
 
 struct Plan : Settings {
@@ -113,8 +121,8 @@ struct Plan : Settings {
     int block_shift;            // block sums are divided by 2^block_shift
     float noise_scale;          // from the sum of the squared differences to the variance of the noise
     float cost_unit;            // the mismatch per pixel of one step of cost
-    float quantum;              // int16 steps per unit of the mismatch
-    float coarseness;           // the greatest scale of a template, at most 1
+    float steps_per_unit;       // int16 steps per unit of the mismatch
+    float max_template_scale;   // the greatest scale of a template, at most 1
 
     const int32_t* origins;        // [count][2]
     const float* offsets;          // [2][count], subtracted from the shifts
@@ -126,31 +134,33 @@ struct Plan : Settings {
     const double* reference;      // [side][side]
     const Matching* matchings;    // [shifts]
     const uint16_t* shift_flags;  // [shifts]: what the reference itself makes of a minimum there
-    const float* rivals;          // [shifts]: its least SDF with another part of itself; null with no min_correlation
-    const float* clearances;      // [shifts]: `rivals`, or kAlwaysFlagged; null with them, or with no search tables
+    // Both are [shifts], and null with no min_correlation.
+    const float* secondary_minima;   // the reference's least SDF with another part of itself
+    const float* ambiguity_margins;  // the same, or kAlwaysFlagged; null with no search tables
+
     const float* standing;  // [count][shifts]: the covariance of what stands still with each matched window, or null
     const float* standing_rms;  // [count]: its rms, less what is white. Both are for a window whose mean is 1
     const Template* templates;  // [shifts]
     CostTerms cost_terms;
     const int16_t* words;
-    const int16_t* coarse;        // block sums of the templates, in the order that bounds.hpp reads them
-    const int32_t* coarse_terms;  // [padded_shifts]
+    const int16_t* block_sums;   // block sums of the templates, in the order that bounds.hpp reads them
+    const int32_t* block_terms;  // [padded_shifts]
     const int16_t* dense;  // the templates in the order that dense.hpp reads them, or null where bounds are faster
     const int32_t* dense_terms;  // [shifts]: each one's `term`
 
-    const int16_t* phases;  // [kPhases][kPhases][kFitted][side][side]
+    const int16_t* phases;  // [kPhases][kPhases][kDerivatives][side][side]
     const Fit* fits;        // [kPhases][kPhases][shifts]
 
     // For a refinement on another square than the window. `cells` is null without one.
     const Plan* cells;            // whose windows are the whole cells, with their calibration and the square's tables
-    const Extent* shared;         // [span * kPhases]: the part of the square that the reference covers at each node
+    const Extent* extents;        // [span * kPhases]: the part of the square that the reference covers at each node
     const int16_t* column_masks;  // [width][side + kPad]: all bits are set at the columns under `width`, modulo `side`
-    bool widens;                  // the square is wider than the window
 
-    // For smoothing. `padded` is null without it.
-    const Plan* padded;  // whose windows are these with `reach` px around them, and have their calibration
-    int reach;
-    float taps[kMaxSmoothingReach + 1];  // from the middle outward
+    // For smoothing. `with_margin` is null without it.
+    const Plan*
+        with_margin;  // whose windows are these with `smoothing_radius` px around them, and have their calibration
+    int smoothing_radius;
+    float taps[kMaxSmoothingRadius + 1];  // from the middle outward
 };
 
 struct FrameView {
@@ -172,7 +182,7 @@ struct Minimum {
 
 // A rectangle's products with the refinement's tables once it has a norm of kNorm, and its variance before that.
 struct FittedSums {
-    float products[kFitted], variance;
+    float products[kDerivatives], variance;
 };
 
 // What a card has summed over one window's pixels, for one node of the refinement. The first three hold in the first
@@ -209,8 +219,8 @@ struct Scratch {
 
 // What the matches leave unexplained, for `sigma`. Each is [count], and 0 for a window that is flagged.
 struct Residuals {
-    float *whole, *white;      // as parts of the window's variance. `white` is the live window's noise
-    float *reach_x, *reach_y;  // the px^2 of a move whose mismatch is the window's variance
+    float *total, *white;  // as fractions of the window's variance. `white` is the live window's noise
+    float *inverse_curvature_x, *inverse_curvature_y;  // the px^2 of a move whose mismatch is the window's variance
 };
 
 struct Task {

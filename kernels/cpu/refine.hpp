@@ -3,7 +3,7 @@
 
 #include "interpolate.hpp"
 #include "patch.hpp"
-#include "window.hpp"
+#include "quantise.hpp"
 
 namespace wfs {
 namespace {
@@ -18,7 +18,7 @@ constexpr float kBlurredAgreement = 0.45f;
 // px^2. With more noise than this times its curvature, a reference that shares less has gradients that are mostly
 // noise, and the interpolated position stands too.
 constexpr float kNoisyReference = 0.05f;
-// Two nodes share the work within this part of their distance around their midpoint, so that the result has no jump.
+// Two nodes are blended within this fraction of their distance around their midpoint, so the result has no jump.
 constexpr float kBlend = 0.01f;
 
 // A place at which the tables are known, in quarter pixels of the search grid.
@@ -32,7 +32,7 @@ struct Node {
 
 // The tables' entry for the first pixel of the window.
 WFS_INLINE const int16_t* tables_at(const Plan& plan, Node node) {
-    return plan.phases + (ptrdiff_t(node.phase()) * kFitted * plan.side + node.row()) * plan.side + node.column();
+    return plan.phases + (ptrdiff_t(node.phase()) * kDerivatives * plan.side + node.row()) * plan.side + node.column();
 }
 
 WFS_INLINE const Fit& fit_at(const Plan& plan, const Fit* fits, Node node) {
@@ -53,11 +53,11 @@ struct NodeFit {
 struct Step {
     float x, y, variance_x, variance_y;
     float residual;  // counts^2
-    bool holds;
+    bool is_valid;
 
     // Leaves `e` and returns false where the step has failed, as it does on a pixel that is not finite.
     WFS_INLINE bool apply(float detail, Estimate& e) const {
-        if (!holds) return false;
+        if (!is_valid) return false;
         e.x = x;
         e.y = y;
         e.variance_x = variance_x;
@@ -77,7 +77,7 @@ WFS_INLINE bool solve(const Plan& plan, const Fit* fits, const NodeFit& fit, con
     const float plain_y = f.plain[2] * p + f.plain[4] * px + f.plain[5] * py;
     if (!(gain > 0)) return false;
     float along_x = 0, along_y = 0;
-    for (int t = 0; t < kFitted; ++t) {
+    for (int t = 0; t < kDerivatives; ++t) {
         along_x += f.along_x[t] * fit.sums.products[t];
         along_y += f.along_y[t] * fit.sums.products[t];
     }
@@ -86,16 +86,16 @@ WFS_INLINE bool solve(const Plan& plan, const Fit* fits, const NodeFit& fit, con
     // curvature expected.
     const float expected = f.laplacians[0] * gain + f.laplacians[1] * plain_x + f.laplacians[2] * plain_y;
     const float agreement = (pxx + pyy) / expected;
-    const bool is_noisy = plan.noise_passed * plan.noise > kNoisyReference * start.curvature;
+    const bool is_noisy = plan.residual_noise_factor * plan.noise > kNoisyReference * start.curvature;
     if (is_noisy && !(agreement >= kMinAgreement)) return false;
-    const float share = 1 / (gain * smaller(larger(agreement, kMinAgreement), kMaxAgreement));
-    const float to_x = node.x * (1.0f / kPhases) + along_x * share;
-    const float to_y = node.y * (1.0f / kPhases) + along_y * share;
+    const float per_gain = 1 / (gain * clamp(agreement, kMinAgreement, kMaxAgreement));
+    const float to_x = node.x * (1.0f / kPhases) + along_x * per_gain;
+    const float to_y = node.y * (1.0f / kPhases) + along_y * per_gain;
 
     // The blur stays in the residual, which tells `sigma` how strong the seeing is.
     const float residual = larger(fit.sums.squares - (gain * p + plain_x * px + plain_y * py), 0.0f);
-    const float response = gain * smaller(larger(agreement, kBlurredAgreement), kMaxAgreement);
-    const float as_white = residual + hidden_noise(plan, start) * fit.sums.squares;
+    const float response = gain * clamp(agreement, kBlurredAgreement, kMaxAgreement);
+    const float as_white = residual + smoothed_out_noise(plan, start) * fit.sums.squares;
     const float noise = as_white / (fit.patch.width * fit.patch.height - 4) / (response * response);
     // What the tables and the spline leave when there is no noise at all.
     constexpr float kFloor = 3e-4f * 3e-4f;
@@ -126,11 +126,14 @@ public:
             fit.plane.variance = variance;
             return patch_at(node, fit.patch);
         };
-        if (__builtin_expect(larger(__builtin_fabsf(off_x), __builtin_fabsf(off_y)) <= 0.5f - kBlend / 2, 1)) {
+        if (__builtin_expect(larger_magnitude(off_x, off_y) <= 0.5f - kBlend / 2, 1)) {
             if (!add_node(nearest, 1)) return;
         } else {
-            const auto share = [](float off) { return larger((__builtin_fabsf(off) - 0.5f) / kBlend + 0.5f, 0.0f); };
-            const float along_x[] = {1 - share(off_x), share(off_x)}, along_y[] = {1 - share(off_y), share(off_y)};
+            const auto next_weight = [](float off) {
+                return larger((__builtin_fabsf(off) - 0.5f) / kBlend + 0.5f, 0.0f);
+            };
+            const float along_x[] = {1 - next_weight(off_x), next_weight(off_x)};
+            const float along_y[] = {1 - next_weight(off_y), next_weight(off_y)};
             for (int k = 0; k < 4; ++k) {
                 const int i = k % 2, j = k / 2;
                 const Node node{nearest.x + (off_x < 0 ? -i : i), nearest.y + (off_y < 0 ? -j : j)};
@@ -139,15 +142,15 @@ public:
         }
         count_ = count;
         variances_[member] = variance;
-        steps_[member].holds = true;
+        steps_[member].is_valid = true;
     }
 
     // `fits` are those of the patches' tables, and `starts` the estimates that were added.
-    WFS_INLINE void take(const Plan& plan, const Fit* fits, const Estimate* starts) {
+    WFS_INLINE void solve_all(const Plan& plan, const Fit* fits, const Estimate* starts) {
         plan.subtract_plane ? sum<true>(plan, fits) : sum<false>(plan, fits);
         for (int i = 0; i < count_; ++i) {
             const int b = fits_[i].member;
-            steps_[b].holds &= solve(plan, fits, fits_[i], starts[b], steps_[b]);
+            steps_[b].is_valid &= solve(plan, fits, fits_[i], starts[b], steps_[b]);
         }
     }
 
@@ -185,7 +188,7 @@ inline void refine(const Task& task, const Window* w, unsigned wanted, Estimate*
             return true;
         });
     }
-    steps.take(plan, plan.fits, estimates);
+    steps.solve_all(plan, plan.fits, estimates);
     for (int b = 0; b < kBatch; ++b) steps.apply(b, estimates[b]);
 }
 

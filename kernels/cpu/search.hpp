@@ -9,7 +9,7 @@ namespace {
 constexpr int kSetWords = (kMaxShifts + 2 * kPad) / 64 + 1;
 
 // The shifts whose cost is known, and the best of them.
-struct Tried {
+struct EvaluatedShifts {
     uint64_t set[kSetWords];
     int16_t list[kMaxShifts + 16];
     int count;
@@ -42,34 +42,35 @@ struct Tried {
 };
 
 // For SDF the product; for ADF the sum of max(live, reference).
-template <bool kSquares>
+template <bool kIsSdf>
 WFS_INLINE Ints accumulate(Ints sum, Words live, Words reference) {
-    return kSquares ? dot(sum, live, reference) : dot(sum, Words{} + 1, larger(live, reference));
+    return kIsSdf ? dot(sum, live, reference) : dot(sum, Words{} + 1, larger(live, reference));
 }
 
-template <bool kSquares>
+template <bool kIsSdf>
 WFS_INLINE int32_t cost_of(const Plan& plan, const Window& w, int shift, int32_t accumulated) {
-    if constexpr (!kSquares) return 2 * accumulated - w.sum - int32_t(plan.templates[shift].term);
+    if constexpr (!kIsSdf) return 2 * accumulated - w.sum - int32_t(plan.templates[shift].term);
     const CostTerms& t = plan.cost_terms;
     return int32_t(w.squares + t.constant[shift] + t.per_sum[shift] * w.sum + t.per_product[shift] * accumulated);
 }
 
-template <bool kSquares, int kCount>
+template <bool kIsSdf, int kCount>
 WFS_INLINE void record(const Plan& plan, Window& w, const int16_t* shifts, const Ints* sum, int64_t& best) {
     int32_t sums[kCount];
     for (int c = 0; c + 4 <= kCount; c += 4) totals(sum + c, sums + c);
     for (int c = kCount / 4 * 4; c < kCount; ++c) sums[c] = total(sum[c]);
     int64_t least = best;
     for (int c = 0; c < kCount; ++c) {
-        const int32_t cost = cost_of<kSquares>(plan, w, shifts[c], sums[c]);
+        const int32_t cost = cost_of<kIsSdf>(plan, w, shifts[c], sums[c]);
         w.costs[shifts[c]] = cost;
         least = smaller(least, int64_t(cost) << 32 | shifts[c]);
     }
     best = least;
 }
 
-// As `record`, for the 3x3 shifts of `tried`, which are all that it holds. It spoils the cost to the right of each row.
-WFS_INLINE void record_first_squares(const Plan& plan, Window& w, Tried& tried, const Ints* sum) {
+// As `record`, for the 3x3 shifts of `evaluated`, which are all that it holds. It overwrites the cost right of each
+// row.
+WFS_INLINE void record_first_sdf(const Plan& plan, Window& w, EvaluatedShifts& evaluated, const Ints* sum) {
     using FourDoubles = double __attribute__((vector_size(32)));
     const CostTerms& t = plan.cost_terms;
     FourInts costs[3], lowest = FourInts{} + INT32_MAX;
@@ -77,7 +78,7 @@ WFS_INLINE void record_first_squares(const Plan& plan, Window& w, Tried& tried, 
         const Ints four[4] = {sum[3 * row], sum[3 * row + 1], sum[3 * row + 2], sum[3 * row + 2]};
         int32_t products[4];
         totals(four, products);
-        const ptrdiff_t first = tried.list[3 * row];
+        const ptrdiff_t first = evaluated.list[3 * row];
         FourDoubles constant, per_sum, per_product;
         __builtin_memcpy(&constant, t.constant + first, sizeof constant);
         __builtin_memcpy(&per_sum, t.per_sum + first, sizeof per_sum);
@@ -91,11 +92,11 @@ WFS_INLINE void record_first_squares(const Plan& plan, Window& w, Tried& tried, 
     const int32_t cost = smaller(smaller(lowest[0], lowest[1]), lowest[2]);
     FourInts bits{};
     for (int row = 0; row < 3; ++row) bits |= (costs[row] == cost) & (FourInts{1, 2, 4, 0} << 3 * row);
-    tried.best = int64_t(cost) << 32 | tried.list[__builtin_ctz(bits[0] | bits[1] | bits[2])];
+    evaluated.best = int64_t(cost) << 32 | evaluated.list[__builtin_ctz(bits[0] | bits[1] | bits[2])];
 }
 
 // Computes the cost at kCount shifts in one pass over the window.
-template <bool kSquares, int kCount>
+template <bool kIsSdf, int kCount>
 WFS_INLINE void evaluate(const Plan& plan, Window& w, const int16_t* shifts, int64_t& best) {
     const int16_t* templates[kCount];
     Ints sum[kCount];
@@ -105,18 +106,19 @@ WFS_INLINE void evaluate(const Plan& plan, Window& w, const int16_t* shifts, int
     }
     for (ptrdiff_t i = 0, end = plan.pixels; i < end; i += kWordLanes) {
         const Words live = load<Words>(w.words + i);
-        for (int c = 0; c < kCount; ++c) sum[c] = accumulate<kSquares>(sum[c], live, load<Words>(templates[c] + i));
+        for (int c = 0; c < kCount; ++c) sum[c] = accumulate<kIsSdf>(sum[c], live, load<Words>(templates[c] + i));
     }
-    record<kSquares, kCount>(plan, w, shifts, sum, best);
+    record<kIsSdf, kCount>(plan, w, shifts, sum, best);
 }
 
 // Computes the cost of every shift added since the list had `first` entries.
-template <bool kSquares>
-WFS_INLINE void evaluate_from(const Plan& plan, Window& w, Tried& tried, int first) {
-    for (; first + 8 <= tried.count; first += 8) evaluate<kSquares, 8>(plan, w, tried.list + first, tried.best);
-    if (first == tried.count) return;
-    for (int c = 0; c < 3; ++c) tried.list[tried.count + c] = tried.list[tried.count - 1];
-    for (; first < tried.count; first += 4) evaluate<kSquares, 4>(plan, w, tried.list + first, tried.best);
+template <bool kIsSdf>
+WFS_INLINE void evaluate_from(const Plan& plan, Window& w, EvaluatedShifts& evaluated, int first) {
+    for (; first + 8 <= evaluated.count; first += 8)
+        evaluate<kIsSdf, 8>(plan, w, evaluated.list + first, evaluated.best);
+    if (first == evaluated.count) return;
+    for (int c = 0; c < 3; ++c) evaluated.list[evaluated.count + c] = evaluated.list[evaluated.count - 1];
+    for (; first < evaluated.count; first += 4) evaluate<kIsSdf, 4>(plan, w, evaluated.list + first, evaluated.best);
 }
 
 WFS_INLINE int interior(const Plan& plan, int shift) { return plan.templates[shift].interior; }
@@ -128,14 +130,14 @@ WFS_INLINE int neighbour(const Plan& plan, int shift, int which) {
 // Computes the cost at the 3x3 shifts around `guess`. A load across two cache lines takes twice as long, and the three
 // templates in a row are equally far off a line. So they are read from the line's start, and the live window, which has
 // zeros on either side, is read that much earlier. ADF's templates all start on a line.
-template <bool kSquares>
-WFS_INLINE void try_first_guess(const Plan& plan, Window& w, Tried& tried, int guess) {
-    tried.start(plan, interior(plan, guess));
+template <bool kIsSdf>
+WFS_INLINE void try_first_guess(const Plan& plan, Window& w, EvaluatedShifts& evaluated, int guess) {
+    evaluated.start(plan, interior(plan, guess));
     const int16_t *live[3], *templates[3];
     // The same length for any lead, so that the end of the loop is predicted.
-    const int end = plan.pixels + (kSquares ? kWordLanes - 1 : 0);
+    const int end = plan.pixels + (kIsSdf ? kWordLanes - 1 : 0);
     for (int row = 0; row < 3; ++row) {
-        const int offset = plan.templates[tried.list[3 * row]].offset, lead = offset & (kWordLanes - 1);
+        const int offset = plan.templates[evaluated.list[3 * row]].offset, lead = offset & (kWordLanes - 1);
         templates[row] = plan.words + offset - lead;
         live[row] = w.words - lead;
     }
@@ -146,10 +148,10 @@ WFS_INLINE void try_first_guess(const Plan& plan, Window& w, Tried& tried, int g
             const Words pixels = load<Words>(live[row] + i);
             for (int c = 0; c < 3; ++c)
                 sum[3 * row + c] =
-                    accumulate<kSquares>(sum[3 * row + c], pixels, load<Words>(templates[row] + c * across + i));
+                    accumulate<kIsSdf>(sum[3 * row + c], pixels, load<Words>(templates[row] + c * across + i));
         }
     }
-    kSquares ? record_first_squares(plan, w, tried, sum) : record<false, 9>(plan, w, tried.list, sum, tried.best);
+    kIsSdf ? record_first_sdf(plan, w, evaluated, sum) : record<false, 9>(plan, w, evaluated.list, sum, evaluated.best);
 }
 
 // One bit for each of the 64 shifts from `first` on whose entry is at most `limit`.
@@ -165,31 +167,31 @@ WFS_INLINE int first_at_most(const Plan& plan, const int32_t* entries, int32_t l
 }
 
 // Marks in `open` every untried shift that its bound does not rule out, and returns how many there are.
-template <bool kSquares>
-WFS_INLINE int mark_candidates(const Plan& plan, const Window& w, const Tried& tried, uint64_t* open) {
-    const int32_t limit = bound_limit<kSquares>(plan, w, cost_limit<kSquares>(plan, tried.best_cost()));
+template <bool kIsSdf>
+WFS_INLINE int mark_candidates(const Plan& plan, const Window& w, const EvaluatedShifts& evaluated, uint64_t* open) {
+    const int32_t limit = bound_limit<kIsSdf>(plan, w, cost_limit<kIsSdf>(plan, evaluated.best_cost()));
     int count = 0;
     for (int k = 0; k < plan.shifts; k += 64) {
-        open[k >> 6] = entries_at_most(plan, w.bounds, k, limit) & ~tried.set[k >> 6];
+        open[k >> 6] = entries_at_most(plan, w.bounds, k, limit) & ~evaluated.set[k >> 6];
         count += __builtin_popcountll(open[k >> 6]);
     }
     return count;
 }
 
-template <bool kSquares>
-WFS_INLINE void evaluate_candidates(const Plan& plan, Window& w, Tried& tried, const uint64_t* open) {
-    const int first = tried.count;
+template <bool kIsSdf>
+WFS_INLINE void evaluate_candidates(const Plan& plan, Window& w, EvaluatedShifts& evaluated, const uint64_t* open) {
+    const int first = evaluated.count;
     for (int k = 0; k < plan.shifts; k += 64) {
-        tried.set[k >> 6] |= open[k >> 6];
+        evaluated.set[k >> 6] |= open[k >> 6];
         for (uint64_t bits = open[k >> 6]; bits; bits &= bits - 1)
-            tried.list[tried.count++] = int16_t(k + __builtin_ctzll(bits));
+            evaluated.list[evaluated.count++] = int16_t(k + __builtin_ctzll(bits));
     }
-    evaluate_from<kSquares>(plan, w, tried, first);
+    evaluate_from<kIsSdf>(plan, w, evaluated, first);
 }
 
 // When the bounds rule out little, as in pure noise, the whole batch shares each template that is loaded.
-template <bool kSquares>
-void evaluate_all(const Plan& plan, Window* w, Tried* tried) {
+template <bool kIsSdf>
+void evaluate_all(const Plan& plan, Window* w, EvaluatedShifts* evaluated) {
     constexpr int kWide = kBytes == 64 ? 4 : 2;
     for (int k = 0; k < plan.shifts; k += kWide) {
         const int first = smaller(k, plan.shifts - kWide);
@@ -201,21 +203,21 @@ void evaluate_all(const Plan& plan, Window* w, Tried* tried) {
             for (int c = 0; c < kWide; ++c) reference[c] = load<Words>(templates[c] + i);
             for (int b = 0; b < kBatch; ++b) {
                 const Words live = load<Words>(w[b].words + i);
-                for (int c = 0; c < kWide; ++c) sum[c][b] = accumulate<kSquares>(sum[c][b], live, reference[c]);
+                for (int c = 0; c < kWide; ++c) sum[c][b] = accumulate<kIsSdf>(sum[c][b], live, reference[c]);
             }
         }
         for (int c = 0; c < kWide; ++c) {
             int32_t sums[kBatch];
             totals(sum[c], sums);
-            for (int b = 0; b < kBatch; ++b) w[b].costs[first + c] = cost_of<kSquares>(plan, w[b], first + c, sums[b]);
+            for (int b = 0; b < kBatch; ++b) w[b].costs[first + c] = cost_of<kIsSdf>(plan, w[b], first + c, sums[b]);
         }
     }
     for (int b = 0; b < kBatch; ++b) {
         if (!w[b].searchable || !w[b].fits_words) continue;
         int32_t lowest = INT32_MAX;
         for (int k = 0; k < plan.shifts; ++k) lowest = smaller(lowest, w[b].costs[k]);
-        tried[b].best = int64_t(lowest) << 32 | first_at_most(plan, w[b].costs, lowest);
-        tried[b].complete = true;
+        evaluated[b].best = int64_t(lowest) << 32 | first_at_most(plan, w[b].costs, lowest);
+        evaluated[b].complete = true;
     }
 }
 

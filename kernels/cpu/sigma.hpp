@@ -21,18 +21,19 @@ constexpr float kCoarsestQuartic = 0.02f;
 constexpr float kSmoothedSeeing = 0.35f;
 // A window that is blurred for good, as a half-lit one is, errs by a little that depends on its shift, even in still
 // air.
-constexpr float kStaticBlurShare = 0.002f;
+constexpr float kStaticBlurFraction = 0.002f;
 // The variance of an estimate of white noise, over its square, times the number of differences that it is made from.
 constexpr float kNoiseScatter = 4.3f;
 // A residual is smooth as far as it lies so many sigma above the noise. Still air then adds about 5% to `sigma`.
 constexpr float kSmoothSigmas = 0.7f;
-// Co-adding leaves the reference a little noise that is smooth, and so passes for blur: up to this part of a frame's.
+// Co-adding leaves the reference a little noise that is smooth, and so passes for blur: up to this fraction of a
+// frame's.
 constexpr float kNoiseBias = 0.02f;
 // An interpolated minimum's residual is biased too.
 constexpr float kUnrefinedNoiseBias = 0.03f;
 // The reference's noise is estimated once, so its error does not average out over the frames, and needs more margin.
 constexpr float kReferenceSigmas = 2;
-// Under this part of the brighter windows' light, a subaperture may be partly shaded.
+// Under this fraction of the brighter windows' light, a subaperture may be partly shaded.
 constexpr float kFullyLit = 0.92f;
 // Seeing seldom gives a window so many times the mean smooth residual. Dirt or a spider does.
 constexpr float kOutlier = 5;
@@ -57,31 +58,34 @@ std::pair<float, int> mean_over(const Plan& plan, Output output, float least, Va
 inline void finish_sigma(const Plan& plan, const Residuals& residuals, Output output) {
     const int n = plan.count;
     const auto light = [&](int i) { return output.rows[kIntensity * n + i]; };
-    const auto lower = [](float level, float part) { return level - (1 - part) * std::abs(level); };
+    const auto lower = [](float level, float fraction) { return level - (1 - fraction) * std::abs(level); };
     const float mean_light = mean_over(plan, output, -INFINITY, light).first;
-    const float well_lit = lower(mean_over(plan, output, lower(mean_light, kFullyLit), light).first, kFullyLit);
+    const float brighter_light = mean_over(plan, output, lower(mean_light, kFullyLit), light).first;
+    const float well_lit = lower(brighter_light, kFullyLit);
 
     const float scatter = std::sqrt(kNoiseScatter / noise_differences(plan.window));
-    const float of_the_reference = plan.noise_passed * plan.noise * (1 + kReferenceSigmas * scatter);
-    const auto smooth = [&](int i) { return residuals.whole[i] - residuals.white[i] - of_the_reference; };
+    const float of_the_reference = plan.residual_noise_factor * plan.noise * (1 + kReferenceSigmas * scatter);
+    const auto smooth = [&](int i) { return residuals.total[i] - residuals.white[i] - of_the_reference; };
     const auto [white, count] = mean_over(plan, output, well_lit, [&](int i) { return residuals.white[i]; });
     const float margin = kSmoothSigmas * scatter * white;
-    const float most = kOutlier * std::max(mean_over(plan, output, well_lit, smooth).first, margin);
+    const float unclipped_mean = mean_over(plan, output, well_lit, smooth).first;
+    const float most = kOutlier * std::max(unclipped_mean, margin);
     const float mean = mean_over(plan, output, well_lit, [&](int i) { return std::min(smooth(i), most); }).first;
     const float bias = plan.refine ? kNoiseBias : kUnrefinedNoiseBias;
-    const float weight = kSmoothedSeeing + (1 - kSmoothedSeeing) * plan.noise_passed;
-    const float seeing = weight * std::max(mean - margin / std::sqrt(float(std::max(count, 1))) - bias * white, 0.0f);
+    const float weight = kSmoothedSeeing + (1 - kSmoothedSeeing) * plan.residual_noise_factor;
+    const float margin_of_the_mean = margin / std::sqrt(float(std::max(count, 1)));
+    const float seeing = weight * std::max(mean - margin_of_the_mean - bias * white, 0.0f);
 
-    const float coarseness = kGranulationQuartic / std::max(plan.scene_quartic, kCoarsestQuartic);
-    const float scale = plan.allows_for_seeing ? kBlurVariance * coarseness : 0;
+    const float scene_factor = kGranulationQuartic / std::max(plan.scene_quartic, kCoarsestQuartic);
+    const float scale = plan.allows_for_seeing ? kBlurVariance * scene_factor : 0;
     float *x = output.rows + kSigmaX * n, *y = output.rows + kSigmaY * n;
 #pragma omp simd
     for (int i = 0; i < n; ++i) {
         // A window that is blurred already is the more sensitive to the seeing.
         const float own = std::max(smooth(i) - kSmoothSigmas * scatter * residuals.white[i], seeing);
-        const float blur = scale * (std::sqrt(own * seeing) + kStaticBlurShare * own);
-        x[i] = std::sqrt(x[i] + blur * residuals.reach_x[i]) * plan.plate_scale;
-        y[i] = std::sqrt(y[i] + blur * residuals.reach_y[i]) * plan.plate_scale;
+        const float blur = scale * (std::sqrt(own * seeing) + kStaticBlurFraction * own);
+        x[i] = std::sqrt(x[i] + blur * residuals.inverse_curvature_x[i]) * plan.plate_scale;
+        y[i] = std::sqrt(y[i] + blur * residuals.inverse_curvature_y[i]) * plan.plate_scale;
     }
 }
 

@@ -59,6 +59,14 @@ WFS_INLINE V smaller(V a, V b) {
     return a < b ? a : b;
 }
 
+// A NaN gives `low`.
+template <class V>
+WFS_INLINE V clamp(V value, V low, V high) {
+    return smaller(larger(value, low), high);
+}
+
+WFS_INLINE float larger_magnitude(float a, float b) { return larger(__builtin_fabsf(a), __builtin_fabsf(b)); }
+
 WFS_INLINE Ints lane_numbers() {
     static const int32_t numbers[16] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
     return load<Ints>(numbers);

@@ -15,7 +15,7 @@ namespace wfs {
 
 class Workers {
 public:
-    using Task = std::function<void(int thread, int part)>;
+    using Job = std::function<void(int thread, int chunk)>;
 
     explicit Workers(int threads) {
         for (int number = 1; number < threads; ++number) {
@@ -40,19 +40,19 @@ public:
     // From now on they help the calling thread alone. Others, which may have a lower priority, do their own work.
     void dedicate() { owner_.store(std::this_thread::get_id()); }
 
-    // The caller takes parts too, so a worker that wakes late delays nothing.
-    void run(int parts, const Task& task) {
+    // The caller takes chunks too, so a worker that wakes late delays nothing.
+    void run(int chunks, const Job& job) {
         const std::thread::id owner = owner_.load();
         std::unique_lock alone(running_, std::defer_lock);
         if ((owner != std::thread::id() && owner != std::this_thread::get_id()) || !alone.try_lock()) {
-            for (int part = 0; part < parts; ++part) task(0, part);
+            for (int chunk = 0; chunk < chunks; ++chunk) job(0, chunk);
             return;
         }
-        task_ = &task;
-        unfinished_.store(parts);
+        job_ = &job;
+        unfinished_.store(chunks);
         {
             std::lock_guard lock(sleep_);
-            unclaimed_.store(parts);
+            unclaimed_.store(chunks);
         }
         wake_.notify_all();
         work(0);
@@ -63,7 +63,7 @@ private:
     void work(int thread) {
         for (int left = unclaimed_.load(); left > 0;) {
             if (!unclaimed_.compare_exchange_weak(left, left - 1)) continue;
-            (*task_)(thread, left - 1);
+            (*job_)(thread, left - 1);
             unfinished_.fetch_sub(1);
             left = unclaimed_.load();
         }
@@ -86,7 +86,7 @@ private:
     std::vector<std::thread> threads_;
     std::mutex running_, sleep_;
     std::condition_variable wake_;
-    const Task* task_ = nullptr;
+    const Job* job_ = nullptr;
     std::atomic<int> unclaimed_{0}, unfinished_{0};
     std::atomic<std::thread::id> owner_{};
     std::atomic<bool> stopping_{false};

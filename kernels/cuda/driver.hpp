@@ -26,7 +26,10 @@ public:
         constexpr unsigned kDeviceMap = 2;
         if (set_context_(context_) || register_(host, bytes, kDeviceMap)) return false;
         uint64_t device;
-        if (device_address_(&device, host, 0)) return unregister_(host), false;
+        if (device_address_(&device, host, 0)) {
+            unregister_(host);
+            return false;
+        }
         std::lock_guard lock(listing_);
         mappings_.push_back({host, device, bytes});
         return true;
@@ -37,7 +40,9 @@ public:
         std::unique_lock lock(listing_);
         const bool was_mapped = std::erase_if(mappings_, [&](const Mapping& m) { return m.host == host; });
         lock.unlock();
-        if (was_mapped) set_context_(context_), unregister_(host);
+        if (!was_mapped) return;
+        set_context_(context_);
+        unregister_(host);
     }
 
     // The card's address of `bytes` at `host`, or 0.

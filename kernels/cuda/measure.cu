@@ -6,9 +6,9 @@ __device__ __forceinline__ void measure(const Pixel* frame, PARAMETERS) {
     const long long region = blockIdx.x / subapertures;
     matched += region * SHIFTS * PIXELS;
     exact += region * SHIFTS * PIXELS;
-    patches += region * PATCHES * SHIFTS;
+    binned += region * BINS * SHIFTS;
     scales += region * SCALES;
-    if (options & REFINE) fitted += region * (1 + CELLS) * FITTED_TABLE;
+    if (options & REFINE) phases += region * (1 + CELLS) * PHASE_TABLE;
     if (CELLS) extents += region * SPAN * PHASES * 2;
     terms += region * TERMS * CELL * CELL;
     inverses += region * SHIFTS * TERMS * TERMS;
@@ -18,8 +18,8 @@ __device__ __forceinline__ void measure(const Pixel* frame, PARAMETERS) {
     s.saturated = load_window(window, frame, ARGUMENTS);
     const Matching<float> live = match<float>(window, s, ARGUMENTS);
     apply(live, window);
-    const float noise = REACH ? white_variance<SIDE>(with_margin() + REACH * (SIDE + 1)) * live.gain * live.gain
-                              : white_variance<WINDOW>(window);
+    const float noise = RADIUS ? white_variance<SIDE>(with_margin() + RADIUS * (SIDE + 1)) * live.gain * live.gain
+                               : white_variance<WINDOW>(window);
     const bool has_contrast = s.variance > 0;
     const int index = has_contrast ? find_minimum(window, s, frame, ARGUMENTS) : 0;
     __syncthreads();

@@ -1,10 +1,10 @@
 // Launches the kernel that CuPy has compiled, through the CUDA driver. wfs_server/backends/cuda.py prepares all else.
 #pragma once
 
+#include <array>
 #include <cstring>
 
-#include "../loop/feed.hpp"
-#include "../sensor/combined.hpp"
+#include "../cpu/meter.hpp"
 #include "driver.hpp"
 
 namespace wfs {
@@ -31,6 +31,16 @@ struct CudaLaunch {
     std::vector<uint64_t> constants;  // the bits of the kernel's parameters after `full_scale`
 };
 
+// Copies the squares of `side` at `corners` one below another, and returns their bytes.
+inline size_t gather_windows(const FrameView& frame, std::span<const int32_t> corners, int side, char* to) {
+    const size_t pixel = kPixelBytes[frame.type], row = side * pixel;
+    for (size_t i = 0; i < corners.size(); i += 2) {
+        const char* from = frame.data + corners[i + 1] * frame.row_bytes + corners[i] * pixel;
+        for (int y = 0; y < side; ++y, to += row) memcpy(to, from + y * frame.row_bytes, row);
+    }
+    return corners.size() / 2 * side * row;
+}
+
 // Measures the windows of all its regions in one launch.
 class CudaLauncher {
 public:
@@ -41,12 +51,9 @@ public:
         : driver_(std::move(driver)),
           finishers_(std::move(finishers)),
           launch_(std::move(launch)),
+          shape_(shape_holding(launch_.corners, launch_.side)),
           arguments_{&frame_, &origins_, &columns_, &full_scale_} {
         for (uint64_t& constant : launch_.constants) arguments_.push_back(&constant);
-        for (size_t i = 0; i < launch_.corners.size(); i += 2) {
-            width_ = std::max(width_, launch_.corners[i] + launch_.side);
-            height_ = std::max(height_, launch_.corners[i + 1] + launch_.side);
-        }
     }
 
     void search(const FrameView& frame) {
@@ -54,7 +61,7 @@ public:
         const int windows = plan.count * int(finishers_.size());
         driver_->enter_context();
         send(frame);
-        full_scale_ = frame.type == kUint8 ? std::min(plan.full_scale, 255.0f) : plan.full_scale;
+        full_scale_ = full_scale_of(frame.type, plan.full_scale);
         // A launch that does nothing must not leave the last frame's result to pass for this one's.
         for (int i = 0; i < windows; ++i) launch_.minima[i].index = kUnwritten;
         driver_->launch_and_wait(reinterpret_cast<void*>(launch_.functions[frame.type]), windows, launch_.threads,
@@ -79,7 +86,7 @@ private:
     // Sets the arguments that say where the kernel finds the pixels.
     void send(const FrameView& frame) {
         const int pixel = kPixelBytes[frame.type];
-        const size_t extent = (height_ - 1) * frame.row_bytes + width_ * pixel;
+        const size_t extent = (shape_.rows - 1) * frame.row_bytes + shape_.columns * pixel;
         const bool aligned = frame.row_bytes > 0 && (uintptr_t(frame.data) | frame.row_bytes) % pixel == 0;
         origins_ = launch_.origins;
         frame_ = aligned ? driver_->mapped(frame.data, extent) : 0;
@@ -98,31 +105,24 @@ private:
         frame_ = launch_.on_card;
     }
 
-    // Copies the windows alone, one below another, and returns their bytes.
     size_t stage_windows(const FrameView& frame) {
-        const size_t pixel = kPixelBytes[frame.type], row = launch_.side * pixel;
-        char* to = launch_.staging;
-        for (size_t i = 0; i < launch_.corners.size(); i += 2) {
-            const char* from = frame.data + launch_.corners[i + 1] * frame.row_bytes + launch_.corners[i] * pixel;
-            for (int y = 0; y < launch_.side; ++y, to += row) memcpy(to, from + y * frame.row_bytes, row);
-        }
         origins_ = launch_.stacked_origins;
         columns_ = launch_.side;
-        return to - launch_.staging;
+        return gather_windows(frame, launch_.corners, launch_.side, launch_.staging);
     }
 
     size_t stage_rows(const FrameView& frame) {
-        const size_t row = width_ * kPixelBytes[frame.type];
-        if (height_ * row > launch_.capacity) return stage_windows(frame);
-        for (int y = 0; y < height_; ++y) memcpy(launch_.staging + y * row, frame.data + y * frame.row_bytes, row);
-        columns_ = width_;
-        return height_ * row;
+        const size_t row = shape_.columns * kPixelBytes[frame.type];
+        if (shape_.rows * row > launch_.capacity) return stage_windows(frame);
+        for (int y = 0; y < shape_.rows; ++y) memcpy(launch_.staging + y * row, frame.data + y * frame.row_bytes, row);
+        columns_ = shape_.columns;
+        return shape_.rows * row;
     }
 
     std::shared_ptr<CudaDriver> driver_;
     std::vector<std::shared_ptr<Meter>> finishers_;
     CudaLaunch launch_;
-    int width_ = 0, height_ = 0;  // of the part of a frame that holds the windows
+    Shape shape_;  // of the part of a frame that holds the windows
     uint64_t frame_ = 0, origins_ = 0;
     int32_t columns_ = 0;
     float full_scale_ = 0;

@@ -6,8 +6,8 @@
 
 // A lane adds up to 128 terms, and five shuffles and a root follow. This is over twice what that can err by.
 constexpr float SUM_ERROR = 2e-5f;
-// With pixels that err by more than this part of their contrast, 2QI could be over 0.001 px out.
-constexpr float MAX_ROUGHNESS = 3e-5f;
+// With pixels that err by more than this fraction of their contrast, 2QI could be over 0.001 px out.
+constexpr float MAX_RELATIVE_ERROR = 3e-5f;
 // A shift's number fits in the low bits of a bound, so that one minimum gives both.
 constexpr unsigned INDEX_MASK = 2047, NONE = ~0u;
 constexpr float UNKNOWN = 3e38f;  // the cost of a shift that has not been computed
@@ -20,25 +20,25 @@ __device__ __forceinline__ float* neighbourhood() {
 
 template <class Real>
 __device__ __forceinline__ Real term(Real difference) {
-    return SQUARES ? difference * difference : fabs(difference);
+    return IS_SDF ? difference * difference : fabs(difference);
 }
 
 // The greatest computed mismatch that can belong to the true minimum, given the `least` and the pixels' `error`.
 // The root of an SDF and an ADF are both distances, so errors add to them.
-__device__ __forceinline__ float within_reach(float least, float error) {
-    const float reach = (SQUARES ? sqrtf(least) : least) * (1 + SUM_ERROR) + 2 * error;
-    return SQUARES ? reach * reach : reach;
+__device__ __forceinline__ float cost_limit(float least, float error) {
+    const float distance = (IS_SDF ? sqrtf(least) : least) * (1 + SUM_ERROR) + 2 * error;
+    return IS_SDF ? distance * distance : distance;
 }
 
 // Fills `bounds`, and returns the shift with the least. By Cauchy-Schwarz for SDF, and by the triangle inequality for
-// ADF, the mismatch of the patches' sums is at most that of their pixels.
-__device__ __forceinline__ int bound_all(const float* window, const float* __restrict__ patches, float* bounds) {
-    __shared__ float sums[PATCHES];
-    for (int p = threadIdx.x; p < PATCHES; p += THREADS) {
-        const float* corner = window + (p / ACROSS * WINDOW + p % ACROSS) * PATCH;
+// ADF, the mismatch of the 4x4 bins is at most that of their pixels.
+__device__ __forceinline__ int bound_all(const float* window, const float* __restrict__ binned, float* bounds) {
+    __shared__ float sums[BINS];
+    for (int p = threadIdx.x; p < BINS; p += THREADS) {
+        const float* corner = window + (p / ACROSS * WINDOW + p % ACROSS) * BIN;
         float sum = 0;
 #pragma unroll
-        for (int i = 0; i < PATCH * PATCH; ++i) sum += corner[i / PATCH * WINDOW + i % PATCH];
+        for (int i = 0; i < BIN * BIN; ++i) sum += corner[i / BIN * WINDOW + i % BIN];
         sums[p] = sum;
     }
     __syncthreads();
@@ -47,8 +47,8 @@ __device__ __forceinline__ int bound_all(const float* window, const float* __res
     for (int k = threadIdx.x; k < SHIFTS; k += THREADS) {
         float bound = 0;
 #pragma unroll 36
-        for (int p = 0; p < PATCHES; ++p) bound += term(sums[p] - patches[p * SHIFTS + k]);
-        bounds[k] = bound *= 1.0f / (SQUARES ? PATCH * PATCH * PIXELS : PIXELS);
+        for (int p = 0; p < BINS; ++p) bound += term(sums[p] - binned[p * SHIFTS + k]);
+        bounds[k] = bound *= 1.0f / (IS_SDF ? BIN * BIN * PIXELS : PIXELS);
         // Floats from 0 up order as their bits do.
         lowest[0] = Least()(lowest[0], (__float_as_uint(bound) & ~INDEX_MASK) | k);
     }
@@ -69,13 +69,14 @@ __device__ __forceinline__ float mismatch(const float* window, const float* __re
 
 // One of the 3x3 shifts around `shift`, or around the nearest shift that has all eight neighbours.
 __device__ __forceinline__ int neighbour(int shift, int which) {
-    const int row = min(max(shift / SPAN, 1), SPAN - 2), column = min(max(shift % SPAN, 1), SPAN - 2);
+    const int row = min(max(shift / SPAN, 1), SPAN - 2);
+    const int column = min(max(shift % SPAN, 1), SPAN - 2);
     return (row + which / 3 - 1) * SPAN + column + which % 3 - 1;
 }
 
 // Computes what is not yet known of the 3x3 shifts around `shift`.
-__device__ __forceinline__ void surround(const float* window, const float* __restrict__ matched, float* costs,
-                                         int shift) {
+__device__ __forceinline__ void evaluate_neighbours(const float* window, const float* __restrict__ matched,
+                                                    float* costs, int shift) {
 #pragma unroll 1
     for (int which = threadIdx.x / 32; which < 9; which += WARPS) {
         const int k = neighbour(shift, which);
@@ -87,15 +88,17 @@ __device__ __forceinline__ void surround(const float* window, const float* __res
 }
 
 // Computes every shift whose bound is at most `limit`. Neighbouring shifts go to different warps.
-__device__ __forceinline__ void compute_rivals(const float* window, const float* __restrict__ matched, float* costs,
-                                               const float* bounds, float limit) {
+__device__ __forceinline__ void evaluate_candidates(const float* window, const float* __restrict__ matched,
+                                                    float* costs, const float* bounds, float limit) {
 #pragma unroll 1
     for (int first = 0; first < SHIFTS; first += THREADS) {
         const int k = first + threadIdx.x % 32 * WARPS + threadIdx.x / 32;
         unsigned mine = k < SHIFTS && !(bounds[k] > limit) && costs[k] == UNKNOWN ? k : NONE;
         for (unsigned next; (next = warp_reduce(mine, Least())) != NONE;) {
             const float cost = mismatch(window, matched, next);
-            if (mine == next) costs[k] = cost, mine = NONE;
+            if (mine != next) continue;
+            costs[k] = cost;
+            mine = NONE;
         }
     }
     __syncthreads();
@@ -115,8 +118,8 @@ __device__ __forceinline__ double exact_mismatch(const float* window, const Matc
 
 // Returns the true minimum among the shifts that cost `limit` or less, and writes its neighbourhood.
 template <class Pixel>
-__device__ __forceinline__ int settle(float* window, const float* costs, float limit, Statistics& s, const Pixel* frame,
-                                      PARAMETERS) {
+__device__ __forceinline__ int find_exact_minimum(float* window, const float* costs, float limit, Statistics& s,
+                                                  const Pixel* frame, PARAMETERS) {
     s.saturated = load_window(window, frame, ARGUMENTS);
     const Matching<double> live = match<double>(window, s, ARGUMENTS);
     double lowest = 1e300;
@@ -143,30 +146,30 @@ template <class Pixel>
 __device__ __forceinline__ int find_minimum(float* window, Statistics& s, const Pixel* frame, PARAMETERS) {
     __shared__ float bounds[SHIFTS], costs[SHIFTS];
     for (int k = threadIdx.x; k < SHIFTS; k += THREADS) costs[k] = UNKNOWN;
-    const int guess = bound_all(window, patches, bounds);
-    surround(window, matched, costs, guess);
+    const int guess = bound_all(window, binned, bounds);
+    evaluate_neighbours(window, matched, costs, guess);
     float least[1] = {UNKNOWN};
 #pragma unroll
     for (int which = 0; which < 9; ++which) least[0] = fminf(least[0], costs[neighbour(guess, which)]);
     __syncthreads();
     // A bound has the pixels' error too, and that of its own sums.
     const float error = s.error + scales[REFERENCE_ERROR];
-    compute_rivals(window, matched, costs, bounds, within_reach(within_reach(least[0], error), 2 * error));
+    evaluate_candidates(window, matched, costs, bounds, cost_limit(cost_limit(least[0], error), 2 * error));
 
     for (int k = threadIdx.x; k < SHIFTS; k += THREADS) least[0] = fminf(least[0], costs[k]);
     block_reduce(least, Least());
-    const float limit = within_reach(least[0], error);
+    const float limit = cost_limit(least[0], error);
     // How many are that close, above the sum of their numbers, which is the minimum's if it stands alone.
     constexpr int COUNT = 20;
     unsigned close[1] = {0};
     for (int k = threadIdx.x; k < SHIFTS; k += THREADS) close[0] += costs[k] <= limit ? (1u << COUNT) + k : 0;
     block_reduce(close, Add());
     __syncthreads();
-    if (close[0] >> COUNT != 1 || error > MAX_ROUGHNESS * sqrtf(s.variance))
-        return settle(window, costs, limit, s, frame, ARGUMENTS);
+    if (close[0] >> COUNT != 1 || error > MAX_RELATIVE_ERROR * sqrtf(s.variance))
+        return find_exact_minimum(window, costs, limit, s, frame, ARGUMENTS);
 
     const int index = close[0] & INDEX_MASK;
-    if (index != guess) surround(window, matched, costs, index);
+    if (index != guess) evaluate_neighbours(window, matched, costs, index);
     if (threadIdx.x < 9) neighbourhood()[threadIdx.x] = costs[neighbour(index, threadIdx.x)];
     return index;
 }

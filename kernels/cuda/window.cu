@@ -52,16 +52,16 @@ __device__ __forceinline__ void repair(float* pixels, const int* range, const in
 
 // Makes a NaN of each saturated pixel of this thread around the window, so that no square which holds one is fitted.
 template <class Pixel>
-__device__ __forceinline__ void spoil_saturated(float* pixels, const Raw<Pixel>& raw, PARAMETERS) {
+__device__ __forceinline__ void mask_saturated(float* pixels, const Raw<Pixel>& raw, PARAMETERS) {
 #pragma unroll 1
     for (int i = threadIdx.x; i < READ; i += THREADS) {
-        bool spoils = !can_flag(i) && raw.saturates(raw[i]);
-        if (spoils && options & CALIBRATED) {
+        bool is_masked = !can_flag(i) && raw.saturates(raw[i]);
+        if (is_masked && options & CALIBRATED) {
 #pragma unroll 1
             for (int r = first_repair[2 * blockIdx.x]; r < first_repair[2 * blockIdx.x + 1]; ++r)
-                spoils &= repairs[5 * r] != i;
+                is_masked &= repairs[5 * r] != i;
         }
-        if (spoils) pixels[i] = __int_as_float(0x7fc00000);
+        if (is_masked) pixels[i] = __int_as_float(0x7fc00000);
     }
 }
 
@@ -80,28 +80,31 @@ __device__ __forceinline__ int load_pixels(float* pixels, const Pixel* frame, PA
         for (int k = 0; k < LOADS; ++k) {
             const int i = start + k * THREADS;
             if (i >= READ) break;
-            if (raw.saturates(values[k])) saturated += can_flag(i), in_the_margin += !can_flag(i);
+            if (raw.saturates(values[k])) {
+                saturated += can_flag(i);
+                in_the_margin += !can_flag(i);
+            }
             // The intrinsic keeps the compiler from fusing what the other backends round twice.
             pixels[i] = options & CALIBRATED ? __fmul_rn(values[k] - dark[first + i], gain[first + i]) : values[k];
         }
     }
     __syncthreads();
-    const auto forget = [&](int i) { saturated -= can_flag(i) && raw.saturates(raw[i]); };
-    if (options & CALIBRATED) repair(pixels, first_repair + 2 * blockIdx.x, repairs, forget);
-    if (in_the_margin) spoil_saturated(pixels, raw, ARGUMENTS);
+    const auto uncount_saturated = [&](int i) { saturated -= can_flag(i) && raw.saturates(raw[i]); };
+    if (options & CALIBRATED) repair(pixels, first_repair + 2 * blockIdx.x, repairs, uncount_saturated);
+    if (in_the_margin) mask_saturated(pixels, raw, ARGUMENTS);
     return saturated;
 }
 
 // algorithms.smoothing.smooth of the pixel at `corner`, plus the margin.
 __device__ __forceinline__ float smoothed(const float* corner, const float* __restrict__ scales) {
     // About the middle pixel, so that float32 keeps a small contrast on a large mean.
-    const float middle = corner[REACH * (SIDE + 1)];
+    const float middle = corner[RADIUS * (SIDE + 1)];
     float sum = 0;
 #pragma unroll 1
-    for (int y = 0; y <= 2 * REACH; ++y) {
+    for (int y = 0; y <= 2 * RADIUS; ++y) {
         float row = 0;
 #pragma unroll
-        for (int x = 0; x <= 2 * REACH; ++x) row += scales[TAPS + x] * (corner[y * SIDE + x] - middle);
+        for (int x = 0; x <= 2 * RADIUS; ++x) row += scales[TAPS + x] * (corner[y * SIDE + x] - middle);
         sum += scales[TAPS + y] * row;
     }
     return middle + sum;
@@ -181,11 +184,13 @@ __device__ __forceinline__ float white_variance(const float* window) {
     float sum[1] = {0};
 #pragma unroll 1
     for (int i = threadIdx.x; i < ROWS * COLUMNS; i += THREADS) {
-        const auto bend = [&](int row) {
+        const auto second_difference = [&](int row) {
             const float* at = window + (i / COLUMNS * STRIDE + row) * PITCH + i % COLUMNS;
             return at[0] - 2 * at[1] + at[2];
         };
-        const float finest = (bend(0) + bend(6)) - 6 * (bend(1) + bend(5)) + 15 * (bend(2) + bend(4)) - 20 * bend(3);
+        const float finest = (second_difference(0) + second_difference(6)) -
+                             6 * (second_difference(1) + second_difference(5)) +
+                             15 * (second_difference(2) + second_difference(4)) - 20 * second_difference(3);
         sum[0] += finest * finest;
     }
     block_reduce(sum, Add());

@@ -15,7 +15,7 @@ constexpr size_t kMaxHeaderBytes = 1 << 20;
 
 // Fills all of `frame` but its time of receipt, or says what is wrong. The pixels are not copied.
 inline std::optional<Reason> parse_frame(std::string_view header, std::string_view pixels, Shape shape,
-                                         Arrival& frame) {
+                                         ReceivedFrame& frame) {
     using msgpack::Item;
     if (header.size() > kMaxHeaderBytes)
         return reason("the frame header has %zu bytes, over the limit of %zu", header.size(), kMaxHeaderBytes);
@@ -61,7 +61,8 @@ inline std::optional<Reason> parse_frame(std::string_view header, std::string_vi
         return reason("the frame has %zu bytes, which is not %s of shape [rows, columns] = [%d, %d]", pixels.size(),
                       type == kUint8 ? "|u1" : "<u2", shape.rows, shape.columns);
     frame.pixels = {pixels.data(), shape.columns * kPixelBytes[type], type, 0};
-    frame.number = int64_t(number.number), frame.t_camera_ns = int64_t(time.number);
+    frame.number = int64_t(number.number);
+    frame.t_camera_ns = int64_t(time.number);
     return std::nullopt;
 }
 

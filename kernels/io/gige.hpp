@@ -22,17 +22,8 @@ struct Aravis : Library {
     int (*width)(void*) = find<int(void*)>("arv_buffer_get_image_width");
     int (*height)(void*) = find<int(void*)>("arv_buffer_get_image_height");
     uint32_t (*format)(void*) = find<uint32_t(void*)>("arv_buffer_get_image_pixel_format");
-    void (*padding)(void*, int*, int*) = find_padding();
-
-private:
-    // Early releases of Aravis 0.8 do not pass a buffer's padding on.
-    decltype(padding) find_padding() {
-        try {
-            return find<void(void*, int*, int*)>("arv_buffer_get_image_padding");
-        } catch (const std::exception&) {
-            return nullptr;
-        }
-    }
+    // Null with early releases of Aravis 0.8, which do not pass a buffer's padding on.
+    void (*padding)(void*, int*, int*) = find_if_there<void(void*, int*, int*)>("arv_buffer_get_image_padding");
 };
 
 // ArvBufferStatus, as far as a finished buffer can have it.
@@ -62,23 +53,23 @@ inline bool has_image(int payload) {
 constexpr const char* kTurnChunksOff = "Set ChunkModeActive = false under [camera.features]";
 
 // Counts a buffer that Aravis could not fill, under its own cause.
-inline void reject_unfilled(int status, PassedOver& passed) {
+inline void reject_unfilled(int status, SkippedFrames& skipped) {
     switch (status) {
         case kTimeout:
         case kMissingPackets:
-            ++passed.lost_packets;
-            return passed.reject(reason("it is incomplete: %s", "packets were lost"));
+            ++skipped.lost_packets;
+            return skipped.reject(reason("it is incomplete: %s", "packets were lost"));
         case kWrongPacketId:
-            return passed.reject(reason("its packets are misnumbered. %s", "Check camera.packet_size"));
+            return skipped.reject(reason("its packets are misnumbered. %s", "Check camera.packet_size"));
         case kSizeMismatch:
-            return passed.reject(reason("it is larger than the camera announced. %s", kTurnChunksOff));
+            return skipped.reject(reason("it is larger than the camera announced. %s", kTurnChunksOff));
         case kAborted:
-            return passed.reject(reason("the stream was stopped %s", "before its end"));
+            return skipped.reject(reason("the stream was stopped %s", "before its end"));
         case kPayloadNotSupported:
-            return passed.reject(
+            return skipped.reject(
                 reason("its payload is not an image. %s, or make the camera send plain images", kTurnChunksOff));
         default:
-            return passed.reject(reason("Aravis gives its buffer the status %d", status));
+            return skipped.reject(reason("Aravis gives its buffer the status %d", status));
     }
 }
 
@@ -92,7 +83,8 @@ public:
         const uint64_t wrapped = block_ && block_ <= 0xffff ? block + 0xffff - block_ : 1;
         const uint64_t step = !started_ ? 1 : block > block_ ? block - block_ : wrapped;
         number_ = int64_t((number_ < 0 ? block : uint64_t(number_) + step) & INT64_MAX);
-        block_ = block, started_ = true;
+        block_ = block;
+        started_ = true;
         return number_;
     }
 
@@ -113,12 +105,12 @@ public:
           blocks_(last_number),
           unpacked_(packing == kBytes8 ? 0 : shape.pixels()) {}
 
-    bool receive(int64_t wait_ns, Arrival& frame, PassedOver& passed) override {
+    bool receive(int64_t wait_ns, ReceivedFrame& frame, SkippedFrames& skipped) override {
         // Naps would not help: a frame first wakes Aravis's own thread.
         void* buffer = wait_ns ? aravis_.pop(stream_, kWaitNs / 1000) : aravis_.try_pop(stream_);
         for (; buffer; buffer = aravis_.try_pop(stream_)) {
-            if (is_whole(buffer, passed)) {
-                passed.superseded += held_ != nullptr;
+            if (is_whole(buffer, skipped)) {
+                skipped.superseded += held_ != nullptr;
                 std::swap(buffer, held_);
             }
             if (buffer) aravis_.push(stream_, buffer);
@@ -157,13 +149,13 @@ private:
         return {reinterpret_cast<const char*>(unpacked_.data()), ptrdiff_t(2 * columns), kUint16, 0};
     }
 
-    bool is_whole(void* buffer, PassedOver& passed) const {
+    bool is_whole(void* buffer, SkippedFrames& skipped) const {
         const auto reject = [&](const char* format, auto... values) {
-            passed.reject(reason(format, values...));
+            skipped.reject(reason(format, values...));
             return false;
         };
         if (const int status = aravis_.status(buffer); status != kSuccess) {
-            reject_unfilled(status, passed);
+            reject_unfilled(status, skipped);
             return false;
         }
         // Aravis logs an error for each question about an image that is not there.

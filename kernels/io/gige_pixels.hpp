@@ -33,16 +33,22 @@ static void unpack(int packing, const uint8_t* __restrict from, uint16_t* __rest
             for (size_t k = 0; k < count; ++k) to[k] = __builtin_bswap16(word_at<uint16_t>(from + 2 * k));
             break;
         case kMono12p:
-            for (size_t k = 0; k < count / 2; ++k, from += 3, to += 2)
-                to[0] = from[0] | (from[1] & 15) << 8, to[1] = from[2] << 4 | from[1] >> 4;
+            for (size_t k = 0; k < count / 2; ++k, from += 3, to += 2) {
+                to[0] = from[0] | (from[1] & 15) << 8;
+                to[1] = from[2] << 4 | from[1] >> 4;
+            }
             break;
         case kMono12Packed:
-            for (size_t k = 0; k < count / 2; ++k, from += 3, to += 2)
-                to[0] = from[0] << 4 | (from[1] & 15), to[1] = from[2] << 4 | from[1] >> 4;
+            for (size_t k = 0; k < count / 2; ++k, from += 3, to += 2) {
+                to[0] = from[0] << 4 | (from[1] & 15);
+                to[1] = from[2] << 4 | from[1] >> 4;
+            }
             break;
         case kMono10Packed:
-            for (size_t k = 0; k < count / 2; ++k, from += 3, to += 2)
-                to[0] = from[0] << 2 | (from[1] & 3), to[1] = from[2] << 2 | (from[1] >> 4 & 3);
+            for (size_t k = 0; k < count / 2; ++k, from += 3, to += 2) {
+                to[0] = from[0] << 2 | (from[1] & 3);
+                to[1] = from[2] << 2 | (from[1] >> 4 & 3);
+            }
             break;
         case kMono10p:
             for (size_t k = 0; k < count / 4; ++k, from += 5, to += 4) {
@@ -71,7 +77,8 @@ inline bool looks_swapped(const uint8_t* data, size_t row_bytes, Shape shape, in
             data + row * row_bytes + 2 * (run * kScatter % kRuns * (shape.columns - kRunPixels) / kRuns);
         for (int k = 1; k < kRunPixels; ++k, pixel += 2) {
             const int high_step = pixel[2 + high] - pixel[high], low_step = pixel[3 - high] - pixel[1 - high];
-            taken += abs(256 * high_step + low_step), other += abs(256 * low_step + high_step);
+            taken += abs(256 * high_step + low_step);
+            other += abs(256 * low_step + high_step);
             low_bytes[pixel[1 - high]] = true;
         }
     }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstring>
+#include <utility>
 #include <vector>
 
 #include "../loop/feed.hpp"
@@ -156,7 +157,7 @@ public:
         // clang-format on
     }
 
-    bool receive(int64_t wait_ns, Arrival& frame, PassedOver&) override {
+    bool receive(int64_t wait_ns, ReceivedFrame& frame, SkippedFrames&) override {
         if (!stream_.is_as_attached()) {
             // Until the source, which sees the same, takes this feed away.
             const timespec pause = to_timespec(wait_ns);
@@ -189,7 +190,7 @@ public:
         return true;
     }
 
-    bool secure(Arrival& frame, std::span<const Rectangle> needed) override {
+    bool preserve(ReceivedFrame& frame, std::span<const Rectangle> needed) override {
         if (!copied_) return true;
         copies_left_ -= copies_left_ > 0;
         if (needed.empty()) copy(frame.pixels.data, 0, shape_.pixels());
@@ -203,9 +204,9 @@ public:
     bool intact() override {
         if (copied_) return true;
         const bool whole = untouched();
-        torn_share_ += (float(!whole) - torn_share_) / kTornMemory;
-        if (torn_share_ > kMaxTornShare) {
-            torn_share_ = 0;
+        torn_fraction_ += (float(!whole) - torn_fraction_) / kTornMemory;
+        if (torn_fraction_ > kMaxTornFraction) {
+            torn_fraction_ = 0;
             copies_left_ = kCopies;
         }
         return whole;
@@ -213,7 +214,7 @@ public:
 
 private:
     // Four torn frames in quick succession bring on some seconds of copying. A host's rare stall tears one.
-    static constexpr float kTornMemory = 64, kMaxTornShare = 0.05f;
+    static constexpr float kTornMemory = 64, kMaxTornFraction = 0.05f;
     static constexpr int kCopies = 16384;
     // Bytes. A call to memcpy takes longer than a short row does in chunks of a fixed size.
     static constexpr size_t kChunk = 16, kShortRow = 128;
@@ -252,9 +253,10 @@ private:
 
     // Writers stamp in TAI, in Unix time, or not at all, and the stream does not say which.
     int64_t time_of(int64_t received) {
-        const __int128 previous = stamped_, as_unix = stamped_ = stamp(), as_tai = as_unix - stream_.tai_offset_ns;
+        const __int128 previous = std::exchange(stamped_, stamp());
+        const __int128 as_tai = stamped_ - stream_.tai_offset_ns;
         const auto distance = [&](__int128 t_ns) { return t_ns > received ? t_ns - received : received - t_ns; };
-        const __int128 t_ns = distance(as_unix) < distance(as_tai) ? as_unix : as_tai;
+        const __int128 t_ns = distance(stamped_) < distance(as_tai) ? stamped_ : as_tai;
         return stamped_ > previous && t_ns > 0 && t_ns <= INT64_MAX ? int64_t(t_ns) : received;
     }
 
@@ -269,7 +271,7 @@ private:
     int type_ = kFloat32, copies_left_ = 0;
     void (*convert_)(const char*, float*, size_t) = nullptr;
     bool copied_ = false;
-    float torn_share_ = 0;
+    float torn_fraction_ = 0;
 };
 
 }  // namespace wfs

@@ -36,7 +36,7 @@ public:
     }
 
 private:
-    Handed<Streams> streams_;
+    Mailbox<Streams> streams_;
     int64_t run_;
 };
 

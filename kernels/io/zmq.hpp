@@ -33,23 +33,24 @@ public:
         for (Zmq::Message& message : messages_) zmq_.close(&message);
     }
 
-    bool receive(int64_t wait_ns, Arrival& newest, PassedOver& passed) override {
+    bool receive(int64_t wait_ns, ReceivedFrame& newest, SkippedFrames& skipped) override {
         bool found = false;
         for (int turn = 0; turn < kMaxDrain; ++turn) {
             if (zmq_.receive(header_, socket_, wait_ns && !turn ? 0 : Zmq::kDontWait) < 0) break;
             int parts = 1;
             for (Zmq::Message* last = header_; zmq_.more(last) && zmq_.receive(spare_, socket_, 0) >= 0; last = spare_)
                 ++parts;
-            Arrival frame{{}, 0, 0, now_ns()};
+            ReceivedFrame frame{{}, 0, 0, now_ns()};
             const auto fault = parts == 2 ? parse_frame(view(header_), view(spare_), shape_, frame)
                                           : reason("a frame has 2 parts, not %d", parts);
             if (fault) {
-                passed.reject(*fault);
+                skipped.reject(*fault);
                 continue;
             }
-            passed.superseded += found;
+            skipped.superseded += found;
             std::swap(spare_, held_);
-            newest = frame, found = true;
+            newest = frame;
+            found = true;
         }
         return found;
     }
@@ -57,7 +58,10 @@ public:
     Backlog backlog() const override { return Backlog::kStamped; }
 
     // Freed now, so that the next frame does not wait for it.
-    void release() override { zmq_.close(held_), zmq_.init(held_); }
+    void release() override {
+        zmq_.close(held_);
+        zmq_.init(held_);
+    }
 
 private:
     // A camera that outruns the draining must not keep the loop from measuring.

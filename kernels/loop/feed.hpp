@@ -11,7 +11,7 @@
 
 namespace wfs {
 
-struct Arrival {
+struct ReceivedFrame {
     FrameView pixels;
     int64_t number, t_camera_ns, t_received_ns;
 };
@@ -26,7 +26,7 @@ Reason reason(const char* format, Values... values) {
 }
 
 // The frames that a feed has seen and has not handed on.
-struct PassedOver {
+struct SkippedFrames {
     int64_t superseded = 0, rejected = 0;
     int64_t lost_packets = 0;  // those of the rejected that the network left incomplete
     Reason why{};              // of a recent rejection
@@ -54,10 +54,10 @@ public:
     virtual Backlog backlog() const { return Backlog::kNone; }
     // The newest good frame that it has not yet given, if there is one or one comes within `wait_ns`. A feed that
     // another thread receives for may take up to kWaitNs for any wait but 0.
-    virtual bool receive(int64_t wait_ns, Arrival&, PassedOver&) = 0;
+    virtual bool receive(int64_t wait_ns, ReceivedFrame&, SkippedFrames&) = 0;
     // Lets a feed move the frame to where the camera cannot overwrite it. Only the parts in `needed` have to be kept,
     // or all if it is empty. Returns false if the frame has been overwritten already.
-    virtual bool secure(Arrival&, std::span<const Rectangle>) { return true; }
+    virtual bool preserve(ReceivedFrame&, std::span<const Rectangle>) { return true; }
     // Whether the pixels are still as they came. A camera may write into the memory that is being measured.
     virtual bool intact() { return true; }
     // The loop has finished with the frame.

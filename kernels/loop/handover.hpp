@@ -65,9 +65,9 @@ private:
 
 // The outside's newest value, for the loop. The outside frees the older ones, once the loop has moved past them.
 template <class T>
-class Handed {
+class Mailbox {
 public:
-    Handed() { give({}); }
+    Mailbox() { give({}); }
 
     void give(T value) {
         given_.push_back({given_.empty() ? 0 : given_.back().number + 1, std::move(value)});
@@ -79,7 +79,6 @@ public:
         while (given_.front().number < taken_.load()) given_.pop_front();
         return given_.size() == 1;
     }
-    const T& newest() const { return given_.back().value; }
 
     // For the loop. The value lasts until its next call.
     const T& take() {

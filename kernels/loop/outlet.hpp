@@ -3,8 +3,7 @@
 
 #include <algorithm>
 
-#include "../cpu/meter.hpp"
-#include "../sensor/sizes.hpp"
+#include "../sensor/measurer.hpp"
 
 namespace wfs {
 
@@ -12,7 +11,7 @@ namespace wfs {
 enum State : int { kAcquiring, kTracking, kNoLight, kLost };
 constexpr const char* kStateNames[] = {"acquiring", "tracking", "no_light", "lost"};
 
-// With fewer than this part of the unmasked subapertures lit, a failure to match is put down to the light.
+// With fewer than this fraction of the unmasked subapertures lit, a failure to match is put down to the light.
 constexpr double kMinLit = 0.25;
 
 inline State state_of(int valid, int lit, int unmasked, bool referenced) {

@@ -24,15 +24,17 @@ public:
         int states;           // a bit for each State
         int64_t interval_ns;  // at least, between two samples
         int pixel_bytes;      // of room for each pixel; a frame that needs more comes without its pixels
-        bool keeps_latest =
-            false;  // a new sample pushes the oldest out, so it is read only while the loop does not have it
+        // A new sample pushes the oldest out, so the ring is read only while the loop does not have it.
+        bool keeps_latest = false;
     };
 
     // All memory is touched here, so that the loop meets no page fault.
     Samples(size_t capacity, Sizes sizes, Shape shape, Wanted wanted)
         : shape_(shape), wanted_(wanted), slots_(capacity) {
         for (Sample& slot : slots_) {
-            slot.rows.resize(kRows * sizes.count), slot.flags.resize(sizes.count), slot.modes.resize(2 * sizes.modes);
+            slot.rows.resize(kRows * sizes.count);
+            slot.flags.resize(sizes.count);
+            slot.modes.resize(2 * sizes.modes);
             slot.pixels.resize(shape.pixels() * wanted.pixel_bytes);
         }
     }

@@ -11,17 +11,17 @@ public:
     // A wait for the camera ends within kWaitNs, so one that takes this long was a stall.
     static constexpr int64_t kStallNs = 4 * kWaitNs;
 
-    void stood_still_until(int64_t now) { ended_ = now; }
+    void note_stall_until(int64_t now) { ended_ = now; }
 
     // Whether a measurement took so much longer than the one before, with the same setup, that it holds a stall.
-    bool held_up(int64_t took_ns, int64_t setup) {
+    bool took_too_long(int64_t took_ns, int64_t setup) {
         const bool stalled = setup == setup_ && took_ns > kStallNs + kSlowdown * took_ns_;
         setup_ = setup;
         took_ns_ = took_ns;
         return stalled;
     }
 
-    bool is_stale(const Arrival& frame, Backlog backlog, int64_t now) {
+    bool is_stale(const ReceivedFrame& frame, Backlog backlog, int64_t now) {
         // The camera's clock may differ from ours, so an age counts only against that of the frames before the stall.
         const __int128 age = __int128(now_ns()) - frame.t_camera_ns;
         const bool stamps_run = frame.t_camera_ns > stamp_;

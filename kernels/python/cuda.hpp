@@ -1,11 +1,6 @@
 // The CUDA classes of wfs_server._native.
 #pragma once
 
-#include <nanobind/stl/array.h>
-#include <nanobind/stl/shared_ptr.h>
-#include <nanobind/stl/string.h>
-#include <nanobind/stl/vector.h>
-
 #include "../cuda/measurer.hpp"
 #include "buffers.hpp"
 
@@ -18,6 +13,9 @@ inline void bind_cuda(nb::module_& m) {
         } catch (const CudaError& error) {
             PyErr_SetString(nb::module_::import_("wfs_server.errors").attr("BackendError").ptr(), error.what());
         }
+    });
+    m.def("gather_windows", [](nb::handle frame, std::vector<int32_t> corners, int side, uintptr_t to) {
+        gather_windows(FrameBuffer(shape_holding(corners, side), frame).frame, corners, side, at<char>(to));
     });
     nb::class_<CudaDriver>(m, "CudaDriver")
         .def(nb::init<std::string>())
@@ -48,7 +46,7 @@ inline void bind_cuda(nb::module_& m) {
             },
             "gathers"_a, "copies_staged"_a, "copies_mapped"_a)
         .def("search", [](CudaLauncher& self, Sides shape, nb::handle frame) {
-            const FrameBuffer input(shape.first, shape.second, frame);
+            const FrameBuffer input(shape_of(shape), frame);
             nb::gil_scoped_release released;
             self.search(input.frame);
         });

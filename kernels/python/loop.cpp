@@ -1,17 +1,8 @@
 // The frame loop's part of wfs_server._native, and the adapters through which Python sources and backends plug in.
 #include "../loop/loop.hpp"
 
-#include <nanobind/ndarray.h>
-#include <nanobind/stl/array.h>
-#include <nanobind/stl/optional.h>
-#include <nanobind/stl/shared_ptr.h>
-#include <nanobind/stl/string.h>
-#include <nanobind/stl/tuple.h>
-#include <nanobind/stl/vector.h>
-
 #include "../io/gige.hpp"
 #include "../io/zmq.hpp"
-#include "../sensor/frame_check.hpp"
 #include "cuda.hpp"
 #include "milk.hpp"
 
@@ -39,11 +30,11 @@ public:
 
     bool is_live() const override { return false; }
 
-    bool receive(int64_t wait_ns, Arrival& frame, PassedOver&) override {
+    bool receive(int64_t wait_ns, ReceivedFrame& frame, SkippedFrames&) override {
         nb::gil_scoped_acquire held;
         const nb::object got = receive_(wait_ns > 0);
         if (got.is_none()) return false;
-        pixels_.emplace(shape_.rows, shape_.columns, got[2]);
+        pixels_.emplace(shape_, got[2]);
         frame = {pixels_->frame, nb::cast<int64_t>(got[0]), nb::cast<int64_t>(got[1]), now_ns()};
         return true;
     }
@@ -63,9 +54,10 @@ public:
     FrameSummary measure(FrameView frame, Output output) override {
         nb::gil_scoped_acquire held;
         const nb::object got = measure_(view_of(frame, shape_, {}));
-        const Buffer rows(got[0], PyBUF_SIMPLE, sizeof(float) * kRows * count_),
-            flags(got[1], PyBUF_SIMPLE, 2 * count_);
-        memcpy(output.rows, rows.buf, rows.len), memcpy(output.flags, flags.buf, flags.len);
+        const Buffer rows(got[0], PyBUF_SIMPLE, sizeof(float) * kRows * count_);
+        const Buffer flags(got[1], PyBUF_SIMPLE, 2 * count_);
+        memcpy(output.rows, rows.buf, rows.len);
+        memcpy(output.flags, flags.buf, flags.len);
         const auto [valid, lit, tip, tilt, correlation] = nb::cast<SummaryTuple>(got[2]);
         return {valid, lit, tip, tilt, correlation};
     }
@@ -93,17 +85,6 @@ void bind_results(nb::module_& m) {
     m.def("state_of", [](int valid, int lit, int unmasked, bool referenced) {
         return kStateNames[state_of(valid, lit, unmasked, referenced)];
     });
-    m.def("mean_of_regions", [](nb::handle tilts, nb::handle flags, size_t regions, size_t count, nb::handle mean) {
-        const Buffer from(tilts, PyBUF_SIMPLE, sizeof(float) * regions * count);
-        const Buffer marks(flags, PyBUF_SIMPLE, sizeof(uint16_t) * regions * count);
-        const Buffer to(mean, PyBUF_WRITABLE, sizeof(float) * count);
-        mean_of_regions(static_cast<float*>(from.buf), static_cast<uint16_t*>(marks.buf), regions, count,
-                        static_cast<float*>(to.buf));
-    });
-    nb::class_<Sizes>(m, "Sizes")
-        .def(nb::init<int, int, int>(), "count"_a, "regions"_a = 1, "modes"_a = 0)
-        .def_ro("count", &Sizes::count)
-        .def_ro("modes", &Sizes::modes);
     nb::class_<Result>(m, "Result")
         .def_ro("number", &Result::number)
         .def_ro("t_camera_ns", &Result::t_camera_ns)
@@ -121,14 +102,14 @@ void bind_results(nb::module_& m) {
             "locks",
             [](const Snapshot& s) {
                 std::vector<std::tuple<int, int, float>> locks;
-                for (const Lock& lock : std::span(s.locks).first(std::min(s.latest.sizes.regions, kMaxRegions)))
+                for (const MatchQuality& lock : std::span(s.locks).first(std::min(s.latest.sizes.regions, kMaxRegions)))
                     locks.emplace_back(lock.valid, lock.lit, lock.correlation);
                 return locks;
             })
-        .def_prop_ro("superseded", [](const Snapshot& s) { return s.passed.superseded; })
-        .def_prop_ro("rejected", [](const Snapshot& s) { return s.passed.rejected; })
-        .def_prop_ro("lost_packets", [](const Snapshot& s) { return s.passed.lost_packets; })
-        .def_prop_ro("why_rejected", [](const Snapshot& s) { return nb::bytes(s.passed.why.data()); });
+        .def_prop_ro("superseded", [](const Snapshot& s) { return s.skipped.superseded; })
+        .def_prop_ro("rejected", [](const Snapshot& s) { return s.skipped.rejected; })
+        .def_prop_ro("lost_packets", [](const Snapshot& s) { return s.skipped.lost_packets; })
+        .def_prop_ro("why_rejected", [](const Snapshot& s) { return nb::bytes(s.skipped.why.data()); });
     nb::class_<Samples>(m, "Samples")
         .def(
             "__init__",
@@ -154,59 +135,6 @@ void bind_results(nb::module_& m) {
         });
 }
 
-template <class Record>
-std::vector<Record> records_in(const nb::bytes& table) {
-    std::vector<Record> records(table.size() / sizeof(Record));
-    std::copy_n(table.c_str(), records.size() * sizeof(Record), reinterpret_cast<char*>(records.data()));
-    return records;
-}
-
-void bind_frame_check(nb::module_& m) {
-    nb::class_<FrameHistory>(m, "FrameHistory")
-        .def(nb::init<>())
-        .def_prop_ro("identical", [](const FrameHistory& history) { return history.identical.load(); })
-        .def_prop_ro("displaced", [](const FrameHistory& history) { return history.displaced.load(); });
-    nb::class_<Checked, Measurer>(m, "Checked")
-        .def("__init__",
-             [](Checked* self, std::shared_ptr<Measurer> inner, Sizes sizes, Sides sides, nb::bytes probe_table,
-                float full_scale, int max_identical, std::shared_ptr<FrameHistory> history, nb::bytes cell_table) {
-                 const Shape shape = shape_of(sides);
-                 new (self) Checked(inner, sizes, shape, {records_in<Probe>(probe_table), shape, full_scale},
-                                    max_identical, history, records_in<Rectangle>(cell_table));
-             })
-        .def("displaced",
-             [](const Checked& self, nb::handle frame) {
-                 return self.probes().displaced(FrameBuffer(self.shape().rows, self.shape().columns, frame).frame);
-             })
-        .def("measure",
-             [](Checked& self, nb::handle frame, nb::handle rows, nb::handle flags, nb::handle modes, bool new_frame) {
-                 const FrameBuffer input(self.shape().rows, self.shape().columns, frame);
-                 const OutputBuffers buffers(self.sizes().count, rows, flags);
-                 const Buffer to(modes, PyBUF_WRITABLE, sizeof(float) * 2 * self.sizes().modes);
-                 const Output output = buffers.output(static_cast<float*>(to.buf));
-                 return summary_of([&] { return self.measure(input.frame, output, new_frame); });
-             });
-}
-
-template <class T>
-std::vector<T> copy_of(nb::handle table) {
-    const auto array = nb::cast<nb::ndarray<const T, nb::c_contig, nb::device::cpu>>(table);
-    return {array.data(), array.data() + array.size()};
-}
-
-// From a backends.combined.ModeFit, or None.
-std::unique_ptr<ModeFit> mode_fit(nb::handle fit) {
-    if (fit.is_none()) return nullptr;
-    const nb::object matrix = fit.attr("matrix"), tables = fit.attr("zernike");
-    const auto columns = copy_of<float>(matrix.attr("T"));
-    if (tables.is_none()) return std::make_unique<MatrixFit>(nb::len(matrix), columns);
-    const auto table = [&](const char* name) { return copy_of<double>(tables.attr(name)); };
-    return std::make_unique<ZernikeFit>(
-        nb::len(matrix), columns,
-        ZernikeTables{table("normal"), table("basis"), table("prior"), table("overhang"), table("unseen"),
-                      table("leaks"), nb::cast<double>(tables.attr("first_ridge"))});
-}
-
 // For `bench`: the nanoseconds that the loop's own code takes to decode, measure and publish one frame message.
 std::array<int64_t, 3> time_stages(nb::bytes header, nb::bytes pixels, Sides shape, Sizes sizes, Measurer& measurer,
                                    Outlet& outlet) {
@@ -214,7 +142,7 @@ std::array<int64_t, 3> time_stages(nb::bytes header, nb::bytes pixels, Sides sha
     std::vector<uint16_t> flags(sizes.count);
     std::vector<float> modes(2 * sizes.modes);
     Result result{.sizes = sizes, .output = {rows.data(), flags.data(), modes.data()}};
-    Arrival frame;
+    ReceivedFrame frame;
     const int64_t start = now_ns(CLOCK_MONOTONIC);
     if (const auto fault =
             parse_frame({header.c_str(), header.size()}, {pixels.c_str(), pixels.size()}, shape_of(shape), frame))
@@ -233,27 +161,9 @@ void bind_loop(nb::module_& m) {
     bind_results(m);
     m.def("time_stages", &time_stages);
 
-    nb::class_<Measurer>(m, "Measurer");
-    nb::class_<CpuMeasurer, Measurer>(m, "CpuMeasurer").def(nb::init<std::shared_ptr<Meter>>());
     nb::class_<PythonMeasurer, Measurer>(m, "PythonMeasurer").def(nb::init<nb::callable, Sides, int>());
 
-    nb::class_<Combined, Measurer>(m, "Combined")
-        .def(
-            "__init__",
-            [](Combined* self, std::vector<std::shared_ptr<Measurer>> regions, int subapertures, nb::handle fit) {
-                new (self) Combined(regions, subapertures, mode_fit(fit));
-            },
-            "regions"_a, "subapertures"_a, "fit"_a.none())
-        .def("measure", [](Combined& self, nb::handle frame, Sides shape, nb::handle rows, nb::handle flags,
-                           nb::handle modes) {
-            const FrameBuffer input(shape.first, shape.second, frame);
-            const OutputBuffers buffers(self.count(), rows, flags);
-            const Buffer to(modes, PyBUF_WRITABLE, sizeof(float) * 2 * self.modes());
-            return summary_of([&] { return self.measure(input.frame, buffers.output(static_cast<float*>(to.buf))); });
-        });
-
     nb::class_<Outlet>(m, "Outlet");
-    bind_frame_check(m);
     bind_milk(m);
     bind_cuda(m);
     nb::class_<ZmqOutlet, Outlet>(m, "ZmqOutlet")
@@ -264,19 +174,31 @@ void bind_loop(nb::module_& m) {
     nb::class_<Loop>(m, "Loop")
         .def(nb::init<Sizes, std::vector<std::shared_ptr<Outlet>>>())
         .def("run", &Loop::run, Released())
-        .def("stop", [](Loop& loop) { loop.stopping = true, loop.bell.ring(); })
+        .def("stop",
+             [](Loop& loop) {
+                 loop.stopping = true;
+                 loop.bell.ring();
+             })
         .def_prop_ro("stopping", [](const Loop& loop) { return loop.stopping.load(); })
         .def("give_setup",
              [](Loop& loop, std::shared_ptr<Measurer> measurer, int64_t number, int64_t reference, int64_t zero_point,
                 int unmasked,
                 bool referenced) { loop.setup.give({measurer, number, reference, zero_point, unmasked, referenced}); })
         .def(
-            "give_feed", [](Loop& loop, std::shared_ptr<Feed> feed) { loop.feed.give(feed), loop.bell.ring(); },
+            "give_feed",
+            [](Loop& loop, std::shared_ptr<Feed> feed) {
+                loop.feed.give(feed);
+                loop.bell.ring();
+            },
             nb::arg().none())
         .def("give_rings", [](Loop& loop, std::vector<std::shared_ptr<Samples>> rings) { loop.rings.give(rings); })
         .def("feed_settled", [](Loop& loop) { return loop.feed.settled(); })
         .def("count_rejected", [](Loop& loop) { ++loop.rejected_outside; })
-        .def("snapshot", [](Loop& loop) { return loop.rings.settled(), Snapshot(loop.snapshot.get()); })
+        .def("snapshot",
+             [](Loop& loop) {
+                 loop.rings.settled();  // which frees the rings that the loop has let go of
+                 return Snapshot(loop.snapshot.get());
+             })
         .def("timings_ns", [](const Loop& loop) {
             std::vector<int64_t> copy;
             for (const auto& row : loop.timings_ns)

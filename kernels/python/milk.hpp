@@ -1,10 +1,6 @@
 // The milk classes of wfs_server._native.
 #pragma once
 
-#include <nanobind/stl/array.h>
-#include <nanobind/stl/optional.h>
-#include <nanobind/stl/vector.h>
-
 #include "../io/mapping_guard.hpp"
 #include "../io/milk_feed.hpp"
 #include "../io/milk_outlet.hpp"

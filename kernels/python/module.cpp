@@ -1,51 +1,116 @@
 // The Python module wfs_server._native. `make format` writes its types to wfs_server/_native.pyi.
-#include <nanobind/nanobind.h>
-#include <nanobind/ndarray.h>
-#include <nanobind/stl/shared_ptr.h>
-#include <nanobind/stl/string.h>
-#include <nanobind/stl/vector.h>
-
-#include "buffers.hpp"
+#include "sensor.hpp"
 
 using namespace wfs;
-using namespace nb::literals;
 
 namespace {
 
-template <class T>
-using Table = nb::ndarray<const T, nb::c_contig, nb::device::cpu>;
+Settings settings_from(nb::handle values) {
+    Settings settings;
+#define READ(name) settings.name = nb::cast<decltype(settings.name)>(values[#name])
+    READ(window);
+    READ(search);
+    READ(mismatch);
+    READ(least_squares);
+    READ(two_dimensional);
+    READ(normalize);
+    READ(subtract_plane);
+    READ(refine);
+    READ(level);
+    READ(unit);
+    READ(plate_scale);
+    READ(full_scale);
+    READ(dark_level);
+    READ(saturated_fraction);
+    READ(min_correlation);
+    READ(min_lock);
+    READ(referenced);
+    READ(contrast);
+    READ(local_bias);
+    READ(quartic);
+    READ(noise);
+    READ(scene_quartic);
+    READ(residual_noise_factor);
+    READ(shift_noise_factor);
+    READ(neighbour_noise_factor);
+    READ(allows_for_seeing);
+    READ(square_is_wider);
+#undef READ
+    return settings;
+}
 
-template <class T>
-std::span<const T> span(const Table<T>& table) {
-    return {table.data(), table.size()};
+// Views of a dict's arrays, each converted to the type that the kernels take. A name that is missing stays empty.
+class PythonTables : public Tables {
+public:
+    explicit PythonTables(nb::handle tables) {
+#define READ(name) read(name, tables.attr("get")(#name))
+        READ(origins);
+        READ(offsets);
+        READ(window_flags);
+        READ(shift_flags);
+        READ(reference);
+        READ(secondary_minima);
+        READ(standing);
+        READ(standing_rms);
+        READ(phases);
+        READ(fits);
+        READ(calibration);
+        READ(taps);
+        READ(extents);
+        READ(square_phases);
+        READ(square_fits);
+        READ(calibration_with_margin);
+#undef READ
+    }
+
+private:
+    template <class T>
+    void read(std::span<const T>& to, nb::handle object) {
+        if (object.is_none()) return;
+        const auto array = nb::cast<Array<T>>(object);
+        converted_.emplace_back(array);
+        to = {array.data(), array.size()};
+    }
+
+    void read(CalibrationTables& to, nb::handle calibration) {
+        if (calibration.is_none()) return;
+        read(to.dark, calibration.attr("dark"));
+        read(to.gain, calibration.attr("gain"));
+        read(to.repairs, calibration.attr("repairs"));
+    }
+
+    std::vector<nb::ndarray<nb::ro>> converted_;
+};
+
+void construct(Meter* self, nb::handle values, nb::handle arrays, const std::string& instruction_set, bool searches,
+               std::shared_ptr<Workers> workers) {
+    const Settings settings = settings_from(values);
+    const PythonTables tables(arrays);
+    nb::gil_scoped_release released;
+    new (self) Meter(settings, tables, instruction_set, searches, workers);
 }
 
 SummaryTuple measure(Meter& meter, nb::handle frame, nb::handle rows, nb::handle flags) {
-    const FrameBuffer input(meter, frame);
-    const OutputBuffers buffers(meter.plan().count, rows, flags);
-    return summary_of([&] { return meter.measure(input.frame, buffers.output()); });
+    return measure_into(meter.shape(), {meter.plan().count}, frame, rows, flags, {},
+                        std::bind_front(&Meter::measure, &meter));
 }
 
 void search(Meter& meter, nb::handle frame, nb::handle minima) {
-    const FrameBuffer input(meter, frame);
+    const FrameBuffer input(meter.shape(), frame);
     const Buffer found(minima, PyBUF_WRITABLE, sizeof(Minimum) * meter.plan().count);
     nb::gil_scoped_release released;
-    meter.search(input.frame, static_cast<Minimum*>(found.buf));
+    meter.search(input.frame, found.as<Minimum>());
 }
 
 SummaryTuple finish(Meter& meter, nb::handle frame, nb::handle minima, nb::handle distances, nb::handle sums,
                     nb::handle rows, nb::handle flags) {
-    const FrameBuffer input(meter, frame);
-    const Buffer found(minima, PyBUF_SIMPLE, sizeof(Minimum) * meter.plan().count);
-    const bool covariance = meter.plan().mismatch == kCovariance;
-    const Buffer around(distances, PyBUF_SIMPLE, covariance ? sizeof(float) * 9 * meter.plan().count : 0);
-    const Buffer summed(sums, PyBUF_SIMPLE);
-    if (summed.len && size_t(summed.len) != sizeof(PixelSums) * kMaxNodes * meter.plan().count)
-        throw nb::value_error("an array has the wrong size");
-    const OutputBuffers buffers(meter.plan().count, rows, flags);
-    return summary_of([&] {
-        return meter.finish(input.frame, static_cast<Minimum*>(found.buf), static_cast<const float*>(around.buf),
-                            summed.len ? static_cast<const PixelSums*>(summed.buf) : nullptr, buffers.output());
+    const int count = meter.plan().count;
+    const Buffer found(minima, PyBUF_SIMPLE, sizeof(Minimum) * count);
+    const Buffer around(distances, PyBUF_SIMPLE, meter.plan().mismatch == kCovariance ? sizeof(float) * 9 * count : 0);
+    const Buffer summed(sums, PyBUF_SIMPLE, nb::len(sums) ? sizeof(PixelSums) * kMaxNodes * count : 0);
+    return measure_into(meter.shape(), {count}, frame, rows, flags, {}, [&](FrameView pixels, Output output) {
+        return meter.finish(pixels, found.as<Minimum>(), around.as<float>(),
+                            summed.len ? summed.as<PixelSums>() : nullptr, output);
     });
 }
 
@@ -58,73 +123,14 @@ NB_MODULE(_native, m) {
 
     nb::class_<Workers>(m, "Workers").def(nb::init<int>(), "threads"_a).def("dedicate", &Workers::dedicate);
 
-#define FIELD(name) def_rw(#name, &Settings::name)
-    nb::class_<Settings>(m, "Settings")
-        .def(nb::init<>())
-        .FIELD(window)
-        .FIELD(search)
-        .FIELD(mismatch)
-        .FIELD(least_squares)
-        .FIELD(two_dimensional)
-        .FIELD(normalize)
-        .FIELD(subtract_plane)
-        .FIELD(refine)
-        .FIELD(level)
-        .FIELD(unit)
-        .FIELD(plate_scale)
-        .FIELD(full_scale)
-        .FIELD(dark_level)
-        .FIELD(saturated_fraction)
-        .FIELD(min_correlation)
-        .FIELD(min_lock)
-        .FIELD(referenced)
-        .FIELD(contrast)
-        .FIELD(own_pull)
-        .FIELD(quartic)
-        .FIELD(noise)
-        .FIELD(scene_quartic)
-        .FIELD(noise_passed)
-        .FIELD(gradient_passed)
-        .FIELD(noise_shared)
-        .FIELD(allows_for_seeing);
-
-    nb::class_<Meter>(m, "Meter")
-        .def(
-            "__init__",
-            [](Meter* self, const Settings& settings, const std::string& instruction_set, bool searches,
-               std::shared_ptr<Workers> workers, Table<int32_t> origins, Table<int32_t> repairs, Table<float> offsets,
-               Table<float> dark, Table<float> gain, Table<int16_t> phases, Table<float> fits, Table<float> rivals,
-               Table<float> standing, Table<float> standing_rms, Table<uint16_t> window_flags,
-               Table<uint16_t> shift_flags, Table<double> reference) {
-                const Tables tables{span(origins),  span(repairs),      span(offsets),      span(dark),
-                                    span(gain),     span(phases),       span(fits),         span(rivals),
-                                    span(standing), span(standing_rms), span(window_flags), span(shift_flags),
-                                    span(reference)};
-                nb::gil_scoped_release released;
-                new (self) Meter(settings, tables, instruction_set, searches, workers);
-            },
-            "settings"_a, "instruction_set"_a, "searches"_a, "workers"_a.none(), "origins"_a, "repairs"_a, "offsets"_a,
-            "dark"_a, "gain"_a, "phases"_a, "fits"_a, "rivals"_a, "standing"_a, "standing_rms"_a, "window_flags"_a,
-            "shift_flags"_a, "reference"_a)
-        .def(
-            "refine_on",
-            [](Meter& self, bool widens, Table<int32_t> shared, Table<int32_t> repairs, Table<float> dark,
-               Table<float> gain, Table<int16_t> phases, Table<float> fits) {
-                nb::gil_scoped_release released;
-                self.refine_on({span(shared), span(repairs), span(dark), span(gain), span(phases), span(fits)}, widens);
-            },
-            "widens"_a, "shared"_a, "repairs"_a, "dark"_a, "gain"_a, "phases"_a, "fits"_a)
-        .def(
-            "smooth_with",
-            [](Meter& self, Table<float> taps, Table<float> dark, Table<float> gain, Table<int32_t> repairs) {
-                nb::gil_scoped_release released;
-                self.smooth_with(span(taps), span(dark), span(gain), span(repairs));
-            },
-            "taps"_a, "dark"_a, "gain"_a, "repairs"_a)
+    nb::class_<Measurer>(m, "Measurer");
+    nb::class_<Meter, Measurer>(m, "Meter")
+        .def("__init__", &construct, "settings"_a, "tables"_a, "instruction_set"_a, "searches"_a, "workers"_a.none())
         .def_prop_ro("bytes", &Meter::bytes)
         .def("measure", &measure)
         .def("search", &search)
         .def("finish", &finish);
 
+    bind_sensor(m);
     bind_loop(m);
 }

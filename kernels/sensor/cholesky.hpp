@@ -27,10 +27,11 @@ public:
             for (size_t j = 0; j < i; ++j)
                 row[j] = (matrix[i * side_ + j] - dot(row, &lower_[j * side_], j)) * inverse_[j * side_ + j];
             // No pivot is under the ridge, but for rounding.
-            const double share = 1 / std::sqrt(std::max(matrix[i * side_ + i] - dot(row, row, i), 0.0) + ridge);
+            const double pivot = std::max(matrix[i * side_ + i] - dot(row, row, i), 0.0) + ridge;
+            const double reciprocal = 1 / std::sqrt(pivot);
             std::fill_n(inverse, i, 0.0);
-            for (size_t j = 0; j < i; ++j) add_row(inverse, j, -share * row[j]);
-            inverse[i] = share;
+            for (size_t j = 0; j < i; ++j) add_row(inverse, j, -reciprocal * row[j]);
+            inverse[i] = reciprocal;
         }
     }
 

@@ -1,43 +1,21 @@
-// Backends behind one interface, and the one that joins several regions and takes their tilts to modes.
+// Joins several regions, and takes their tilts to modes.
 #pragma once
 
 #include <algorithm>
-#include <cmath>
+#include <memory>
+#include <mutex>
 #include <stdexcept>
 
-#include "../cpu/meter.hpp"
-#include "sizes.hpp"
+#include "measurer.hpp"
 #include "modes.hpp"
 #include "regions.hpp"
 
 namespace wfs {
 
-// A backend with one plan, ready to run.
-class Measurer {
-public:
-    virtual ~Measurer() = default;
-    virtual FrameSummary measure(FrameView, Output) = 0;
-    // All that it reads of a frame. Empty means the whole frame.
-    virtual std::span<const Rectangle> footprint() const { return {}; }
-    // Of the latest frame, if there are several.
-    virtual std::span<const FrameSummary> regions() const { return {}; }
-    // Writes the modes of a frame with no valid tilt, if it has modes.
-    virtual void void_modes(Output) const {}
-};
-
-class CpuMeasurer : public Measurer {
-public:
-    explicit CpuMeasurer(std::shared_ptr<Meter> meter) : meter_(std::move(meter)) {}
-    FrameSummary measure(FrameView frame, Output output) override { return meter_->measure(frame, output); }
-
-private:
-    std::shared_ptr<Meter> meter_;
-};
-
-class Combined : public Measurer {
+class CombinedMeasurer : public Measurer {
 public:
     // `fit` is null without modes. It takes the tilts of all regions, or their mean.
-    Combined(std::vector<std::shared_ptr<Measurer>> regions, int subapertures, std::unique_ptr<ModeFit> fit)
+    CombinedMeasurer(std::vector<std::shared_ptr<Measurer>> regions, int subapertures, std::unique_ptr<ModeFit> fit)
         : regions_(std::move(regions)),
           n_(subapertures),
           total_(n_ * regions_.size()),
@@ -52,10 +30,9 @@ public:
         unknown_.reserve(values_.size());
     }
 
-    size_t count() const { return total_; }
-    size_t modes() const { return fit_ ? fit_->modes() : 0; }
+    Sizes sizes() const { return {int(total_), int(regions_.size()), fit_ ? int(fit_->modes()) : 0}; }
     std::span<const FrameSummary> regions() const override { return summaries_; }
-    void void_modes(Output output) const override {
+    void clear_modes(Output output) const override {
         if (fit_) fit_->fit_nothing(output.modes);
     }
 
@@ -64,26 +41,30 @@ public:
         FrameSummary all{};
         for (size_t r = 0; r < regions_.size(); ++r) {
             float* rows = regions_.size() == 1 ? output.rows : rows_.data();
-            const FrameSummary& s = summaries_[r] = regions_[r]->measure(frame, {rows, output.flags + r * n_});
+            summaries_[r] = regions_[r]->measure(frame, {rows, output.flags + r * n_});
             for (int row = 0; rows != output.rows && row < kRows; ++row)
                 std::copy_n(rows + row * n_, n_, output.rows + row * total_ + r * n_);
-            all.valid += s.valid, all.lit += s.lit;
-            all.tip += s.valid * s.tip, all.tilt += s.valid * s.tilt, all.correlation += s.valid * s.correlation;
+            const FrameSummary& region = summaries_[r];
+            all.valid += region.valid;
+            all.lit += region.lit;
+            all.tip += region.valid * region.tip;
+            all.tilt += region.valid * region.tilt;
+            all.correlation += region.valid * region.correlation;
         }
-        if (all.valid) all.tip /= all.valid, all.tilt /= all.valid, all.correlation /= all.valid;
+        for (double* mean : {&all.tip, &all.tilt, &all.correlation}) *mean /= std::max(all.valid, 1);
         if (fit_) take_modes(all, output);
         return all;
     }
 
 private:
     void take_modes(const FrameSummary& all, Output output) {
-        if (!all.valid) return void_modes(output);
+        if (!all.valid) return clear_modes(output);
         const size_t count = values_.size() / 2, merged = total_ / count;
         known_.clear();
         unknown_.clear();
         for (size_t axis = 0; axis < 2; ++axis) {
-            const float *tilts = output.rows + (kTiltX + axis) * total_,
-                        *sigma = output.rows + (kSigmaX + axis) * total_;
+            const float* tilts = output.rows + (kTiltX + axis) * total_;
+            const float* sigma = output.rows + (kSigmaX + axis) * total_;
             if (merged == 1)
                 std::copy_n(tilts, count, &values_[axis * count]);
             else

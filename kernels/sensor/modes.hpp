@@ -33,24 +33,24 @@ public:
     // The same with no known tilt.
     void fit_nothing(float* to) const {
         std::fill_n(to, modes_, 0.0f);
-        std::copy(blind_sigma_.begin(), blind_sigma_.end(), to + modes_);
+        std::copy(sigma_with_no_tilts_.begin(), sigma_with_no_tilts_.end(), to + modes_);
     }
 
 protected:
     const float* column(size_t tilt) const { return &columns_[tilt * modes_]; }
 
     size_t modes_;
-    std::vector<float> columns_, blind_sigma_;
+    std::vector<float> columns_, sigma_with_no_tilts_;
 };
 
 // The user's own matrix, to which an unknown tilt counts as zero.
 class MatrixFit : public ModeFit {
 public:
     MatrixFit(size_t modes, std::vector<float> columns) : ModeFit(modes, std::move(columns)) {
-        blind_sigma_.resize(modes_);
+        sigma_with_no_tilts_.resize(modes_);
         for (size_t i = 0; i < tilts(); ++i)
             for (size_t m = 0; m < modes_; ++m)
-                blind_sigma_[m] = std::hypot(blind_sigma_[m], kUsualTilt * column(i)[m]);
+                sigma_with_no_tilts_[m] = std::hypot(sigma_with_no_tilts_[m], kUsualTilt * column(i)[m]);
     }
 
     void fit(const Tilts& t, float* __restrict to) override {
@@ -97,7 +97,7 @@ public:
           cholesky_(terms_),
           gains_(modes_),
           lost_gains_(modes_),
-          whole_(terms_ * terms_),
+          full_normal_(terms_ * terms_),
           normal_(terms_ * terms_),
           effects_(terms_ * terms_),
           projected_(terms_),
@@ -106,10 +106,11 @@ public:
             t_.unseen.size() != modes_ || t_.leaks.size() != modes_)
             throw std::invalid_argument("a table of modes has the wrong size");
         for (size_t i = 0; i < tilts(); ++i) {
-            add_square(whole_.data(), i, 1);
+            add_square(full_normal_.data(), i, 1);
             add_gains(gains_.data(), i);
         }
-        for (const double variance : t_.prior) blind_sigma_.push_back(float(std::sqrt(kStrongest * variance)));
+        for (const double variance : t_.prior)
+            sigma_with_no_tilts_.push_back(float(std::sqrt(kStrengthMargin * variance)));
     }
 
     void fit(const Tilts& t, float* to) override {
@@ -117,35 +118,35 @@ public:
         double predicted = 0;
         for (const float variance : t.variances) predicted += variance;
         const double noise = predicted / t.known.size() + kLeastNoise;
-        Spread spread{noise};
+        FitStatistics statistics{noise};
         std::fill_n(variances, modes_, 0.0f);
         if (!t.unknown.empty()) {
-            spread = fill_in(t, noise);
-            add_uncertainty_of_the_unknown(t.unknown, spread, variances);
+            statistics = fill_in(t, noise);
+            add_uncertainty_of_the_unknown(t.unknown, statistics, variances);
         }
         apply(t.values.data(), to);
-        if (t.unknown.empty()) spread.noise = std::max(spread.noise, unexplained(t.values.data(), to));
+        if (t.unknown.empty()) statistics.noise = std::max(statistics.noise, unexplained(t.values.data(), to));
         for (size_t m = 0; m < modes_; ++m) {
-            const double of_the_fit = noise * gains_[m] + spread.noise * t_.leaks[m] + t_.unseen[m];
-            variances[m] = float(std::sqrt(variances[m] + kCaution * of_the_fit));
+            const double of_the_fit = noise * gains_[m] + statistics.noise * t_.leaks[m] + t_.unseen[m];
+            variances[m] = float(std::sqrt(variances[m] + kVarianceInflation * of_the_fit));
         }
     }
 
 private:
     // The seeing and the noise vary across the pupil, so the errors have wider tails than one variance says.
-    static constexpr double kCaution = 1.5;
+    static constexpr double kVarianceInflation = 1.5;
     // Higher modes disturb the fit to a part of the pupil more than white noise would, by about this factor in
     // variance.
-    static constexpr double kCoherence = 3;
+    static constexpr double kAliasingFactor = 3;
     // A few tilts say little of the seeing, so sigma allows for so many times the prior's power, and the data's.
-    static constexpr double kStrongest = 4;
+    static constexpr double kStrengthMargin = 4;
     // The usual seeing counts as so many measured modes, toward the strength that sigma allows for.
     static constexpr double kPriorWeight = 3;
     static constexpr double kLeastNoise = 1e-10;  // arcsec^2: the tilts' rounding
     // From the ridge of pure turbulence, one round leads to that of this frame.
     static constexpr int kRounds = 2;
 
-    struct Spread {
+    struct FitStatistics {
         double noise;                // arcsec^2 in each tilt that the low modes do not explain
         double strength = 1;         // the modes' power over the prior's
         double likely_strength = 1;  // the same, and nearer to 1 when few modes show
@@ -175,14 +176,14 @@ private:
 
     // The variance of what the least-squares `modes` leave of all the tilts.
     double unexplained(const float* values, const float* modes) const {
-        double left = dot(values, values, tilts());
-        for (size_t m = 0; m < modes_; ++m) left -= modes[m] * dot(&t_.normal[m * modes_], modes, modes_);
-        return tilts() > modes_ ? left / (tilts() - modes_) : 0;
+        double residual = dot(values, values, tilts());
+        for (size_t m = 0; m < modes_; ++m) residual -= modes[m] * dot(&t_.normal[m * modes_], modes, modes_);
+        return tilts() > modes_ ? residual / (tilts() - modes_) : 0;
     }
 
-    Spread fill_in(const Tilts& t, double least_noise) {
+    FitStatistics fill_in(const Tilts& t, double least_noise) {
         const bool few_are_unknown = t.unknown.size() < t.known.size();
-        for (size_t k = 0; k < normal_.size(); ++k) normal_[k] = few_are_unknown ? whole_[k] : 0;
+        for (size_t k = 0; k < normal_.size(); ++k) normal_[k] = few_are_unknown ? full_normal_[k] : 0;
         for (const int i : few_are_unknown ? t.unknown : t.known)
             add_square(normal_.data(), i, few_are_unknown ? -1 : 1);
         std::fill(projected_.begin(), projected_.end(), 0.0);
@@ -190,26 +191,29 @@ private:
             for (size_t k = 0; k < terms_; ++k) projected_[k] += t.values[i] * basis(i)[k];
         const double squares = dot(t.values.data(), t.values.data(), tilts());
 
-        Spread spread{};
+        FitStatistics statistics{};
         for (int round = 0; round < kRounds; ++round) {
-            spread.ridge = round ? kCoherence * spread.noise / spread.strength : t_.first_ridge;
-            cholesky_.factor(normal_.data(), spread.ridge);
+            statistics.ridge = round ? kAliasingFactor * statistics.noise / statistics.strength : t_.first_ridge;
+            cholesky_.factor(normal_.data(), statistics.ridge);
             cholesky_.solve(projected_.data(), solution_.data());
-            const double fixed = std::max(terms_ - spread.ridge * cholesky_.trace_of_inverse(), 1.0);
+            const double determined = std::max(terms_ - statistics.ridge * cholesky_.trace_of_inverse(), 1.0);
             const double power = dot(solution_.data(), solution_.data(), terms_);
-            const double left = squares - dot(solution_.data(), projected_.data(), terms_) - spread.ridge * power;
-            spread.noise = std::max(left / std::max(t.known.size() - fixed, 1.0), least_noise);
-            spread.strength = power / fixed + kLeastNoise;
-            spread.likely_strength = std::max(spread.strength, (power + kPriorWeight) / (fixed + kPriorWeight));
+            const double residual =
+                squares - dot(solution_.data(), projected_.data(), terms_) - statistics.ridge * power;
+            statistics.noise = std::max(residual / std::max(t.known.size() - determined, 1.0), least_noise);
+            statistics.strength = power / determined + kLeastNoise;
+            statistics.likely_strength =
+                std::max(statistics.strength, (power + kPriorWeight) / (determined + kPriorWeight));
         }
         for (const int i : t.unknown) t.values[i] = float(dot(basis(i), solution_.data(), terms_));
-        return spread;
+        return statistics;
     }
 
     // What the fit of `fill_in` leaves open, as the filled tilts pass it on to each mode.
-    void add_uncertainty_of_the_unknown(std::span<const int> unknown, const Spread& spread, float* variances) {
+    void add_uncertainty_of_the_unknown(std::span<const int> unknown, const FitStatistics& statistics,
+                                        float* variances) {
         const size_t low = std::min(modes_, terms_);
-        const double strength = kStrongest * spread.likely_strength;
+        const double strength = kStrengthMargin * statistics.likely_strength;
         std::fill(effects_.begin(), effects_.end(), 0.0);
         std::fill(lost_gains_.begin(), lost_gains_.end(), 0.0);
         for (const int i : unknown) {
@@ -223,9 +227,9 @@ private:
         }
         for (size_t m = 0; m < low; ++m) {
             cholesky_.solve(&effects_[m * terms_], solution_.data());
-            double variance = strength * spread.ridge * dot(&effects_[m * terms_], solution_.data(), terms_);
+            double variance = strength * statistics.ridge * dot(&effects_[m * terms_], solution_.data(), terms_);
             for (size_t k = 0; k < terms_; ++k)
-                variance += strength * t_.overhang[k] * std::pow(spread.ridge * solution_[k], 2);
+                variance += strength * t_.overhang[k] * std::pow(statistics.ridge * solution_[k], 2);
             variances[m] = float(variance);
         }
         for (size_t m = low; m < modes_; ++m)
@@ -235,10 +239,10 @@ private:
     ZernikeTables t_;
     size_t terms_;
     Cholesky cholesky_;
-    std::vector<double> gains_;           // [modes]: the variance that unit noise in all tilts gives
-    std::vector<double> lost_gains_;      // [modes]: the same of the unknown tilts
-    std::vector<double> whole_, normal_;  // [terms][terms]: of all tilts, and of the known
-    std::vector<double> effects_;         // [terms][terms]: of each term on each low mode, through the unknown tilts
+    std::vector<double> gains_;                 // [modes]: the variance that unit noise in all tilts gives
+    std::vector<double> lost_gains_;            // [modes]: the same of the unknown tilts
+    std::vector<double> full_normal_, normal_;  // [terms][terms]: of all tilts, and of the known
+    std::vector<double> effects_;  // [terms][terms]: of each term on each low mode, through the unknown tilts
     std::vector<double> projected_, solution_;
 };
 

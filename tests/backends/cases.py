@@ -109,7 +109,7 @@ def assert_smoothing_conforms(backend, window, search, smoothing, dtype, mismatc
         np.testing.assert_allclose(result.shifts[:, :5], wanted.shifts[:, :5], atol=0.001, rtol=0)
         np.testing.assert_allclose(result.sigma[:, :5], wanted.sigma[:, :5], rtol=0.02)
     blurred = ndimage.gaussian_filter(
-        cells.astype(float), (0, smoothing, smoothing), radius=(0, plan.reach, plan.reach)
+        cells.astype(float), (0, smoothing, smoothing), radius=(0, plan.smoothing_radius, plan.smoothing_radius)
     )
     plain = oracle_shifts(blurred[:5, search:-search, search:-search], plan.smoothed_reference, method)
     np.testing.assert_allclose(backend.meter(plan).measure(frame).shifts[:, :5], plain, atol=0.001, rtol=0)

@@ -22,21 +22,30 @@ int main() {
     std::vector<int32_t> origins(2 * n);
     for (int i = 0; i < n; ++i) origins[2 * i] = head[1], origins[2 * i + 1] = i * side + head[1];
     const std::vector<float> offsets(2 * n), fits(16 * sizeof(wfs::Fit) / sizeof(float) * span * span);
-    const std::vector<int16_t> phases(16 * wfs::kFitted * side * side);
+    const std::vector<int16_t> phases(16 * wfs::kDerivatives * side * side);
     const std::vector<uint16_t> masked(n);
     const std::vector<uint16_t> shift_flags(span * span);
     // Tables of zeros make the refinement read all that it would, and then keep the interpolated shift.
-    settings.refine = true;
-    const wfs::Tables tables{origins, {}, offsets, {}, {}, phases, fits, {}, {}, {}, masked, shift_flags, reference};
+    settings.refine = settings.square_is_wider = true;
+    const wfs::Tables tables{.origins = origins,
+                             .offsets = offsets,
+                             .fits = fits,
+                             .phases = phases,
+                             .window_flags = masked,
+                             .shift_flags = shift_flags,
+                             .reference = reference};
     // All that a cell shares with the reference, which is the most that a refine_window may ask for.
     std::vector<int32_t> shared;
     for (int node = 0; node < span * wfs::kPhases; ++node) {
         const int shift = node / wfs::kPhases - head[1];
         shared.insert(shared.end(), {shift < 0 ? -shift : 0, shift > 0 ? side - shift : side});
     }
+    wfs::Tables square = tables, smoothed = tables;
+    square.extents = shared;
+    square.square_phases = phases;
+    square.square_fits = fits;
     for (const std::string& name : wfs::instruction_sets()) {
-        wfs::Meter meter(settings, tables, name, true, std::make_shared<wfs::Workers>(2));
-        meter.refine_on({shared, {}, {}, {}, phases, fits}, true);
+        wfs::Meter meter(settings, square, name, true, std::make_shared<wfs::Workers>(2));
         std::vector<float> rows(wfs::kRows * n);
         std::vector<uint16_t> flags(n);
         meter.measure({reinterpret_cast<const char*>(pixels.data()), 2 * side, wfs::kUint16, 0},
@@ -44,9 +53,10 @@ int main() {
         for (int i = 0; i < 2 * n; ++i) printf("%.6f ", rows[i]);
         printf("\n");
         // Both ways of smoothing, for what they read and write.
-        for (const int reach : {3, 8}) {
-            wfs::Meter smoothing(settings, tables, name, true, nullptr);
-            smoothing.smooth_with(std::vector<float>(std::min(reach, head[1]) + 1, 0.1f), {}, {}, {});
+        for (const int radius : {3, 8}) {
+            const std::vector<float> taps(std::min(radius, head[1]) + 1, 0.1f);
+            smoothed.taps = taps;
+            wfs::Meter smoothing(settings, smoothed, name, true, nullptr);
             smoothing.measure({reinterpret_cast<const char*>(pixels.data()), 2 * side, wfs::kUint16, 0},
                               {rows.data(), flags.data()});
         }

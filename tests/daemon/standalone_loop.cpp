@@ -3,11 +3,13 @@
 #include <random>
 #include <thread>
 
+#include "cpu/meter.hpp"
 #include "io/gige.hpp"
 #include "loop/loop.hpp"
 #include "io/milk_feed.hpp"
 #include "io/milk_outlet.hpp"
 #include "io/zmq.hpp"
+#include "sensor/combined.hpp"
 
 using namespace wfs;
 
@@ -33,10 +35,10 @@ Setup setup(int number, std::shared_ptr<Workers> workers) {
     tables.origins = origins, tables.offsets = offsets, tables.window_flags = masked;
     tables.shift_flags = shift_flags, tables.reference = reference;
     auto meter = std::make_shared<Meter>(settings, tables, "portable", true, workers);
-    const std::vector<std::shared_ptr<Measurer>> regions{std::make_shared<CpuMeasurer>(meter)};
+    const std::vector<std::shared_ptr<Measurer>> regions{meter};
     const ZernikeTables one_mode{{2.0 * kCount}, std::vector(2 * kCount, 1.0), {1}, {0}, {0}, {0}, 1};
     auto mean = std::make_unique<ZernikeFit>(1, std::vector(2 * kCount, 0.5f / kCount), one_mode);
-    return {std::make_shared<Combined>(regions, kCount, std::move(mean)), number, number, 0, kCount, true};
+    return {std::make_shared<CombinedMeasurer>(regions, kCount, std::move(mean)), number, number, 0, kCount, true};
 }
 
 struct EndlessFeed : Feed {
@@ -48,9 +50,9 @@ struct EndlessFeed : Feed {
         for (size_t i = 0; i < kShape.pixels(); ++i)
             pixels[i] = uint16_t(scene(i % kWindow + kSearch, i / kWindow % kWindow + kSearch));
     }
-    bool receive(int64_t, Arrival& frame, PassedOver& passed) override {
+    bool receive(int64_t, ReceivedFrame& frame, SkippedFrames& skipped) override {
         const int64_t number = given.fetch_add(1, std::memory_order_relaxed);
-        if (number % 7 == 0) passed.reject(reason("frame %d", int(number)));
+        if (number % 7 == 0) skipped.reject(reason("frame %d", int(number)));
         std::this_thread::yield();
         frame = {{start, 2 * kWindow, kUint16, 0}, number, 1, 2};
         return true;
@@ -117,7 +119,7 @@ void fuzz_the_header() {
         }
         // On the heap and of its exact size, so that a byte too far is caught.
         const std::vector<char> bytes(text.begin(), text.end());
-        Arrival frame;
+        ReceivedFrame frame;
         const bool sound = !parse_frame({bytes.data(), bytes.size()}, pixels, {2, 3}, frame);
         CHECK(trial || (sound && frame.number == 70000 && frame.t_camera_ns == INT64_MAX));
         CHECK(!sound || (frame.number >= 0 && frame.t_camera_ns >= 0 && frame.pixels.row_bytes == 3));

@@ -4,7 +4,7 @@ import numpy as np
 
 _WINDOW = (-2, -1)
 FLAT = 1e-13
-"""A window whose variance is at most this part of its mean square holds rounding errors alone."""
+"""A window whose variance is at most this fraction of its mean square holds rounding errors alone."""
 
 
 def subtract_mean(g: np.ndarray) -> np.ndarray:
@@ -24,9 +24,13 @@ def subtract_plane(g: np.ndarray) -> np.ndarray:
     return g
 
 
+def subtract_background(g: np.ndarray, plane: bool) -> np.ndarray:
+    return subtract_plane(g) if plane else subtract_mean(g)
+
+
 def match_intensity(g: np.ndarray, plane: bool = False) -> np.ndarray:
     """`g` with zero mean and unit variance, which removes both a bias and a gain. A flat window gives zeros."""
-    detail = subtract_plane(g) if plane else subtract_mean(g)
+    detail = subtract_background(g, plane)
     variance = np.mean(detail**2, _WINDOW, keepdims=True)
     flat = variance <= FLAT * np.mean(g**2, _WINDOW, keepdims=True)
     return np.asarray(detail / np.sqrt(np.where(flat, np.inf, variance)))

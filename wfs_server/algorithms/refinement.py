@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from wfs_server.algorithms.intensity import subtract_mean, subtract_plane
+from wfs_server.algorithms.intensity import subtract_background
 from wfs_server.algorithms.spline import sampling_matrix
 
 DERIVATIVES = ((0, 0), (1, 0), (0, 1), (2, 0), (0, 2), (1, 1))
@@ -17,7 +17,7 @@ def _basis(reference: np.ndarray, side: int, shift: np.ndarray) -> np.ndarray:
 
 
 def _step(image: np.ndarray, basis: np.ndarray, plane: bool) -> np.ndarray:
-    detail = (subtract_plane if plane else subtract_mean)(basis).reshape(len(basis), -1)
+    detail = subtract_background(basis, plane).reshape(len(basis), -1)
     gain, along_x, along_y, *_ = np.linalg.lstsq(detail.T, image.ravel() - image.mean(), rcond=None)[0]
     return np.asarray(-np.array([along_x, along_y]) / gain)
 
@@ -30,7 +30,7 @@ def gauss_newton_step(images: np.ndarray, reference: np.ndarray, shifts: np.ndar
     return refined
 
 
-def shared_pixels(cell: int, window: int, side: int, shift: float) -> np.ndarray:
+def fitted_pixels(cell: int, window: int, side: int, shift: float) -> np.ndarray:
     """The columns or rows of a cell's central square of `side` that a refinement fits at `shift`.
 
     They are the window's, and those that fall inside the reference's outer ring.
@@ -43,11 +43,11 @@ def shared_pixels(cell: int, window: int, side: int, shift: float) -> np.ndarray
 def gauss_newton_step_on_square(
     cells: np.ndarray, reference: np.ndarray, shifts: np.ndarray, window: int, side: int, plane: bool = False
 ) -> np.ndarray:
-    """As `gauss_newton_step`, on the `shared_pixels` of whole `cells`, which have the size of the reference."""
+    """As `gauss_newton_step`, on the `fitted_pixels` of whole `cells`, which have the size of the reference."""
     refined = np.array(shifts, float)
     for cell, shift in zip(cells, refined.T, strict=True):
         # The kernels choose the pixels at the nearest quarter pixel.
-        columns, rows = (shared_pixels(len(cell), window, side, along) for along in np.round(shift * 4) / 4)
+        columns, rows = (fitted_pixels(len(cell), window, side, along) for along in np.round(shift * 4) / 4)
         basis = _basis(reference, len(cell), shift)
         shift += _step(cell[rows][:, columns], basis[:, rows][:, :, columns], plane)
     return refined

@@ -65,8 +65,8 @@ def whole_pixel_minimum(c: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The row and the column of the least value of each map."""
     values = c.reshape(len(c), c.shape[1] * c.shape[2])
     least = values.min(axis=1, keepdims=True)
-    row, column = np.divmod(np.argmax(values <= least + TIE * (np.abs(least) + 1), axis=1), c.shape[2])
-    return row, column
+    is_least = values <= least + TIE * (np.abs(least) + 1)
+    return np.divmod(is_least.argmax(axis=1), c.shape[2])
 
 
 def neighbourhoods(c: np.ndarray, row: np.ndarray, column: np.ndarray) -> np.ndarray:

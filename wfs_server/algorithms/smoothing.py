@@ -4,14 +4,15 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 
-def gaussian_taps(sigma: float, reach: int) -> np.ndarray:
-    """Return the 2·reach + 1 weights along one axis. They sum to 1."""
-    weights = np.exp(-0.5 * np.minimum(np.abs(np.arange(-reach, reach + 1)) / max(sigma, 1e-9), 12) ** 2)
+def gaussian_taps(sigma: float, radius: int) -> np.ndarray:
+    """Return the 2·radius + 1 weights along one axis. They sum to 1."""
+    sigmas = np.abs(np.arange(-radius, radius + 1)) / max(sigma, 1e-9)
+    weights = np.exp(-0.5 * np.minimum(sigmas, 12) ** 2)
     return np.asarray(weights / weights.sum())
 
 
 def smooth(images: np.ndarray, taps: np.ndarray) -> np.ndarray:
-    """Return the pixels of `images` that have all their neighbours, smoothed. Each side shrinks by 2·reach."""
+    """Return the pixels of `images` that have all their neighbours, smoothed. Each side shrinks by 2·radius."""
     for axis in (-2, -1):
         images = np.einsum("...k,k->...", sliding_window_view(images, len(taps), axis=axis), taps)
     return images
@@ -19,6 +20,6 @@ def smooth(images: np.ndarray, taps: np.ndarray) -> np.ndarray:
 
 def smooth_whole(images: np.ndarray, taps: np.ndarray) -> np.ndarray:
     """As `smooth`, keeping the size. Beyond an edge the pixels continue as their mirror image, on the same slope."""
-    reach = len(taps) // 2
-    margins = [(0, 0)] * (images.ndim - 2) + [(reach, reach)] * 2
-    return smooth(np.pad(images, margins, mode="reflect", reflect_type="odd"), taps) if reach else images
+    radius = len(taps) // 2
+    margins = [(0, 0)] * (images.ndim - 2) + [(radius, radius)] * 2
+    return smooth(np.pad(images, margins, mode="reflect", reflect_type="odd"), taps) if radius else images

@@ -5,6 +5,9 @@ import math
 
 import numpy as np
 
+_MARGIN, _SETTLING = 4, 12
+"""Coefficients that are kept beyond each end, and further ones over which the prefilter forgets its boundary."""
+
 
 def _b_spline(x: np.ndarray, derivative: int) -> np.ndarray:
     power = 5 - derivative
@@ -13,19 +16,16 @@ def _b_spline(x: np.ndarray, derivative: int) -> np.ndarray:
     return np.asarray(total / math.factorial(power) * (-np.sign(x)) ** (derivative % 2))
 
 
-_MARGIN = 4
-
-
 @functools.cache
 def _prefilter(side: int) -> np.ndarray:
     """(side + 2·margin, side): samples to spline coefficients.
 
     Beyond each end the samples continue as their point reflection, which keeps the slope at the edge.
     """
-    reach = _MARGIN + 12
-    extended = np.pad(np.eye(side), ((reach, reach), (0, 0)), mode="reflect", reflect_type="odd")
-    knots = np.arange(side + 2 * reach)
-    return np.linalg.solve(_b_spline(knots[:, None] - knots, 0), extended)[12:-12]
+    padding = _MARGIN + _SETTLING
+    extended = np.pad(np.eye(side), ((padding, padding), (0, 0)), mode="reflect", reflect_type="odd")
+    knots = np.arange(side + 2 * padding)
+    return np.linalg.solve(_b_spline(knots[:, None] - knots, 0), extended)[_SETTLING:-_SETTLING]
 
 
 def sampling_matrix(side: int, offsets: np.ndarray | float, derivative: int = 0) -> np.ndarray:

@@ -10,7 +10,7 @@ PROBE = np.dtype(
     [(name, "i4") for name in ("x", "y", "step_x", "step_y", "length", "group")]
     + [(name, "f4") for name in ("bright", "dark", "edge")]
 )
-"""A run of pixels across the edge of a field stop: `struct Probe` in kernels/sensor/frame_check.hpp."""
+"""A run of pixels across the edge of a field stop: `struct Probe` in kernels/sensor/stop_probes.hpp."""
 NO_PROBES = np.zeros(0, PROBE)
 
 
@@ -33,7 +33,7 @@ class CheckedMeter:
         self.inner = inner
         self._count, self._modes = sizes.count, sizes.modes
         measurer = inner.for_loop(shape, sizes.count)
-        self.native = _native.Checked(
+        self.native = _native.CheckedMeasurer(
             measurer, sizes, shape, probes.tobytes(), full_scale, max_identical, history, cells.astype("i4").tobytes()
         )
         """What the frame loop calls."""

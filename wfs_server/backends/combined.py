@@ -20,7 +20,7 @@ class ZernikeTables(NamedTuple):
     prior: np.ndarray
     """(modes,) µm²: how large each mode may be."""
     overhang: np.ndarray
-    """(terms,): the part of the fit's prior by which real turbulence is stronger."""
+    """(terms,): the fraction of the fit's prior by which real turbulence is stronger."""
     unseen: np.ndarray
     """(modes,) µm² that not even the whole pupil shows."""
     leaks: np.ndarray
@@ -44,7 +44,7 @@ class CombinedMeter(Meter):
         for kind in {type(meter) for meter in meters}:
             alike = {number: meter for number, meter in enumerate(meters) if type(meter) is kind}
             measurers |= dict(zip(alike, kind.all_for_loop(list(alike.values()), shape, subapertures), strict=True))
-        self._native = _native.Combined([measurers[number] for number in range(len(meters))], subapertures, fit)
+        self._native = _native.CombinedMeasurer([measurers[number] for number in range(len(meters))], subapertures, fit)
 
     def measure(self, frame: np.ndarray) -> Measurement:
         rows, flags = np.empty((ROWS, self._count), np.float32), np.empty(self._count, np.uint16)

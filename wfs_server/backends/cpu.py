@@ -33,14 +33,13 @@ class Pool:
 class CpuMeter(Meter):
     def __init__(self, native: _native.Meter, count: int) -> None:
         self._native = native
-        self._measure = native.measure
         self._count = count
         self.bytes = native.bytes
         """Memory held for tables and working space."""
 
     def measure(self, frame: np.ndarray) -> Measurement:
         rows, flags = np.empty((ROWS, self._count), np.float32), np.empty(self._count, np.uint16)
-        return Measurement(rows, flags, self._measure(frame, rows, flags))
+        return Measurement(rows, flags, self._native.measure(frame, rows, flags))
 
     def search(self, frame: np.ndarray) -> np.ndarray:
         minima = np.empty(self._count, MINIMUM)
@@ -48,7 +47,7 @@ class CpuMeter(Meter):
         return minima
 
     def for_loop(self, shape: tuple[int, int], count: int) -> _native.Measurer:
-        return _native.CpuMeasurer(self._native)
+        return self._native
 
 
 class CpuBackend(Backend):
@@ -62,7 +61,8 @@ class CpuBackend(Backend):
             )
         self.simd = available[0] if simd == "auto" else simd
         threads = pool.threads if pool else 1
-        self.description = f"cpu ({_NAMES[self.simd]}{f', {threads} threads' if threads > 1 else ''})"
+        threading = f", {threads} threads" if threads > 1 else ""
+        self.description = f"cpu ({_NAMES[self.simd]}{threading})"
         self._workers = pool.workers if pool else None
 
     def meter(self, plan: Plan) -> CpuMeter:

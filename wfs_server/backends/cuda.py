@@ -23,25 +23,22 @@ from wfs_server.plan import Plan
 
 log = logging.getLogger(__name__)
 
-_drivers: dict[str, _native.CudaDriver | None] = {}
 
-
-def _driver() -> _native.CudaDriver | None:
+@functools.cache
+def _driver(path: str) -> _native.CudaDriver | None:
     """The frame loop's way to the card, once CuPy has opened it. All backends share it, like the context."""
-    if cuda_device.DRIVER not in _drivers:
-        try:
-            _drivers[cuda_device.DRIVER] = _native.CudaDriver(cuda_device.DRIVER)
-        except RuntimeError as error:
-            log.warning("the frame loop cannot call the CUDA driver (%s), so each frame waits for Python.", error)
-            _drivers[cuda_device.DRIVER] = None
-    return _drivers[cuda_device.DRIVER]
+    try:
+        return _native.CudaDriver(path)
+    except RuntimeError as error:
+        log.warning("the frame loop cannot call the CUDA driver (%s), so each frame waits for Python.", error)
+        return None
 
 
 class CudaMeter(Meter):
     def __init__(self, backend: "CudaBackend", module: Any, plan: Plan) -> None:
         self._backend, self._module, self._plan = backend, module, plan
         # A finisher that reads no pixel has no use for a copy of the dark and the gain.
-        finished = replace(plan, calibration=None) if cuda_tables.takes_the_sums(plan) else plan
+        finished = replace(plan, calibration=None) if cuda_tables.sums_on_card(plan) else plan
         self.finisher = Finisher(finished, backend.workers)
         self._lock = threading.Lock()
 
@@ -75,10 +72,10 @@ class CudaMeter(Meter):
     @classmethod
     def all_for_loop(cls, meters: Sequence[Self], shape: tuple[int, int], count: int) -> list[_native.Measurer]:
         """One launch serves them all. It has buffers of its own, so no other launch's result can pass for its."""
-        if (driver := _driver()) is None:
+        if (driver := _driver(cuda_device.DRIVER)) is None:
             return [meter._through_python(shape, count) for meter in meters]
         first, plans = meters[0], [meter._plan for meter in meters]
-        if len({(cuda_tables.options_of(plan), cuda_tables.takes_the_sums(plan)) for plan in plans}) > 1:
+        if len({(cuda_tables.options_of(plan), cuda_tables.sums_on_card(plan)) for plan in plans}) > 1:
             # Field stops leave the regions different margins to read, and each margin has its own kernel.
             return [meter.for_loop(shape, count) for meter in meters]
         launch = first._launch_of(plans)
@@ -121,12 +118,12 @@ class CudaBackend(Backend):
                 meter.search(np.zeros(plan.shape, dtype))
             self._modules[options] = module
             # This thread now has the context. The camera's, which may be the next to ask, has none.
-            _driver()
+            _driver(cuda_device.DRIVER)
         return meter
 
     @contextlib.contextmanager
     def reading_in_place(self, buffers: Sequence[np.ndarray]) -> Iterator[None]:
-        driver = _driver()
+        driver = _driver(cuda_device.DRIVER)
         mapped = [buffer for buffer in buffers if driver and driver.map(buffer.ctypes.data, buffer.nbytes)]
         if len(mapped) < len(buffers):
             log.info("the card cannot read the camera's memory, so the windows of each frame are copied for it.")

@@ -51,7 +51,7 @@ def rule_out_cheaply() -> None:
         raise BackendError(*_NO_DRIVER) from None
 
 
-def _settle_cache() -> None:
+def _choose_cache() -> None:
     """CuPy makes its cache folder on import, and writes to it on compiling. Where it cannot, it is to use memory."""
     # As CuPy finds it. Path.expanduser would raise for a user with no home.
     folder = os.environ.get("CUPY_CACHE_DIR", os.path.expanduser("~/.cupy/kernel_cache"))  # noqa: PTH111
@@ -107,7 +107,7 @@ def open_card(cupy: Any) -> str:
 
 def load_cupy() -> Any:
     if "cupy" not in sys.modules and importlib.util.find_spec("cupy"):
-        _settle_cache()
+        _choose_cache()
     _start_driver()
     try:
         cupy = importlib.import_module("cupy")
@@ -128,11 +128,6 @@ def load_cupy() -> Any:
     return cupy
 
 
-def failure(error: Exception, doing: str) -> BackendError:
-    # After most CUDA errors the context is unusable until the process ends, so nothing retries.
-    return BackendError(f"CUDA error while {doing}: {_first_line(error)}")
-
-
 @contextlib.contextmanager
 def cuda_errors(doing: str) -> Iterator[None]:
     try:
@@ -140,4 +135,5 @@ def cuda_errors(doing: str) -> Iterator[None]:
     except BackendError:
         raise
     except Exception as error:
-        raise failure(error, doing) from error
+        # After most CUDA errors the context is unusable until the process ends, so nothing retries.
+        raise BackendError(f"CUDA error while {doing}: {_first_line(error)}") from error

@@ -5,11 +5,10 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from wfs_server import _native
 from wfs_server.backends import cuda_tables
-from wfs_server.backends.cuda_device import failure
+from wfs_server.backends.cuda_device import cuda_errors
 from wfs_server.backends.cuda_memory import CardMemory
 from wfs_server.backends.interface import MAX_NODES, MINIMUM, PIXEL_TYPES, SUMS
 from wfs_server.backends.native import Finisher
@@ -65,9 +64,11 @@ class CudaLaunch:
     """Does the work on the pixels of one or more regions."""
 
     def __init__(self, memory: CardMemory, module: Any, plans: Sequence[Plan]) -> None:
-        self._memory, plan, margin = memory, plans[0], cuda_tables.margin(plans[0])
-        self._corners = np.concatenate([each.origins - margin for each in plans]).astype("i4")
-        count, self._side = len(self._corners), plan.window + 2 * margin
+        self._memory, plan = memory, plans[0]
+        margin = cuda_tables.margin(plan)
+        corners = np.concatenate([each.origins - margin for each in plans]).astype("i4")
+        self._corners, count = corners.ravel().tolist(), len(corners)
+        self._side = plan.window + 2 * margin
         self._grid, self._block = (count,), (cuda_tables.block_threads(plan.window),)
         self.is_large = count * self._side**2 >= LARGE
 
@@ -77,10 +78,10 @@ class CudaLaunch:
         self._on_card = memory.cupy.empty((pixels if self.is_large else 1,), _FLOAT)
         self.minima = memory.pinned(count, MINIMUM)
         self._sums = memory.pinned(count * MAX_NODES * SUMS, _FLOAT)
-        self.sums = self._sums if cuda_tables.takes_the_sums(plan) else self._sums[:0]
+        self.sums = self._sums if cuda_tables.sums_on_card(plan) else self._sums[:0]
 
         stacked = np.outer(np.arange(count), [0, self._side]).astype("i4")
-        places = {"origins": self._corners, "stacked": stacked}
+        places = {"origins": corners, "stacked": stacked}
         searching = _stacked([cuda_tables.search_tables(each) for each in plans])
         summing = _stacked([cuda_tables.sum_tables(each) for each in plans])
         self._tables = memory.upload(places | searching | summing)
@@ -103,15 +104,10 @@ class CudaLaunch:
     def run(self, frame: np.ndarray) -> None:
         """Fill `minima` and `sums` through CuPy's own launch."""
         kernel, arguments = self.launches[frame.dtype]
-        x, y = self._corners.T
-        windows = sliding_window_view(frame, (self._side, self._side))[y, x]
-        self._staging.view(frame.dtype)[: windows.size] = windows.ravel()
-        try:
-            with self._memory.other_stream:
-                kernel(self._grid, self._block, tuple(arguments.values()))
+        _native.gather_windows(frame, self._corners, self._side, self._staging.ctypes.data)
+        with cuda_errors("measuring a frame"), self._memory.other_stream:
+            kernel(self._grid, self._block, tuple(arguments.values()))
             self._memory.other_stream.synchronize()
-        except Exception as error:
-            raise failure(error, "measuring a frame") from error
 
     def launcher(self, driver: _native.CudaDriver, finishers: Sequence[Finisher]) -> _native.CudaLauncher:
         """Return the same launch, as the frame loop makes it."""
@@ -123,7 +119,7 @@ class CudaLaunch:
             stream=self._memory.frame_stream.ptr,
             threads=self._block[0],
             side=self._side,
-            corners=self._corners.ravel().tolist(),
+            corners=self._corners,
             origins=_bits(self._tables["origins"]),
             stacked_origins=_bits(self._tables["stacked"]),
             staging=self._staging.ctypes.data,

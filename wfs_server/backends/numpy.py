@@ -1,9 +1,11 @@
 """The numpy backend: the oracle's full search. It is slow, and the only one with CFI and CFF."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from wfs_server.algorithms import search
-from wfs_server.algorithms.intensity import match_intensity, subtract_mean, subtract_plane
+from wfs_server.algorithms.intensity import match_intensity, subtract_background
 from wfs_server.algorithms.noise import white_variance
 from wfs_server.algorithms.smoothing import smooth
 from wfs_server.backends.interface import MINIMUM, Backend, Meter
@@ -30,9 +32,13 @@ class NumpyMeter(Meter):
     def __init__(self, plan: Plan) -> None:
         self._finish = Finisher(plan)
         assert plan.reference is not None
-        self._plan, self._padded, self._reference = plan, plan.padded, plan.smoothed_reference
+        self._plan, self._reference = plan, plan.smoothed_reference
+        radius = plan.smoothing_radius
+        calibration = plan.calibration_with_margin(radius)
+        side, origins = plan.window + 2 * radius, plan.origins - radius
+        self._padded = replace(plan, window=side, origins=origins, calibration=calibration)
         self._windows = np.ascontiguousarray(search.prepared_windows(self._reference, plan.window, plan.method))
-        self._spreads = np.sqrt(np.einsum("jiyx,jiyx->ji", self._windows, self._windows))
+        self._norms = np.sqrt(np.einsum("jiyx,jiyx->ji", self._windows, self._windows))
 
     def _search(self, frame: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         method = self._plan.method
@@ -40,16 +46,17 @@ class NumpyMeter(Meter):
         with np.errstate(invalid="ignore", over="ignore"):
             raw, minima["saturated"] = calibrated_windows(self._padded, frame)
             finite = np.isfinite(raw).all(axis=(1, 2))
-        padded, reach = np.where(finite[:, None, None], raw, 0).astype(float), self._plan.reach
-        pixels = smooth(padded, self._plan.taps) if reach else padded
+        padded = np.where(finite[:, None, None], raw, 0).astype(float)
+        radius = self._plan.smoothing_radius
+        pixels = smooth(padded, self._plan.taps) if radius else padded
         minima["mean"] = np.where(finite, pixels.mean(axis=(1, 2)), np.nan)
         g = search.prepare(pixels, self._reference, method)
         minima["variance"] = g.var(axis=(1, 2)) * match_intensity(pixels, method.subtract_plane).any(axis=(1, 2))
         minima["noise"] = white_variance(g)
-        if reach:
-            detail = (subtract_plane if method.subtract_plane else subtract_mean)(pixels).var(axis=(1, 2))
+        if radius:
+            detail = subtract_background(pixels, method.subtract_plane).var(axis=(1, 2))
             squared_gains = minima["variance"] / np.where(detail > 0, detail, np.inf)
-            minima["noise"] = squared_gains * white_variance(padded[:, reach:-reach, reach:-reach])
+            minima["noise"] = squared_gains * white_variance(padded[:, radius:-radius, radius:-radius])
         c = search.mismatch_maps(g, self._windows, method)
         row, column = search.whole_pixel_minimum(c)
         minima["index"] = row * c.shape[2] + column
@@ -75,7 +82,7 @@ class NumpyMeter(Meter):
         for k in range(9):
             at = row + k // 3 - 1, column + k % 3 - 1
             products = np.einsum("nyx,nyx->n", g, self._windows[at])
-            distances[:, k] = 2 - 2 * products / np.maximum(norms * self._spreads[at], 1e-300)
+            distances[:, k] = 2 - 2 * products / np.maximum(norms * self._norms[at], 1e-300)
         return minima, distances
 
 

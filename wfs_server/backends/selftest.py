@@ -53,7 +53,7 @@ def known_frames(plan: Plan) -> list[KnownFrame]:
     """In the plan's geometry: a frame of each pixel type, and last one that needs calibration."""
     random, method = np.random.default_rng(2010), replace(plan.method, refine=False)
     cells, reference = _texture(plan.window, plan.search, random)
-    margin = plan.search - plan.reach
+    margin = plan.search - plan.smoothing_radius
     windows = cells[:, margin : len(reference) - margin, margin : len(reference) - margin]
     bare = replace(plan, method=method, reference=reference, offsets=None, masked=None, calibration=None)
     bare = replace(bare, limits=Limits(min_correlation=0))

@@ -102,8 +102,8 @@ def test_small_cases_are_clean_under_the_sanitizers(emulate, sanitizer):
     [
         (
             "thread",
-            "    __syncthreads();\n    const auto forget",
-            "    const auto forget",
+            "    __syncthreads();\n    const auto uncount_saturated",
+            "    const auto uncount_saturated",
             "data race",
         ),
         ("address", "if (lane < PIXELS % 32)", "if (lane <= PIXELS % 32)", "buffer-overflow"),

@@ -43,8 +43,8 @@ def resource_report(nvrtc, options, architecture):
 @pytest.mark.parametrize(("window", "search"), [(24, 8), (9, 1), (14, 3), (64, 16)])
 def test_every_kernel_compiles_for_every_architecture_without_spills(cupy, window, search, mismatch):
     # The widest smoothing that each size can have, with one of the mismatches.
-    reach = min(search, 4) if mismatch == "adf2" else 0
-    options = cuda_tables.compile_options(window, search, mismatch, reach, cells=window == 14 and not reach)
+    radius = min(search, 4) if mismatch == "adf2" else 0
+    options = cuda_tables.compile_options(window, search, mismatch, radius, cells=window == 14 and not radius)
     # At the extreme sizes the two mismatches share the architectures, because each takes seconds.
     for architecture in ARCHITECTURES if window == 24 else ARCHITECTURES[mismatch == "adf2" :: 2]:
         report = resource_report(cupy.cuda.nvrtc, options, architecture)

@@ -24,7 +24,7 @@ def assert_agrees(backend, plan, cells, dtype="u2"):
     np.testing.assert_array_equal(found.flags, wanted.flags)
     np.testing.assert_allclose(found.shifts, wanted.shifts, atol=0.001, rtol=0)
     np.testing.assert_allclose(found.sigma, wanted.sigma, rtol=0.02)
-    if cuda_tables.takes_the_sums(plan):
+    if cuda_tables.sums_on_card(plan):
         blind = meter.finisher(np.zeros_like(frame), meter.alone.minima, sums=meter.alone.sums)
         np.testing.assert_array_equal(blind.shifts, found.shifts)
     return found
@@ -91,5 +91,5 @@ def test_a_standing_pattern_is_undone_and_flagged_alike(backend):
 @pytest.mark.heavy
 def test_cells_that_overfill_a_block_are_refined_on_the_cpu(backend):
     plan, cells, _ = case(70, window=64, search=5, count=3)
-    assert not cuda_tables.takes_the_sums(plan)
+    assert not cuda_tables.sums_on_card(plan)
     assert assert_agrees(backend, plan, cells).valid.all()

@@ -7,55 +7,45 @@
 namespace wfs {
 namespace {
 
-// About 7 sigma of what independent roundings do to an ADF cost, or to the root of an SDF cost.
-template <bool kSquares>
-WFS_INLINE float likely_rounding(const Plan& plan) {
-    return kSquares ? 3.0f : 3.0f * plan.window;
-}
-
-// As `cost_limit`, for that much rounding.
-template <bool kSquares>
-WFS_INLINE int32_t likely_limit(const Plan& plan, int32_t best) {
-    if constexpr (!kSquares) return best + int32_t(likely_rounding<false>(plan));
-    const float distance = __builtin_sqrtf(float(best)) + likely_rounding<true>(plan);
-    return larger(best, int32_t(smaller(distance * distance, kMaxCost)));
-}
+// Steps, as `cost_beyond` takes them: about 7 sigma of what independent roundings do to a cost.
+constexpr int kLikelyRounding = 3;
 
 // After a pruned search: computes the costs beside each tie that the reference does not flag, and sets those that are
 // still unknown beyond any limit.
-template <bool kSquares>
-void surround_ties(const Plan& plan, Window& w, Tried& tried, int32_t limit) {
-    const int known = tried.count;
+template <bool kIsSdf>
+void evaluate_around_ties(const Plan& plan, Window& w, EvaluatedShifts& evaluated, int32_t limit) {
+    const int known = evaluated.count;
     for (int i = 0; i < known; ++i) {
-        const int shift = tried.list[i];
-        if (w.costs[shift] > limit || plan.clearances[shift] == kAlwaysFlagged) continue;
+        const int shift = evaluated.list[i];
+        if (w.costs[shift] > limit || plan.ambiguity_margins[shift] == kAlwaysFlagged) continue;
         for (int side = 1; side < 9; side += 2)
-            if (!tried.has(neighbour(plan, shift, side))) tried.add(neighbour(plan, shift, side));
+            if (!evaluated.has(neighbour(plan, shift, side))) evaluated.add(neighbour(plan, shift, side));
     }
-    evaluate_from<kSquares>(plan, w, tried, known);
+    evaluate_from<kIsSdf>(plan, w, evaluated, known);
     for (int k = 0; k < plan.shifts; k += kLanes) {
-        const Ints has = (Ints{} + int32_t(tried.set[k >> 6] >> (k & 63))) >> lane_numbers() & 1;
+        const Ints has = (Ints{} + int32_t(evaluated.set[k >> 6] >> (k & 63))) >> lane_numbers() & 1;
         store(w.costs + k, has != 0 ? load<Ints>(w.costs + k) : Ints{} + INT32_MAX);
     }
 }
 
 // Whether `interpolate` would flag every shift that costs `limit` or less, were it the minimum. Each of its tests is
 // applied to the most favourable bowl that the shift's four nearest neighbours allow.
-template <bool kSquares>
-bool hopeless(const Plan& plan, const Window& w, const Minimum& found, int32_t limit) {
+template <bool kIsSdf>
+bool all_ties_are_flagged(const Plan& plan, const Window& w, const Minimum& found, int32_t limit) {
     // To `d` of `interpolate`.
-    const float unit = plan.cost_unit, scale = (kSquares ? unit : unit * unit * kSquaresPerAbsolute) / found.variance;
+    const float unit = plan.cost_unit;
+    const float scale = (kIsSdf ? unit : unit * unit * kSquaresPerAbsolute) / found.variance;
     const float noise = expected_noise(plan, found.noise / found.variance);
     const auto distances = [&](int at) {
         const Floats cost = __builtin_convertvector(load<Ints>(w.costs + at), Floats);
-        return (kSquares ? cost : cost * cost) * scale;
+        return (kIsSdf ? cost : cost * cost) * scale;
     };
-    const float rounding = likely_rounding<kSquares>(plan) * __builtin_sqrtf(scale);
-    const float farthest = __builtin_sqrtf(scale * limit * (kSquares ? 1.0f : limit));
+    const float rounding = float(kIsSdf ? kLikelyRounding : kLikelyRounding * plan.window) * __builtin_sqrtf(scale);
+    const float farthest = __builtin_sqrtf(scale * limit * (kIsSdf ? 1.0f : limit));
     const float error = rounding * (2 * farthest + rounding);
     // At a minimum, |a2| <= a3 and |a4| <= a5. So the residual lies at most this many traces below the centre.
     // In the excess, x^2 (1 - x^2) is at most 1/4 and x^2 y^2 at most 1.
-    const float dip = 0.5f * kMaxReach + kFloorExcess * (0.25f + 0.5f * kCornerExcess) * plan.quartic;
+    const float dip = 0.5f * kMaxOffset + kFloorExcess * (0.25f + 0.5f * kCornerExcess) * plan.quartic;
 
     const int end = plan.shifts - plan.span - 1;
     for (int k = plan.span + 1; k < end; k += kLanes) {
@@ -64,11 +54,13 @@ bool hopeless(const Plan& plan, const Window& w, const Minimum& found, int32_t l
         const Floats centre = distances(k), zero{};
         const Floats a3 = 0.5f * (distances(k - 1) + distances(k + 1)) - centre;
         const Floats a5 = 0.5f * (distances(k - plan.span) + distances(k + plan.span)) - centre;
-        const Floats half_trace = larger(0.5f * (a3 + a5) - 2 * error, zero), flattest = smaller(a3, a5) + 2 * error;
+        const Floats half_trace = larger(0.5f * (a3 + a5) - 2 * error, zero);
+        const Floats flattest = smaller(a3, a5) + 2 * error;
         const Floats residual = larger(centre - error - dip * (a3 + a5 + 4 * error), zero);
         const Ints no_bowl = flattest <= 2 * kMinCurvatureRatio * half_trace;
         const Ints poor = (residual > 2 * (1 - plan.min_correlation)) | (residual - noise > kMaxResidualPx2 * flattest);
-        const Ints ambiguous = load<Floats>(plan.clearances + k) < least_clearance(plan, half_trace, residual);
+        const Ints ambiguous =
+            load<Floats>(plan.ambiguity_margins + k) < ambiguity_threshold(plan, half_trace, residual);
         if (at_most(tied & ~(no_bowl | poor | ambiguous), Ints{} - 1)) return false;
     }
     return true;

@@ -6,7 +6,7 @@
 namespace wfs {
 namespace {
 
-// A wider square holds the window's pixels, so noise alone parts their results by less than the window's sigma.
+// A wider square holds the window's pixels, so noise alone separates their results by less than the window's sigma.
 constexpr float kMaxSigmasApart = 4.0f;
 // Fewer pixels along a side than this leave too few to estimate the noise beside the six unknowns of a plane's fit.
 constexpr int kMinExtent = 4;
@@ -33,8 +33,8 @@ template <class Pixel>
 bool margin_saturates(const Task& task, const Pixel* raw, Node node) {
     const Plan& plan = *task.plan;
     const auto outside = [&](int at) { return unsigned(at - plan.search) >= unsigned(plan.window); };
-    for (int y = plan.shared[node.y].first; y < plan.shared[node.y].last; ++y)
-        for (int x = plan.shared[node.x].first; x < plan.shared[node.x].last; ++x)
+    for (int y = plan.extents[node.y].first; y < plan.extents[node.y].last; ++y)
+        for (int x = plan.extents[node.x].first; x < plan.extents[node.x].last; ++x)
             if (raw[y * plan.side + x] >= task.frame.full_scale && (outside(x) || outside(y))) return true;
     return false;
 }
@@ -43,7 +43,7 @@ bool margin_saturates(const Task& task, const Pixel* raw, Node node) {
 template <class Pixel>
 WFS_INLINE bool square_at(const Task& task, const Cell& cell, const Window& w, Node node, Patch& patch) {
     const Plan& plan = *task.plan;
-    const Extent across = plan.shared[node.x], down = plan.shared[node.y];
+    const Extent across = plan.extents[node.x], down = plan.extents[node.y];
     const int side = plan.side, width = across.last - across.first, height = down.last - down.first;
     if (smaller(width, height) < kMinExtent) return false;
     if (cell.saturates && margin_saturates(task, reinterpret_cast<const Pixel*>(cell.pixels.raw), node)) return false;
@@ -51,7 +51,7 @@ WFS_INLINE bool square_at(const Task& task, const Cell& cell, const Window& w, N
     const int from_window = (down.first - plan.search) * side + across.first - plan.search;
     patch = {corner, nullptr, tables_at(*plan.cells, node) + from_window, side, width, height, w.mean};
     if (cell.pixels.fits_words && cell.pixels.variance < kMaxCellVariance * w.variance) {
-        patch.near = cell.pixels.mean;
+        patch.pedestal = cell.pixels.mean;
         patch.cell_gain = kNorm / (side * __builtin_sqrtf(cell.pixels.variance));
     }
     return true;
@@ -70,8 +70,8 @@ template <class Refine>
 WFS_INLINE void choose_step(const Plan& plan, bool fitted, const Estimate& square, Estimate& e,
                             Refine refine_on_the_window) {
     // Most squares are surer than a step on the window could be, which then need not be taken.
-    const bool surer = square.variance_x + square.variance_y <= e.noise_variance;
-    if (plan.widens && !(fitted && surer && improves(square, e))) {
+    const bool is_more_precise = square.variance_x + square.variance_y <= e.noise_variance;
+    if (plan.square_is_wider && !(fitted && is_more_precise && improves(square, e))) {
         refine_on_the_window();
         if (!fitted || !improves(square, e)) return;
     }
@@ -88,7 +88,7 @@ void refine_in_cells(const Task& task, const Cell* cells, const Window* w, unsig
         steps.add(plan, b, estimates[b], detail_variance(plan, w[b]),
                   [&](Node node, Patch& patch) { return square_at<Pixel>(task, cells[b], w[b], node, patch); });
     }
-    steps.take(plan, plan.cells->fits, estimates);
+    steps.solve_all(plan, plan.cells->fits, estimates);
     for (int b = 0; b < kBatch; ++b) {
         if (!(wanted >> b & 1)) continue;
         Estimate square = estimates[b];

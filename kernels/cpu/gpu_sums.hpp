@@ -2,7 +2,7 @@
 #pragma once
 
 #include "misfit.hpp"
-#include "square.hpp"
+#include "refine_window.hpp"
 #include "standing.hpp"
 
 namespace wfs {
@@ -10,42 +10,42 @@ namespace {
 
 // Returns the step from `start` on the square or on the window. The card has chosen the nodes.
 template <bool kOnSquare>
-WFS_INLINE Step summed_step(const Plan& plan, const PixelSums* sums, const Estimate& start) {
+WFS_INLINE Step step_from_sums(const Plan& plan, const PixelSums* sums, const Estimate& start) {
     const unsigned last_node = 2 * plan.search * kPhases;
     Step step{};
-    step.holds = sums->nodes >= 1 && sums->nodes <= kMaxNodes;
-    for (int k = 0; step.holds && k < sums->nodes; ++k) {
+    step.is_valid = sums->nodes >= 1 && sums->nodes <= kMaxNodes;
+    for (int k = 0; step.is_valid && k < sums->nodes; ++k) {
         const PixelSums& record = sums[ptrdiff_t(k) * plan.count];
         const FittedSums& fitted = kOnSquare ? record.square : record.window;
         NodeFit fit;
         fit.node = {int(record.x), int(record.y)};
         if (unsigned(fit.node.x) > last_node || unsigned(fit.node.y) > last_node) return {};
-        const auto side_at = [&](int node) { return plan.shared[node].last - plan.shared[node].first; };
+        const auto side_at = [&](int node) { return plan.extents[node].last - plan.extents[node].first; };
         fit.patch.width = kOnSquare ? side_at(fit.node.x) : plan.window;
         fit.patch.height = kOnSquare ? side_at(fit.node.y) : plan.window;
         fit.weight = record.weight;
         fit.plane.variance = kOnSquare ? fitted.variance : sums->detail;
-        for (int t = 0; t < kFitted; ++t) fit.sums.products[t] = fitted.products[t];
+        for (int t = 0; t < kDerivatives; ++t) fit.sums.products[t] = fitted.products[t];
         fit.sums.squares = kNorm * kNorm;
         const bool is_large_enough = smaller(fit.patch.width, fit.patch.height) >= kMinExtent;
-        step.holds = is_large_enough && solve(plan, kOnSquare ? plan.cells->fits : plan.fits, fit, start, step);
+        step.is_valid = is_large_enough && solve(plan, kOnSquare ? plan.cells->fits : plan.fits, fit, start, step);
     }
     return step;
 }
 
-WFS_INLINE void judge_and_refine(const Task& task, int number, Estimate& e) {
+WFS_INLINE void flag_and_refine(const Task& task, int number, Estimate& e) {
     const Plan& plan = *task.plan;
     const PixelSums* sums = task.sums + number;
     if (e.flags) return;
     if (sums->misfit > max_misfit(plan, e))
         e.flags = kPoorMatch;
-    else if (plan.standing && is_held(task, number, sums->detail, e))
+    else if (plan.standing && pattern_dominates(task, number, sums->detail, e))
         e.flags = kStanding;
     if (e.flags || !plan.refine) return;
-    const auto refine_on_the_window = [&] { summed_step<false>(plan, sums, e).apply(sums->detail, e); };
+    const auto refine_on_the_window = [&] { step_from_sums<false>(plan, sums, e).apply(sums->detail, e); };
     if (!plan.cells) return refine_on_the_window();
     Estimate square = e;
-    const bool fitted = summed_step<true>(plan, sums, e).apply(sums->detail, square);
+    const bool fitted = step_from_sums<true>(plan, sums, e).apply(sums->detail, square);
     choose_step(plan, fitted, square, e, refine_on_the_window);
 }
 

@@ -120,6 +120,7 @@ class Plan:
         return min(wanted, self.search, self.room, _MAX_RADIUS, (MAX_SIDE - self.window) // 2)
 
     reach = smoothing_radius
+    clear_reach = clear_margin
 
     @property
     def taps(self) -> np.ndarray:

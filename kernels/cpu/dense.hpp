@@ -46,7 +46,7 @@ WFS_INLINE void sum_shifts(const Plan& plan, const Window* w, int first, NextTab
 }
 
 template <bool kIsSdf>
-WFS_INLINE void search_densely(const Plan& plan, Window* w, EvaluatedShifts* evaluated, NextTables next) {
+WFS_INLINE void search_densely(const Plan& plan, Window* w, KnownCosts* known, NextTables next) {
     // An odd square is one more than a multiple of 8, so the last shift would have a vector to itself.
     const int16_t last = int16_t(plan.shifts - 1);
     Ints lowest[kBatch];
@@ -68,13 +68,13 @@ WFS_INLINE void search_densely(const Plan& plan, Window* w, EvaluatedShifts* eva
     }
     for (int b = 0; b < kBatch; ++b) {
         if (!w[b].searchable || !w[b].fits_words) continue;
-        evaluated[b].complete = true;
+        known[b].complete = true;
         const int32_t cost = least(lowest[b]);
         int shift = 0;
         uint32_t found;
         while (!(found = at_most(load<Ints>(w[b].costs + shift), Ints{} + cost))) shift += kLanes;
-        evaluated[b].best = int64_t(cost) << 32 | (shift + __builtin_ctz(found));
-        evaluate<kIsSdf, 1>(plan, w[b], &last, evaluated[b].best);
+        known[b].best = int64_t(cost) << 32 | (shift + __builtin_ctz(found));
+        evaluate<kIsSdf, 1>(plan, w[b], &last, known[b].best);
     }
 }
 

@@ -43,9 +43,9 @@ struct Strip {
     WFS_INLINE Doubles keep(Doubles a) const { return (Doubles)((Longs)a & inside); }
 };
 
-// algorithms.search.prepare for one window. `variance` is that of the matched window about its mean.
+// algorithms.search.prepare for one window.
 template <class Pixel>
-Matching match_window(const Plan& plan, const Pixel* pixels, int stride, double& variance) {
+Matching match_window(const Plan& plan, const Pixel* pixels, int stride) {
     const int n = plan.window;
     const double middle = (n - 1) / 2.0, first = pixels[0];
     Doubles sum{}, moment_x{}, moment_y{}, detail{}, squares{};
@@ -61,7 +61,7 @@ Matching match_window(const Plan& plan, const Pixel* pixels, int stride, double&
         moment_y += strip.keep(column * (n - middle) - weighted);
     }
     const double spread = plan.pixels * (plan.pixels - 1) / 12.0;
-    Matching m{first + sum_lanes(sum) / plan.pixels, 0, 0, 1 / plan.unit};
+    Matching m{first + sum_lanes(sum) / plan.pixels, 0, 0, 1 / plan.unit, 0};
     if (plan.subtract_plane) {
         m.slope_x = sum_lanes(moment_x) / spread;
         m.slope_y = sum_lanes(moment_y) / spread;
@@ -82,7 +82,7 @@ Matching match_window(const Plan& plan, const Pixel* pixels, int stride, double&
         m.gain = power > 0 ? 1 / __builtin_sqrt(power) : 0;
     else if (!plan.subtract_plane)
         m.level = plan.level;
-    variance = power * m.gain * m.gain;
+    m.variance = power * m.gain * m.gain;
     return m;
 }
 

@@ -13,17 +13,17 @@ constexpr int kLikelyRounding = 3;
 // After a pruned search: computes the costs beside each tie that the reference does not flag, and sets those that are
 // still unknown beyond any limit.
 template <bool kIsSdf>
-void evaluate_around_ties(const Plan& plan, Window& w, EvaluatedShifts& evaluated, int32_t limit) {
-    const int known = evaluated.count;
-    for (int i = 0; i < known; ++i) {
-        const int shift = evaluated.list[i];
+void evaluate_around_ties(const Plan& plan, Window& w, KnownCosts& known, int32_t limit) {
+    const int first_new = known.count;
+    for (int i = 0; i < first_new; ++i) {
+        const int shift = known.list[i];
         if (w.costs[shift] > limit || plan.ambiguity_margins[shift] == kAlwaysFlagged) continue;
         for (int side = 1; side < 9; side += 2)
-            if (!evaluated.has(neighbour(plan, shift, side))) evaluated.add(neighbour(plan, shift, side));
+            if (!known.has(neighbour(plan, shift, side))) known.add(neighbour(plan, shift, side));
     }
-    evaluate_from<kIsSdf>(plan, w, evaluated, known);
+    evaluate_from<kIsSdf>(plan, w, known, first_new);
     for (int k = 0; k < plan.shifts; k += kLanes) {
-        const Ints has = (Ints{} + int32_t(evaluated.set[k >> 6] >> (k & 63))) >> lane_numbers() & 1;
+        const Ints has = (Ints{} + int32_t(known.set[k >> 6] >> (k & 63))) >> lane_numbers() & 1;
         store(w.costs + k, has != 0 ? load<Ints>(w.costs + k) : Ints{} + INT32_MAX);
     }
 }
@@ -59,8 +59,8 @@ bool all_ties_are_flagged(const Plan& plan, const Window& w, const Minimum& foun
         const Floats residual = larger(centre - error - dip * (a3 + a5 + 4 * error), zero);
         const Ints no_bowl = flattest <= 2 * kMinCurvatureRatio * half_trace;
         const Ints poor = (residual > 2 * (1 - plan.min_correlation)) | (residual - noise > kMaxResidualPx2 * flattest);
-        const Ints ambiguous =
-            load<Floats>(plan.ambiguity_margins + k) < ambiguity_threshold(plan, half_trace, residual);
+        const Floats margin = load<Floats>(plan.ambiguity_margins + k);
+        const Ints ambiguous = margin < ambiguity_threshold(plan, half_trace, residual);
         if (at_most(tied & ~(no_bowl | poor | ambiguous), Ints{} - 1)) return false;
     }
     return true;

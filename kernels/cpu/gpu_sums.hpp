@@ -28,7 +28,8 @@ WFS_INLINE Step step_from_sums(const Plan& plan, const PixelSums* sums, const Es
         for (int t = 0; t < kDerivatives; ++t) fit.sums.products[t] = fitted.products[t];
         fit.sums.squares = kNorm * kNorm;
         const bool is_large_enough = smaller(fit.patch.width, fit.patch.height) >= kMinExtent;
-        step.is_valid = is_large_enough && solve(plan, kOnSquare ? plan.cells->fits : plan.fits, fit, start, step);
+        const Fit* fits = kOnSquare ? plan.with_margin->fits : plan.fits;
+        step.is_valid = is_large_enough && solve(plan, fits, fit, start, step);
     }
     return step;
 }
@@ -43,7 +44,7 @@ WFS_INLINE void flag_and_refine(const Task& task, int number, Estimate& e) {
         e.flags = kStanding;
     if (e.flags || !plan.refine) return;
     const auto refine_on_the_window = [&] { step_from_sums<false>(plan, sums, e).apply(sums->detail, e); };
-    if (!plan.cells) return refine_on_the_window();
+    if (!plan.extents) return refine_on_the_window();
     Estimate square = e;
     const bool fitted = step_from_sums<true>(plan, sums, e).apply(sums->detail, square);
     choose_step(plan, fitted, square, e, refine_on_the_window);

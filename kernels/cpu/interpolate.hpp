@@ -85,7 +85,7 @@ struct Conic {
 // Flags that need no search.
 WFS_INLINE uint16_t light_flags(const Task& task, int number, float mean, int saturated) {
     const Plan& plan = *task.plan;
-    uint16_t flags = plan.window_flags[number] | (plan.referenced ? 0 : kNoReference);
+    uint16_t flags = plan.window_flags[number];
     if (!__builtin_isfinite(mean)) return flags | kNotFinite;
     if (task.frame.full_scale == 0) return flags;
     if (mean < plan.dark_level * task.frame.full_scale) flags |= kDark;
@@ -149,9 +149,9 @@ WFS_INLINE Estimate interpolate(const Task& task, int number) {
     float bowl_x, bowl_y;
     bowl.minimum(true, bowl_x, bowl_y);
     float x = bowl_x, y = bowl_y;
-    const bool is_bowl_minimum =
-        (plan.mismatch == kSdf || plan.mismatch == kAdf2) && plan.two_dimensional && !plan.least_squares;
-    if (!is_bowl_minimum) Conic(s, plan.least_squares).minimum(plan.two_dimensional, x, y);
+    const bool is_2qi = plan.two_dimensional && !plan.least_squares;
+    const bool is_quadratic = plan.mismatch == kSdf || plan.mismatch == kAdf2;
+    if (!(is_2qi && is_quadratic)) Conic(s, plan.least_squares).minimum(plan.two_dimensional, x, y);
 
     const float half_trace = 0.5f * (bowl.a3 + bowl.a5), determinant = bowl.determinant();
     const float flattest = half_trace - __builtin_sqrtf(larger(half_trace * half_trace - determinant, 0.0f));
@@ -176,8 +176,8 @@ WFS_INLINE Estimate interpolate(const Task& task, int number) {
     e.y = row + y;
 
     e.white = found.noise / found.variance;
-    const float noise = (residual + smoothed_out_noise(plan, e)) / (plan.pixels * determinant) *
-                        (plan.mismatch == kSdf ? 1.0f : kAbsoluteVariance);
+    const float inefficiency = plan.mismatch == kSdf ? 1.0f : kAbsoluteVariance;
+    const float noise = (residual + smoothed_out_noise(plan, e)) / (plan.pixels * determinant) * inefficiency;
     const float interpolation = plan.quartic * plan.quartic * kInterpolationVariance + kBorderVariance / plan.pixels;
     e.noise_variance = noise * (bowl.a3 + bowl.a5);
     e.variance_x = noise * bowl.a5 + interpolation + (x - bowl_x) * (x - bowl_x);

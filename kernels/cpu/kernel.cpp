@@ -30,9 +30,18 @@ struct Prefetcher {
     }
 };
 
+// As `read_pixels`, for the window as it is matched.
+template <class Pixel>
+WFS_INLINE int read_window(const Task& task, Window& w) {
+    if (w.with_margin) return read_smoothed<Pixel>(task, w);
+    if (!w.cell) return read_pixels<Pixel>(task, w);
+    cut_from_cell(*task.plan, w);
+    return 0;
+}
+
 // Finds the cost of every shift that its bound does not rule out.
 template <class Pixel, bool kIsSdf>
-WFS_INLINE void search_within_bounds(const Plan& plan, Window* w, EvaluatedShifts* evaluated, int batch_size,
+WFS_INLINE void search_within_bounds(const Plan& plan, Window* w, KnownCosts* known, int batch_size,
                                      const Prefetcher<Pixel>& ahead) {
     for (int b = 0; b < batch_size; ++b) {
         ahead(b, 2);
@@ -46,15 +55,15 @@ WFS_INLINE void search_within_bounds(const Plan& plan, Window* w, EvaluatedShift
     for (int b = 0; b < batch_size; ++b) {
         ahead(b, 3);
         if (!w[b].searchable || !w[b].fits_words) continue;
-        try_first_guess<kIsSdf>(plan, w[b], evaluated[b], least(lowest[b]) & kIndexMask);
+        try_first_guess<kIsSdf>(plan, w[b], known[b], least(lowest[b]) & kIndexMask);
         searched[searched_count++] = b;
     }
     uint64_t open[kBatch][kSetWords];
     for (int q = 0; q < searched_count; ++q)
-        candidates += mark_candidates<kIsSdf>(plan, w[searched[q]], evaluated[searched[q]], open[q]);
-    if (candidates > plan.shifts * kBatch / 2) return evaluate_all<kIsSdf>(plan, w, evaluated);
+        candidates += mark_candidates<kIsSdf>(plan, w[searched[q]], known[searched[q]], open[q]);
+    if (candidates > plan.shifts * kBatch / 2) return evaluate_all<kIsSdf>(plan, w, known);
     for (int q = 0; q < searched_count; ++q)
-        evaluate_candidates<kIsSdf>(plan, w[searched[q]], evaluated[searched[q]], open[q]);
+        evaluate_candidates<kIsSdf>(plan, w[searched[q]], known[searched[q]], open[q]);
 }
 
 template <class Pixel, bool kIsSdf>
@@ -74,20 +83,20 @@ void search_batch(const Task& task, const Scratch& scratch, Window* w, int batch
         found[b].noise = white_variance(plan, w[b]);
         w[b].searchable = found[b].variance > 0;
     }
-    EvaluatedShifts evaluated[kBatch];
+    KnownCosts known[kBatch];
     if (plan.dense) {
         for (int b = 0; b < batch_size; ++b) ahead(b, 2);
-        search_densely<kIsSdf>(plan, w, evaluated, ahead.calibration());
+        search_densely<kIsSdf>(plan, w, known, ahead.calibration());
         for (int b = 0; b < batch_size; ++b) ahead(b, 3);
     } else {
-        search_within_bounds<Pixel, kIsSdf>(plan, w, evaluated, batch_size, ahead);
+        search_within_bounds<Pixel, kIsSdf>(plan, w, known, batch_size, ahead);
     }
     for (int b = 0; b < batch_size; ++b) {
         if (!w[b].searchable) continue;
         if (w[b].fits_words)
-            find_minimum<kIsSdf>(task, w[b], evaluated[b], scratch.exact, found[b]);
+            find_minimum<kIsSdf>(task, w[b], known[b], scratch.exact, found[b]);
         else
-            search_exactly<kIsSdf>(plan, w[b], evaluated[b], scratch.exact, found[b]);
+            search_exactly<kIsSdf>(plan, w[b], known[b], scratch.exact, found[b]);
     }
 }
 
@@ -132,7 +141,7 @@ WFS_INLINE void finish_batch(const Task& task, Window* w, const Cell* cells, int
             e.flags = kStanding;
         valid |= unsigned(!e.flags) << b;
     }
-    if (plan.cells)
+    if (plan.extents)
         refine_in_cells<Pixel>(task, cells, w, valid, estimates);
     else if (plan.refine)
         refine(task, w, valid, estimates);
@@ -152,10 +161,9 @@ void finish_from_sums(const Task& task, int first, int last) {
 template <class Pixel>
 void run(const Task& task, const Scratch& scratch, int first, int last) {
     const Plan& plan = *task.plan;
-    const bool reads_cells = plan.cells && task.output.rows;
+    const bool reads_cells = plan.extents && task.output.rows;
     Task widest = task;  // whose windows are all that is read
-    if (reads_cells) widest.plan = plan.cells;
-    if (plan.with_margin) widest.plan = plan.with_margin;
+    if (reads_cells || plan.smoothing_radius) widest.plan = plan.with_margin;
     const int stride = plan.padded_pixels + kPad;
     const int cell_stride = widest.plan->padded_pixels + kPad;
     Window w[kBatch] = {};
@@ -167,8 +175,8 @@ void run(const Task& task, const Scratch& scratch, int first, int last) {
         w[b].sums = scratch.sums + b * (plan.padded_blocks + 2 * kPad);
         w[b].bounds = scratch.bounds + b * plan.padded_shifts;
         w[b].costs = scratch.costs + b * plan.padded_shifts;
-        if (!reads_cells && !plan.with_margin) continue;
-        if (plan.with_margin) w[b].with_margin = &cells[b].pixels;
+        if (widest.plan == &plan) continue;
+        if (plan.smoothing_radius) w[b].with_margin = &cells[b].pixels;
         cells[b].pixels.raw = scratch.cell_raw + b * cell_stride * sizeof(Pixel);
         cells[b].pixels.floats = scratch.cell_floats + b * cell_stride;
     }

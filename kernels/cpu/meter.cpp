@@ -7,36 +7,33 @@
 namespace wfs {
 namespace {
 
-// The plan whose windows are all that `plan` reads.
-const Plan* widest_plan(const Plan& plan) {
-    return plan.cells ? plan.cells : plan.with_margin ? plan.with_margin : &plan;
+// Those that this processor runs, under their names and fastest first.
+std::vector<std::pair<std::string, Kernel>> usable_kernels() {
+    std::vector<std::pair<std::string, Kernel>> kernels;
+#if defined(__x86_64__)
+    const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") &&
+                      __builtin_cpu_supports("bmi") && __builtin_cpu_supports("bmi2");
+    const bool avx512bw = avx2 && __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl") &&
+                          __builtin_cpu_supports("avx512dq");
+    if (avx512bw && __builtin_cpu_supports("avx512vnni")) kernels.emplace_back("avx512", run_avx512);
+    if (avx512bw) kernels.emplace_back("avx512bw", run_avx512bw);
+    if (avx2) kernels.emplace_back("avx2", run_avx2);
+#endif
+    kernels.emplace_back("portable", run_portable);
+    return kernels;
 }
 
-Kernel kernel_for(const std::string& name) {
-    const auto names = instruction_sets();
-    require(std::find(names.begin(), names.end(), name) != names.end(), "this processor does not run " + name);
-#if defined(__x86_64__)
-    if (name == "avx512") return run_avx512;
-    if (name == "avx512bw") return run_avx512bw;
-    if (name == "avx2") return run_avx2;
-#endif
-    return run_portable;
+Kernel kernel_for(const std::string& instruction_set) {
+    for (const auto& [name, kernel] : usable_kernels())
+        if (name == instruction_set) return kernel;
+    throw std::invalid_argument("this processor does not run " + instruction_set);
 }
 
 }  // namespace
 
 std::vector<std::string> instruction_sets() {
     std::vector<std::string> names;
-#if defined(__x86_64__)
-    const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") &&
-                      __builtin_cpu_supports("bmi") && __builtin_cpu_supports("bmi2");
-    const bool avx512bw = avx2 && __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl") &&
-                          __builtin_cpu_supports("avx512dq");
-    if (avx512bw && __builtin_cpu_supports("avx512vnni")) names.push_back("avx512");
-    if (avx512bw) names.push_back("avx512bw");
-    if (avx2) names.push_back("avx2");
-#endif
-    names.push_back("portable");
+    for (const auto& [name, kernel] : usable_kernels()) names.push_back(name);
     return names;
 }
 
@@ -45,7 +42,7 @@ Meter::Meter(const Settings& settings, const Tables& tables, const std::string& 
     : kernel_(kernel_for(instruction_set)),
       plan_(build_plan(arena_, settings, tables, searches)),
       workers_(std::move(workers)) {
-    const Plan* widest = widest_plan(plan_);
+    const Plan* widest = plan_.with_margin ? plan_.with_margin : &plan_;
     shape_ = shape_holding({widest->origins, 2 * size_t(plan_.count)}, widest->window);
     minima_ = arena_.allocate<Minimum>(plan_.count);
     const auto row = [&] { return arena_.allocate<float>(plan_.count); };
@@ -64,8 +61,8 @@ Scratch Meter::allocate_scratch() {
     scratch.bounds = arena_.allocate<int32_t>(kBatch * plan_.padded_shifts);
     scratch.costs = arena_.allocate<int32_t>(kBatch * plan_.padded_shifts);
     scratch.exact = arena_.allocate<double>(plan_.pixels);
-    if (!plan_.cells && !plan_.with_margin) return scratch;
-    const int cell_stride = widest_plan(plan_)->padded_pixels + kPad;
+    if (!plan_.with_margin) return scratch;
+    const int cell_stride = plan_.with_margin->padded_pixels + kPad;
     scratch.cell_raw = arena_.allocate<char>(kBatch * cell_stride * sizeof(float));
     scratch.cell_floats = arena_.allocate<float>(kBatch * cell_stride + kPad);
     return scratch;

@@ -33,10 +33,10 @@ void exact_neighbourhood(const Plan& plan, const double* live, Minimum& found) {
 
 // For a window too far from the reference in level or contrast to share its int16 scale.
 template <bool kIsSdf>
-void search_exactly(const Plan& plan, const Window& w, EvaluatedShifts& evaluated, double* exact, Minimum& found) {
+void search_exactly(const Plan& plan, const Window& w, KnownCosts& known, double* exact, Minimum& found) {
     match_exactly(plan, w, exact);
-    for (int k = 0; k < plan.shifts; ++k) evaluated.list[k] = int16_t(k);
-    found.index = exact_minimum<kIsSdf>(plan, exact, evaluated.list, plan.shifts);
+    for (int k = 0; k < plan.shifts; ++k) known.list[k] = int16_t(k);
+    found.index = exact_minimum<kIsSdf>(plan, exact, known.list, plan.shifts);
     exact_neighbourhood<kIsSdf>(plan, exact, found);
 }
 
@@ -79,36 +79,35 @@ WFS_INLINE bool rounding_may_show(const Plan& plan, const Window& w, const float
 }
 
 // Lists the shifts that cost `limit` or less, and returns how many there are.
-WFS_INLINE int list_ties(const Plan& plan, const Window& w, const EvaluatedShifts& evaluated, int32_t limit,
-                         int16_t* ties) {
+WFS_INLINE int list_ties(const Plan& plan, const Window& w, const KnownCosts& known, int32_t limit, int16_t* ties) {
     int count = 0;
-    if (evaluated.complete) {
+    if (known.complete) {
         for (int k = 0; k < plan.shifts; k += 64)
             for (uint64_t bits = entries_at_most(plan, w.costs, k, limit); bits; bits &= bits - 1)
                 ties[count++] = int16_t(k + __builtin_ctzll(bits));
         return count;
     }
-    for (int i = 0; i < evaluated.count; ++i) {
-        ties[count] = evaluated.list[i];
-        count += w.costs[evaluated.list[i]] <= limit;
+    for (int i = 0; i < known.count; ++i) {
+        ties[count] = known.list[i];
+        count += w.costs[known.list[i]] <= limit;
     }
     return count;
 }
 
-WFS_INLINE int count_ties(const Plan& plan, const Window& w, const EvaluatedShifts& evaluated, int32_t limit) {
+WFS_INLINE int count_ties(const Plan& plan, const Window& w, const KnownCosts& known, int32_t limit) {
     int count = 0;
-    if (evaluated.complete)
+    if (known.complete)
         for (int k = 0; k < plan.shifts; k += 64)
             count += __builtin_popcountll(entries_at_most(plan, w.costs, k, limit));
     else
-        for (int i = 0; i < evaluated.count; ++i) count += w.costs[evaluated.list[i]] <= limit;
+        for (int i = 0; i < known.count; ++i) count += w.costs[known.list[i]] <= limit;
     return count;
 }
 
 template <bool kIsSdf>
-int break_tie(const Plan& plan, const Window& w, const EvaluatedShifts& evaluated, int32_t limit, double* exact) {
+int break_tie(const Plan& plan, const Window& w, const KnownCosts& known, int32_t limit, double* exact) {
     int16_t ties[kMaxShifts + 1];
-    const int count = list_ties(plan, w, evaluated, limit, ties);
+    const int count = list_ties(plan, w, known, limit, ties);
     match_exactly(plan, w, exact);
     return exact_minimum<kIsSdf>(plan, exact, ties, count);
 }
@@ -116,12 +115,12 @@ int break_tie(const Plan& plan, const Window& w, const EvaluatedShifts& evaluate
 // Where all ties are flagged, the minimum only decides the flag. So this allows for the rounding that is likely, not
 // for all that is possible, and of many ties it compares two: the first, which wins a true tie, and the least.
 template <bool kIsSdf>
-int likely_minimum(const Plan& plan, const Window& w, const EvaluatedShifts& evaluated, double* exact) {
-    const int32_t limit = cost_beyond<kIsSdf>(plan, evaluated.best_cost(), kLikelyRounding);
-    const int count = count_ties(plan, w, evaluated, limit), best = evaluated.best_shift();
+int likely_minimum(const Plan& plan, const Window& w, const KnownCosts& known, double* exact) {
+    const int32_t limit = cost_beyond<kIsSdf>(plan, known.best_cost(), kLikelyRounding);
+    const int count = count_ties(plan, w, known, limit), best = known.best_shift();
     // Equal costs come from a pattern that repeats.
-    if (count == count_ties(plan, w, evaluated, evaluated.best_cost())) return best;
-    if (count <= kFewTies) return break_tie<kIsSdf>(plan, w, evaluated, limit, exact);
+    if (count == count_ties(plan, w, known, known.best_cost())) return best;
+    if (count <= kFewTies) return break_tie<kIsSdf>(plan, w, known, limit, exact);
     const int first = first_at_most(plan, w.costs, limit);
     // Where the reference has structure in one direction only, as a ramp has, many shifts truly tie.
     if (first == best || (plan.shift_flags[first] & plan.shift_flags[best] & kNoBowl)) return first;
@@ -131,13 +130,13 @@ int likely_minimum(const Plan& plan, const Window& w, const EvaluatedShifts& eva
 }
 
 template <bool kIsSdf>
-WFS_INLINE void take_neighbourhood(const Plan& plan, Window& w, EvaluatedShifts& evaluated, Minimum& found) {
+WFS_INLINE void take_neighbourhood(const Plan& plan, Window& w, KnownCosts& known, Minimum& found) {
     const int centre = interior(plan, found.index);
-    if (!evaluated.complete && centre != evaluated.list[4]) {
-        const int first = evaluated.count;
+    if (!known.complete && centre != known.list[4]) {
+        const int first = known.count;
         for (int i = 0; i < 9; ++i)
-            if (!evaluated.has(neighbour(plan, centre, i))) evaluated.add(neighbour(plan, centre, i));
-        evaluate_from<kIsSdf>(plan, w, evaluated, first);
+            if (!known.has(neighbour(plan, centre, i))) known.add(neighbour(plan, centre, i));
+        evaluate_from<kIsSdf>(plan, w, known, first);
     }
     const auto row = [&](int first) {
         return __builtin_convertvector(load<FourInts>(w.costs + neighbour(plan, centre, first)), FourFloats) *
@@ -152,31 +151,30 @@ WFS_INLINE void take_neighbourhood(const Plan& plan, Window& w, EvaluatedShifts&
 
 // Returns true only with a minimum in `found` that is flagged, so no valid result comes this way.
 template <bool kIsSdf>
-bool take_flagged_minimum(const Task& task, Window& w, EvaluatedShifts& evaluated, int32_t limit, double* exact,
+bool take_flagged_minimum(const Task& task, Window& w, KnownCosts& known, int32_t limit, double* exact,
                           Minimum& found) {
     const Plan& plan = *task.plan;
-    if (!evaluated.complete) evaluate_around_ties<kIsSdf>(plan, w, evaluated, limit);
+    if (!known.complete) evaluate_around_ties<kIsSdf>(plan, w, known, limit);
     if (!all_ties_are_flagged<kIsSdf>(plan, w, found, limit)) return false;
-    found.index = likely_minimum<kIsSdf>(plan, w, evaluated, exact);
-    take_neighbourhood<kIsSdf>(plan, w, evaluated, found);
+    found.index = likely_minimum<kIsSdf>(plan, w, known, exact);
+    take_neighbourhood<kIsSdf>(plan, w, known, found);
     return interpolate(task, w.number).flags != 0;
 }
 
 template <bool kIsSdf>
-WFS_INLINE void find_minimum(const Task& task, Window& w, EvaluatedShifts& evaluated, double* exact, Minimum& found) {
+WFS_INLINE void find_minimum(const Task& task, Window& w, KnownCosts& known, double* exact, Minimum& found) {
     const Plan& plan = *task.plan;
-    const bool returns_flags =
-        task.output.rows && plan.ambiguity_margins;  // the caller gets flags, and not the minimum itself
-    const int32_t limit = cost_limit<kIsSdf>(plan, evaluated.best_cost());
-    const int ties = count_ties(plan, w, evaluated, limit);
-    found.index = evaluated.best_shift();
+    const bool returns_flags = task.output.rows && plan.ambiguity_margins;  // and not the minimum itself
+    const int32_t limit = cost_limit<kIsSdf>(plan, known.best_cost());
+    const int ties = count_ties(plan, w, known, limit);
+    found.index = known.best_shift();
     if (__builtin_expect(ties > 1, 0)) {
-        if (returns_flags && (evaluated.complete || ties > kFewTies) &&
-            take_flagged_minimum<kIsSdf>(task, w, evaluated, limit, exact, found))
+        if (returns_flags && (known.complete || ties > kFewTies) &&
+            take_flagged_minimum<kIsSdf>(task, w, known, limit, exact, found))
             return;
-        found.index = break_tie<kIsSdf>(plan, w, evaluated, limit, exact);
+        found.index = break_tie<kIsSdf>(plan, w, known, limit, exact);
     }
-    take_neighbourhood<kIsSdf>(plan, w, evaluated, found);
+    take_neighbourhood<kIsSdf>(plan, w, known, found);
     if (!plan.normalize || __builtin_expect(rounding_may_show<kIsSdf>(plan, w, found.values), 0)) {
         if (returns_flags && plan.ambiguity_margins[found.index] == kAlwaysFlagged) return;
         match_exactly(plan, w, exact);

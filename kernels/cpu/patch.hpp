@@ -14,8 +14,7 @@ struct Patch {
     const int16_t* tables;  // their entry for the first pixel
     int stride, width, height;
     float pedestal;  // near the mean, so that float32 keeps a small contrast
-    // Takes the whole cell, less `pedestal`, to a norm of kNorm. It is 0 where that would leave the patch too few
-    // steps.
+    // Takes the whole cell, less `pedestal`, to a norm of kNorm. It is 0 if that leaves the patch too few steps.
     float cell_gain = 0;
 };
 

@@ -59,7 +59,7 @@ struct Settings {
     int window = 0, search = 0;
     int mismatch = kSdf;
     bool least_squares = false, two_dimensional = true;
-    bool normalize = true, subtract_plane = false, refine = false, referenced = true;
+    bool normalize = true, subtract_plane = false, refine = false;
     bool square_is_wider = false;   // sensor.refine_window is wider than the window
     bool allows_for_seeing = true;  // in `sigma`
     double level = 0, unit = 1;     // algorithms.intensity.common_scale of the reference
@@ -79,6 +79,7 @@ struct Settings {
 // Takes raw pixel values to the units of the mismatch: (pixel - level - slope_x x - slope_y y) gain.
 struct Matching {
     double level, slope_x, slope_y, gain;
+    double variance;  // of the matched window about its mean
 };
 
 // The matched reference window at one shift is (words - mean) scale, in the steps of a live window's words.
@@ -151,14 +152,14 @@ struct Plan : Settings {
     const int16_t* phases;  // [kPhases][kPhases][kDerivatives][side][side]
     const Fit* fits;        // [kPhases][kPhases][shifts]
 
-    // For a refinement on another square than the window. `cells` is null without one.
-    const Plan* cells;            // whose windows are the whole cells, with their calibration and the square's tables
+    // The plan whose windows are the whole cells, with the square's tables, or these with `smoothing_radius` px around
+    // them. It has their calibration, and is null with neither a square nor smoothing.
+    const Plan* with_margin;
+
+    // For a refinement on another square than the window. Both are null without one.
     const Extent* extents;        // [span * kPhases]: the part of the square that the reference covers at each node
     const int16_t* column_masks;  // [width][side + kPad]: all bits are set at the columns under `width`, modulo `side`
 
-    // For smoothing. `with_margin` is null without it.
-    const Plan*
-        with_margin;  // whose windows are these with `smoothing_radius` px around them, and have their calibration
     int smoothing_radius;
     float taps[kMaxSmoothingRadius + 1];  // from the middle outward
 };

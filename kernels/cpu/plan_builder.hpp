@@ -84,7 +84,7 @@ void add_refinement_square(Arena& arena, Plan& p, const Tables& tables) {
     require(p.refine && !p.with_margin, "a square needs a meter that refines and does not smooth");
     Plan* cells = new (arena.allocate<Plan>(1)) Plan(reading_plan(arena, p, tables, p.search));
     copy_refinement(arena, *cells, p.shifts, tables.square_phases, tables.square_fits);
-    p.cells = cells;
+    p.with_margin = cells;
 
     p.extents = reinterpret_cast<const Extent*>(copy_table(arena, tables.extents, 2 * p.span * kPhases, "extents"));
     for (int node = 0; node < p.span * kPhases; ++node) {

@@ -7,20 +7,18 @@
 namespace wfs {
 namespace {
 
-// Fills `exact` with the matched window, and returns the gain that took it there.
-inline double match_exactly(const Plan& plan, const Window& w, double* exact, double* variance = nullptr) {
-    double unused;
-    const Matching matching = match_window(plan, w.floats, plan.window, variance ? *variance : unused);
+// Fills `exact` with the matched window.
+inline Matching match_exactly(const Plan& plan, const Window& w, double* exact) {
+    const Matching matching = match_window(plan, w.floats, plan.window);
     apply_matching(plan, matching, w.floats, plan.window, exact);
-    return matching.gain;
+    return matching;
 }
 
 // The window's variance about what the intensity matching removes, in counts^2.
 WFS_INLINE float detail_variance(const Plan& plan, const Window& w) {
     if (!plan.subtract_plane) return w.variance;
-    double variance;
-    const Matching matching = match_window(plan, w.floats, plan.window, variance);
-    return float(variance / (matching.gain * matching.gain));
+    const Matching matching = match_window(plan, w.floats, plan.window);
+    return float(matching.variance / (matching.gain * matching.gain));
 }
 
 // algorithms.noise.white_variance of the window before any smoothing, in the units of the mismatch.
@@ -64,13 +62,13 @@ WFS_INLINE float quantise(const Plan& plan, Window& w, double* exact) {
     int16_t* words = w.words;
     const int pixels = plan.pixels;
     if (!w.fits_words || !plan.normalize) {
-        double variance;
-        w.gain = float(match_exactly(plan, w, exact, &variance));
+        const Matching matching = match_exactly(plan, w, exact);
+        w.gain = float(matching.gain);
         double norm = 0;
 #pragma omp simd reduction(+ : norm)
         for (int i = 0; i < pixels; ++i) norm += exact[i] * exact[i];
         w.fits_words = __builtin_sqrt(norm) * plan.steps_per_unit <= kNorm + 1;
-        if (!w.fits_words) return float(variance);
+        if (!w.fits_words) return float(matching.variance);
         const double steps_per_unit = plan.steps_per_unit;
         for (int i = 0; i < pixels; ++i) words[i] = to_word(exact[i] * steps_per_unit);
         store(words + pixels, Words{});
@@ -78,7 +76,7 @@ WFS_INLINE float quantise(const Plan& plan, Window& w, double* exact) {
         for (int i = 0; i < pixels; i += kWordLanes) sums.add(load<Words>(words + i));
         w.sum = total(sums.sum);
         w.squares = total(sums.squares);
-        return float(variance);
+        return float(matching.variance);
     }
     w.gain = 1 / __builtin_sqrtf(w.variance);
     const float gain = plan.steps_per_unit * w.gain, bias = -w.mean * gain;

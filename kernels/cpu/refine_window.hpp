@@ -49,7 +49,7 @@ WFS_INLINE bool square_at(const Task& task, const Cell& cell, const Window& w, N
     if (cell.saturates && margin_saturates(task, reinterpret_cast<const Pixel*>(cell.pixels.raw), node)) return false;
     const float* corner = cell.pixels.floats + down.first * side + across.first;
     const int from_window = (down.first - plan.search) * side + across.first - plan.search;
-    patch = {corner, nullptr, tables_at(*plan.cells, node) + from_window, side, width, height, w.mean};
+    patch = {corner, nullptr, tables_at(*plan.with_margin, node) + from_window, side, width, height, w.mean};
     if (cell.pixels.fits_words && cell.pixels.variance < kMaxCellVariance * w.variance) {
         patch.pedestal = cell.pixels.mean;
         patch.cell_gain = kNorm / (side * __builtin_sqrtf(cell.pixels.variance));
@@ -88,7 +88,7 @@ void refine_in_cells(const Task& task, const Cell* cells, const Window* w, unsig
         steps.add(plan, b, estimates[b], detail_variance(plan, w[b]),
                   [&](Node node, Patch& patch) { return square_at<Pixel>(task, cells[b], w[b], node, patch); });
     }
-    steps.solve_all(plan, plan.cells->fits, estimates);
+    steps.solve_all(plan, plan.with_margin->fits, estimates);
     for (int b = 0; b < kBatch; ++b) {
         if (!(wanted >> b & 1)) continue;
         Estimate square = estimates[b];

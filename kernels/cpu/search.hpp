@@ -9,7 +9,7 @@ namespace {
 constexpr int kSetWords = (kMaxShifts + 2 * kPad) / 64 + 1;
 
 // The shifts whose cost is known, and the best of them.
-struct EvaluatedShifts {
+struct KnownCosts {
     uint64_t set[kSetWords];
     int16_t list[kMaxShifts + 16];
     int count;
@@ -68,9 +68,8 @@ WFS_INLINE void record(const Plan& plan, Window& w, const int16_t* shifts, const
     best = least;
 }
 
-// As `record`, for the 3x3 shifts of `evaluated`, which are all that it holds. It overwrites the cost right of each
-// row.
-WFS_INLINE void record_first_sdf(const Plan& plan, Window& w, EvaluatedShifts& evaluated, const Ints* sum) {
+// As `record`, for the 3x3 shifts that are all that `known` holds. It overwrites the cost right of each row.
+WFS_INLINE void record_first_sdf(const Plan& plan, Window& w, KnownCosts& known, const Ints* sum) {
     using FourDoubles = double __attribute__((vector_size(32)));
     const CostTerms& t = plan.cost_terms;
     FourInts costs[3], lowest = FourInts{} + INT32_MAX;
@@ -78,7 +77,7 @@ WFS_INLINE void record_first_sdf(const Plan& plan, Window& w, EvaluatedShifts& e
         const Ints four[4] = {sum[3 * row], sum[3 * row + 1], sum[3 * row + 2], sum[3 * row + 2]};
         int32_t products[4];
         totals(four, products);
-        const ptrdiff_t first = evaluated.list[3 * row];
+        const ptrdiff_t first = known.list[3 * row];
         FourDoubles constant, per_sum, per_product;
         __builtin_memcpy(&constant, t.constant + first, sizeof constant);
         __builtin_memcpy(&per_sum, t.per_sum + first, sizeof per_sum);
@@ -92,7 +91,7 @@ WFS_INLINE void record_first_sdf(const Plan& plan, Window& w, EvaluatedShifts& e
     const int32_t cost = smaller(smaller(lowest[0], lowest[1]), lowest[2]);
     FourInts bits{};
     for (int row = 0; row < 3; ++row) bits |= (costs[row] == cost) & (FourInts{1, 2, 4, 0} << 3 * row);
-    evaluated.best = int64_t(cost) << 32 | evaluated.list[__builtin_ctz(bits[0] | bits[1] | bits[2])];
+    known.best = int64_t(cost) << 32 | known.list[__builtin_ctz(bits[0] | bits[1] | bits[2])];
 }
 
 // Computes the cost at kCount shifts in one pass over the window.
@@ -113,12 +112,11 @@ WFS_INLINE void evaluate(const Plan& plan, Window& w, const int16_t* shifts, int
 
 // Computes the cost of every shift added since the list had `first` entries.
 template <bool kIsSdf>
-WFS_INLINE void evaluate_from(const Plan& plan, Window& w, EvaluatedShifts& evaluated, int first) {
-    for (; first + 8 <= evaluated.count; first += 8)
-        evaluate<kIsSdf, 8>(plan, w, evaluated.list + first, evaluated.best);
-    if (first == evaluated.count) return;
-    for (int c = 0; c < 3; ++c) evaluated.list[evaluated.count + c] = evaluated.list[evaluated.count - 1];
-    for (; first < evaluated.count; first += 4) evaluate<kIsSdf, 4>(plan, w, evaluated.list + first, evaluated.best);
+WFS_INLINE void evaluate_from(const Plan& plan, Window& w, KnownCosts& known, int first) {
+    for (; first + 8 <= known.count; first += 8) evaluate<kIsSdf, 8>(plan, w, known.list + first, known.best);
+    if (first == known.count) return;
+    for (int c = 0; c < 3; ++c) known.list[known.count + c] = known.list[known.count - 1];
+    for (; first < known.count; first += 4) evaluate<kIsSdf, 4>(plan, w, known.list + first, known.best);
 }
 
 WFS_INLINE int interior(const Plan& plan, int shift) { return plan.templates[shift].interior; }
@@ -131,13 +129,13 @@ WFS_INLINE int neighbour(const Plan& plan, int shift, int which) {
 // templates in a row are equally far off a line. So they are read from the line's start, and the live window, which has
 // zeros on either side, is read that much earlier. ADF's templates all start on a line.
 template <bool kIsSdf>
-WFS_INLINE void try_first_guess(const Plan& plan, Window& w, EvaluatedShifts& evaluated, int guess) {
-    evaluated.start(plan, interior(plan, guess));
+WFS_INLINE void try_first_guess(const Plan& plan, Window& w, KnownCosts& known, int guess) {
+    known.start(plan, interior(plan, guess));
     const int16_t *live[3], *templates[3];
     // The same length for any lead, so that the end of the loop is predicted.
     const int end = plan.pixels + (kIsSdf ? kWordLanes - 1 : 0);
     for (int row = 0; row < 3; ++row) {
-        const int offset = plan.templates[evaluated.list[3 * row]].offset, lead = offset & (kWordLanes - 1);
+        const int offset = plan.templates[known.list[3 * row]].offset, lead = offset & (kWordLanes - 1);
         templates[row] = plan.words + offset - lead;
         live[row] = w.words - lead;
     }
@@ -151,7 +149,7 @@ WFS_INLINE void try_first_guess(const Plan& plan, Window& w, EvaluatedShifts& ev
                     accumulate<kIsSdf>(sum[3 * row + c], pixels, load<Words>(templates[row] + c * across + i));
         }
     }
-    kIsSdf ? record_first_sdf(plan, w, evaluated, sum) : record<false, 9>(plan, w, evaluated.list, sum, evaluated.best);
+    kIsSdf ? record_first_sdf(plan, w, known, sum) : record<false, 9>(plan, w, known.list, sum, known.best);
 }
 
 // One bit for each of the 64 shifts from `first` on whose entry is at most `limit`.
@@ -168,30 +166,30 @@ WFS_INLINE int first_at_most(const Plan& plan, const int32_t* entries, int32_t l
 
 // Marks in `open` every untried shift that its bound does not rule out, and returns how many there are.
 template <bool kIsSdf>
-WFS_INLINE int mark_candidates(const Plan& plan, const Window& w, const EvaluatedShifts& evaluated, uint64_t* open) {
-    const int32_t limit = bound_limit<kIsSdf>(plan, w, cost_limit<kIsSdf>(plan, evaluated.best_cost()));
+WFS_INLINE int mark_candidates(const Plan& plan, const Window& w, const KnownCosts& known, uint64_t* open) {
+    const int32_t limit = bound_limit<kIsSdf>(plan, w, cost_limit<kIsSdf>(plan, known.best_cost()));
     int count = 0;
     for (int k = 0; k < plan.shifts; k += 64) {
-        open[k >> 6] = entries_at_most(plan, w.bounds, k, limit) & ~evaluated.set[k >> 6];
+        open[k >> 6] = entries_at_most(plan, w.bounds, k, limit) & ~known.set[k >> 6];
         count += __builtin_popcountll(open[k >> 6]);
     }
     return count;
 }
 
 template <bool kIsSdf>
-WFS_INLINE void evaluate_candidates(const Plan& plan, Window& w, EvaluatedShifts& evaluated, const uint64_t* open) {
-    const int first = evaluated.count;
+WFS_INLINE void evaluate_candidates(const Plan& plan, Window& w, KnownCosts& known, const uint64_t* open) {
+    const int first = known.count;
     for (int k = 0; k < plan.shifts; k += 64) {
-        evaluated.set[k >> 6] |= open[k >> 6];
+        known.set[k >> 6] |= open[k >> 6];
         for (uint64_t bits = open[k >> 6]; bits; bits &= bits - 1)
-            evaluated.list[evaluated.count++] = int16_t(k + __builtin_ctzll(bits));
+            known.list[known.count++] = int16_t(k + __builtin_ctzll(bits));
     }
-    evaluate_from<kIsSdf>(plan, w, evaluated, first);
+    evaluate_from<kIsSdf>(plan, w, known, first);
 }
 
 // When the bounds rule out little, as in pure noise, the whole batch shares each template that is loaded.
 template <bool kIsSdf>
-void evaluate_all(const Plan& plan, Window* w, EvaluatedShifts* evaluated) {
+void evaluate_all(const Plan& plan, Window* w, KnownCosts* known) {
     constexpr int kWide = kBytes == 64 ? 4 : 2;
     for (int k = 0; k < plan.shifts; k += kWide) {
         const int first = smaller(k, plan.shifts - kWide);
@@ -216,8 +214,8 @@ void evaluate_all(const Plan& plan, Window* w, EvaluatedShifts* evaluated) {
         if (!w[b].searchable || !w[b].fits_words) continue;
         int32_t lowest = INT32_MAX;
         for (int k = 0; k < plan.shifts; ++k) lowest = smaller(lowest, w[b].costs[k]);
-        evaluated[b].best = int64_t(lowest) << 32 | first_at_most(plan, w[b].costs, lowest);
-        evaluated[b].complete = true;
+        known[b].best = int64_t(lowest) << 32 | first_at_most(plan, w[b].costs, lowest);
+        known[b].complete = true;
     }
 }
 

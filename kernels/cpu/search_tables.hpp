@@ -76,8 +76,7 @@ void build_templates(Arena& arena, Plan& p) {
     std::vector<double> window(p.pixels + kDoubleLanes);
     double greatest = p.pixels;
     for (int k = 0; k < p.shifts; ++k) {
-        double variance;
-        matchings[k] = match_window(p, reference_window(p, k), p.side, variance);
+        matchings[k] = match_window(p, reference_window(p, k), p.side);
         if (p.normalize) continue;
         apply_matching(p, matchings[k], reference_window(p, k), p.side, window.data());
         const double squares = std::inner_product(window.begin(), window.begin() + p.pixels, window.begin(), 0.0);

@@ -26,15 +26,14 @@ constexpr float kStaticBlurFraction = 0.002f;
 constexpr float kNoiseScatter = 4.3f;
 // A residual is smooth as far as it lies so many sigma above the noise. Still air then adds about 5% to `sigma`.
 constexpr float kSmoothSigmas = 0.7f;
-// Co-adding leaves the reference a little noise that is smooth, and so passes for blur: up to this fraction of a
-// frame's.
+// Co-adding leaves the reference a little smooth noise, which passes for blur: up to this fraction of a frame's.
 constexpr float kNoiseBias = 0.02f;
 // An interpolated minimum's residual is biased too.
 constexpr float kUnrefinedNoiseBias = 0.03f;
 // The reference's noise is estimated once, so its error does not average out over the frames, and needs more margin.
 constexpr float kReferenceSigmas = 2;
 // Under this fraction of the brighter windows' light, a subaperture may be partly shaded.
-constexpr float kFullyLit = 0.92f;
+constexpr float kFullyLitFraction = 0.92f;
 // Seeing seldom gives a window so many times the mean smooth residual. Dirt or a spider does.
 constexpr float kOutlier = 5;
 
@@ -60,8 +59,8 @@ inline void finish_sigma(const Plan& plan, const Residuals& residuals, Output ou
     const auto light = [&](int i) { return output.rows[kIntensity * n + i]; };
     const auto lower = [](float level, float fraction) { return level - (1 - fraction) * std::abs(level); };
     const float mean_light = mean_over(plan, output, -INFINITY, light).first;
-    const float brighter_light = mean_over(plan, output, lower(mean_light, kFullyLit), light).first;
-    const float well_lit = lower(brighter_light, kFullyLit);
+    const float brighter_light = mean_over(plan, output, lower(mean_light, kFullyLitFraction), light).first;
+    const float well_lit = lower(brighter_light, kFullyLitFraction);
 
     const float scatter = std::sqrt(kNoiseScatter / noise_differences(plan.window));
     const float of_the_reference = plan.residual_noise_factor * plan.noise * (1 + kReferenceSigmas * scatter);

@@ -136,9 +136,8 @@ int read_smoothed(const Task& task, Window& w) {
     const Plan& plan = *task.plan;
     Task wider = task;
     wider.plan = plan.with_margin;
-    const bool fits = plan.smoothing_radius <= kFastRadius && wider.plan->window >= kLanes;
-    if (fits && !has_bad_pixels(*wider.plan, w.number) && smooth_in_place<Pixel>(plan, wider, w)) return 0;
-    extract<Pixel>(wider, *w.with_margin);
+    const bool fits_registers = plan.smoothing_radius <= kFastRadius && wider.plan->window >= kLanes;
+    if (fits_registers && !has_bad_pixels(*wider.plan, w.number) && smooth_in_place<Pixel>(plan, wider, w)) return 0;
     const int saturated = load_floats<Pixel>(wider, *w.with_margin);
     smooth_any_radius(plan, w);
     return saturated;

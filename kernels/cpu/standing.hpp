@@ -55,8 +55,8 @@ __attribute__((noinline)) inline bool pattern_dominates(const Task& task, int nu
     e.bias_x = corrected_fraction * (x - scene_x);
     e.bias_y = corrected_fraction * (y - scene_y);
     const float uncertainty = plan.mismatch == kSdf ? kBiasUncertainty : kNonSdfBiasUncertainty;
-    const float error =
-        uncorrected + uncertainty * bias + kUnlearntBias * grown + kLocalBiasFactor * scale * plan.local_bias;
+    const float local = kLocalBiasFactor * scale * plan.local_bias;
+    const float error = uncorrected + uncertainty * bias + kUnlearntBias * grown + local;
     return error > kUncorrectedBias && error + kSigmas * sigma > kMaxErrorPx;
 }
 

@@ -148,6 +148,7 @@ WFS_INLINE void take_moments(const Plan& plan, Window& w) {
 
 template <class Pixel>
 WFS_INLINE int load_floats(const Task& task, Window& w) {
+    extract<Pixel>(task, w);
     return task.plan->dark ? calibrate<Pixel, true>(task, w) : calibrate<Pixel, false>(task, w);
 }
 
@@ -215,22 +216,9 @@ WFS_INLINE int read_pixels(const Task& task, Window& w) {
     const Plan& plan = *task.plan;
     const bool plain = plan.window >= kLanes && plan.window % (kLanes / 2) == 0 && !has_bad_pixels(plan, w.number);
     if (plain && (plan.dark ? read_in_place<Pixel, true>(task, w) : read_in_place<Pixel, false>(task, w))) return 0;
-    extract<Pixel>(task, w);
     const int saturated = load_floats<Pixel>(task, w);
     take_moments(plan, w);
     return saturated;
-}
-
-template <class Pixel>
-int read_smoothed(const Task& task, Window& w);
-
-// As `read_pixels`, for the window as it is matched.
-template <class Pixel>
-WFS_INLINE int read_window(const Task& task, Window& w) {
-    if (w.with_margin) return read_smoothed<Pixel>(task, w);
-    if (!w.cell) return read_pixels<Pixel>(task, w);
-    cut_from_cell(*task.plan, w);
-    return 0;
 }
 
 }  // namespace

@@ -17,7 +17,7 @@ struct CudaError : std::runtime_error {
 class CudaDriver : Library {
 public:
     explicit CudaDriver(const std::string& path) : Library(path) {
-        check(find<int(void**)>("cuCtxGetCurrent")(&context_), "finding the context");
+        check(current_context_(&context_), "finding the context");
         if (!context_) throw std::runtime_error("this thread has no CUDA context");
     }
 
@@ -75,8 +75,6 @@ private:
     };
     static constexpr const char* kMeasuring = "measuring a frame";
     using Size = unsigned;
-    using Launch = int(void*, Size, Size, Size, Size, Size, Size, Size, void*, void**, void**);
-    using Copy = int(uint64_t, const void*, size_t, void*);
 
     void check(int code, const char* doing) const {
         if (!code) return;
@@ -85,15 +83,15 @@ private:
         throw CudaError(std::string("CUDA error while ") + doing + ": " + (name ? name : "an unknown error"));
     }
 
-    int (*set_context_)(void*) = find<int(void*)>("cuCtxSetCurrent");
-    Launch* launch_ = find<Launch>("cuLaunchKernel");
-    Copy* copy_ = find_if_there<Copy>("cuMemcpyHtoDAsync_v2");
-    int (*wait_)(void*) = find<int(void*)>("cuStreamSynchronize");
-    int (*register_)(uintptr_t, size_t, unsigned) = find<int(uintptr_t, size_t, unsigned)>("cuMemHostRegister_v2");
-    int (*device_address_)(uint64_t*, uintptr_t,
-                           unsigned) = find<int(uint64_t*, uintptr_t, unsigned)>("cuMemHostGetDevicePointer_v2");
-    int (*unregister_)(uintptr_t) = find<int(uintptr_t)>("cuMemHostUnregister");
-    int (*error_name_)(int, const char**) = find<int(int, const char**)>("cuGetErrorName");
+    int (*set_context_)(void*) = find("cuCtxSetCurrent");
+    int (*current_context_)(void**) = find("cuCtxGetCurrent");
+    int (*launch_)(void*, Size, Size, Size, Size, Size, Size, Size, void*, void**, void**) = find("cuLaunchKernel");
+    int (*copy_)(uint64_t, const void*, size_t, void*) = find_if_there("cuMemcpyHtoDAsync_v2");
+    int (*wait_)(void*) = find("cuStreamSynchronize");
+    int (*register_)(uintptr_t, size_t, unsigned) = find("cuMemHostRegister_v2");
+    int (*device_address_)(uint64_t*, uintptr_t, unsigned) = find("cuMemHostGetDevicePointer_v2");
+    int (*unregister_)(uintptr_t) = find("cuMemHostUnregister");
+    int (*error_name_)(int, const char**) = find("cuGetErrorName");
     void* context_ = nullptr;
     std::vector<Mapping> mappings_;
     mutable std::mutex listing_;  // never held during a call of the driver, as registering takes milliseconds

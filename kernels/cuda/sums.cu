@@ -146,8 +146,8 @@ __device__ __forceinline__ int fit_at_nodes(const float* window, int index, floa
     int count = 0;
 #pragma unroll 1
     for (int k = 0; k < MAX_NODES; ++k) {
-        const float weight =
-            (k % 2 ? across.next_weight : 1 - across.next_weight) * (k / 2 ? down.next_weight : 1 - down.next_weight);
+        const float weight_x = k % 2 ? across.next_weight : 1 - across.next_weight;
+        const float weight = weight_x * (k / 2 ? down.next_weight : 1 - down.next_weight);
         if (!(weight > 0)) continue;
         const int node_x = k % 2 ? across.next : across.nearest, node_y = k / 2 ? down.next : down.nearest;
         const int phase = node_y % PHASES * PHASES + node_x % PHASES;

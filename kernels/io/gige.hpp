@@ -11,19 +11,19 @@ namespace wfs {
 
 struct Aravis : Library {
     using Library::Library;
-    void* (*pop)(void*, uint64_t) = find<void*(void*, uint64_t)>("arv_stream_timeout_pop_buffer");
-    void* (*try_pop)(void*) = find<void*(void*)>("arv_stream_try_pop_buffer");
-    void (*push)(void*, void*) = find<void(void*, void*)>("arv_stream_push_buffer");
-    int (*status)(void*) = find<int(void*)>("arv_buffer_get_status");
-    int (*payload_type)(void*) = find<int(void*)>("arv_buffer_get_payload_type");
-    uint64_t (*block)(void*) = find<uint64_t(void*)>("arv_buffer_get_frame_id");
-    uint64_t (*arrived_ns)(void*) = find<uint64_t(void*)>("arv_buffer_get_system_timestamp");
-    const uint8_t* (*data)(void*, size_t*) = find<const uint8_t*(void*, size_t*)>("arv_buffer_get_data");
-    int (*width)(void*) = find<int(void*)>("arv_buffer_get_image_width");
-    int (*height)(void*) = find<int(void*)>("arv_buffer_get_image_height");
-    uint32_t (*format)(void*) = find<uint32_t(void*)>("arv_buffer_get_image_pixel_format");
+    void* (*pop)(void*, uint64_t) = find("arv_stream_timeout_pop_buffer");
+    void* (*try_pop)(void*) = find("arv_stream_try_pop_buffer");
+    void (*push)(void*, void*) = find("arv_stream_push_buffer");
+    int (*status)(void*) = find("arv_buffer_get_status");
+    int (*payload_type)(void*) = find("arv_buffer_get_payload_type");
+    uint64_t (*block)(void*) = find("arv_buffer_get_frame_id");
+    uint64_t (*arrived_ns)(void*) = find("arv_buffer_get_system_timestamp");
+    const uint8_t* (*data)(void*, size_t*) = find("arv_buffer_get_data");
+    int (*width)(void*) = find("arv_buffer_get_image_width");
+    int (*height)(void*) = find("arv_buffer_get_image_height");
+    uint32_t (*format)(void*) = find("arv_buffer_get_image_pixel_format");
     // Null with early releases of Aravis 0.8, which do not pass a buffer's padding on.
-    void (*padding)(void*, int*, int*) = find_if_there<void(void*, int*, int*)>("arv_buffer_get_image_padding");
+    void (*padding)(void*, int*, int*) = find_if_there("arv_buffer_get_image_padding");
 };
 
 // ArvBufferStatus, as far as a finished buffer can have it.

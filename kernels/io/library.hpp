@@ -15,16 +15,21 @@ public:
         if (!handle_) throw std::runtime_error(dlerror());
     }
 
-    template <class Function>
-    Function* find_if_there(const char* name) const {
-        return reinterpret_cast<Function*>(dlsym(handle_, name));
-    }
+    // It converts to the function pointer that it is assigned to.
+    struct Symbol {
+        void* address;
+        template <class Function>
+        operator Function*() const {
+            return reinterpret_cast<Function*>(address);
+        }
+    };
 
-    template <class Function>
-    Function* find(const char* name) const {
-        Function* function = find_if_there<Function>(name);
-        if (!function) throw std::runtime_error(std::string("the library lacks ") + name);
-        return function;
+    Symbol find_if_there(const char* name) const { return {dlsym(handle_, name)}; }
+
+    Symbol find(const char* name) const {
+        const Symbol symbol = find_if_there(name);
+        if (!symbol.address) throw std::runtime_error(std::string("the library lacks ") + name);
+        return symbol;
     }
 
 private:

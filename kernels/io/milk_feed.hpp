@@ -194,9 +194,9 @@ public:
         if (!copied_) return true;
         copies_left_ -= copies_left_ > 0;
         if (needed.empty()) copy(frame.pixels.data, 0, shape_.pixels());
-        for (const Rectangle& part : needed)
-            for (int y = part.y; y < part.y + part.height; ++y)
-                copy(frame.pixels.data, size_t(y) * shape_.columns + part.x, part.width);
+        for (const Rectangle& area : needed)
+            for (int y = area.y; y < area.y + area.height; ++y)
+                copy(frame.pixels.data, size_t(y) * shape_.columns + area.x, area.width);
         frame.pixels.data = reinterpret_cast<const char*>(copy_.data());
         return untouched();
     }

@@ -54,7 +54,8 @@ inline void write_stream(const MilkStream& stream, const void* values, int64_t n
     *stream.write = 1;
     fence();
     memcpy(stream.data, values, stream.slice_bytes);
-    stamp(stream.acquired, t_ns), stamp(stream.written, now_ns());
+    stamp(stream.acquired, t_ns);
+    stamp(stream.written, now_ns());
     *stream.cnt2 = number;
     fence();
     *stream.cnt0 = *stream.cnt0 + 1;
@@ -83,8 +84,7 @@ inline bool take_post(const MilkStream& stream, sem_t* semaphore, int64_t ns) {
     while (seen >= kWaiter && !word.compare_exchange_weak(seen, seen - kWaiter)) continue;
     return sem_trywait(semaphore) == 0;
 #else
-    const timespec deadline = to_timespec(now_ns() + ns);
-    return sem_timedwait(semaphore, &deadline) == 0;
+    return wait_on(semaphore, ns);
 #endif
 }
 

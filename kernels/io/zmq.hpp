@@ -14,13 +14,13 @@ struct Zmq : Library {
     static constexpr int kDontWait = 1;
 
     using Library::Library;
-    int (*init)(Message*) = find<int(Message*)>("zmq_msg_init");
-    int (*close)(Message*) = find<int(Message*)>("zmq_msg_close");
-    int (*more)(Message*) = find<int(Message*)>("zmq_msg_more");
-    char* (*data)(Message*) = find<char*(Message*)>("zmq_msg_data");
-    size_t (*size)(Message*) = find<size_t(Message*)>("zmq_msg_size");
-    int (*receive)(Message*, void*, int) = find<int(Message*, void*, int)>("zmq_msg_recv");
-    int (*send)(void*, const void*, size_t, int) = find<int(void*, const void*, size_t, int)>("zmq_send");
+    int (*init)(Message*) = find("zmq_msg_init");
+    int (*close)(Message*) = find("zmq_msg_close");
+    int (*more)(Message*) = find("zmq_msg_more");
+    char* (*data)(Message*) = find("zmq_msg_data");
+    size_t (*size)(Message*) = find("zmq_msg_size");
+    int (*receive)(Message*, void*, int) = find("zmq_msg_recv");
+    int (*send)(void*, const void*, size_t, int) = find("zmq_send");
 };
 
 // `socket` is a SUB whose receiving times out after kWaitNs.

@@ -24,10 +24,10 @@ inline int64_t now_ns(clockid_t clock = CLOCK_REALTIME) {
 
 inline timespec to_timespec(int64_t ns) { return {ns / kSecond, ns % kSecond}; }
 
-// Returns when the semaphore is posted, after `ns`, or on a signal.
-inline void wait_on(sem_t* semaphore, int64_t ns) {
+// Takes a post, if there is one or one comes within `ns`. A signal ends the wait too.
+inline bool wait_on(sem_t* semaphore, int64_t ns) {
     const timespec deadline = to_timespec(now_ns() + ns);
-    sem_timedwait(semaphore, &deadline);
+    return sem_timedwait(semaphore, &deadline) == 0;
 }
 
 // Wakes a waiting thread. Ringing never blocks.

@@ -12,11 +12,11 @@ enum State : int { kAcquiring, kTracking, kNoLight, kLost };
 constexpr const char* kStateNames[] = {"acquiring", "tracking", "no_light", "lost"};
 
 // With fewer than this fraction of the unmasked subapertures lit, a failure to match is put down to the light.
-constexpr double kMinLit = 0.25;
+constexpr double kMinLitFraction = 0.25;
 
 inline State state_of(int valid, int lit, int unmasked, bool referenced) {
     if (valid) return kTracking;
-    if (lit < std::max(kMinLit * unmasked, 1.0)) return kNoLight;
+    if (lit < std::max(kMinLitFraction * unmasked, 1.0)) return kNoLight;
     return referenced ? kLost : kAcquiring;
 }
 

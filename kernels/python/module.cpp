@@ -24,7 +24,6 @@ Settings settings_from(nb::handle values) {
     READ(saturated_fraction);
     READ(min_correlation);
     READ(min_lock);
-    READ(referenced);
     READ(contrast);
     READ(local_bias);
     READ(quartic);

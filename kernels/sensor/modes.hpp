@@ -118,16 +118,16 @@ public:
         double predicted = 0;
         for (const float variance : t.variances) predicted += variance;
         const double noise = predicted / t.known.size() + kLeastNoise;
-        FitStatistics statistics{noise};
+        FitStatistics stats{noise};
         std::fill_n(variances, modes_, 0.0f);
         if (!t.unknown.empty()) {
-            statistics = fill_in(t, noise);
-            add_uncertainty_of_the_unknown(t.unknown, statistics, variances);
+            stats = fill_in(t, noise);
+            add_uncertainty_of_the_unknown(t.unknown, stats, variances);
         }
         apply(t.values.data(), to);
-        if (t.unknown.empty()) statistics.noise = std::max(statistics.noise, unexplained(t.values.data(), to));
+        if (t.unknown.empty()) stats.noise = std::max(stats.noise, unexplained(t.values.data(), to));
         for (size_t m = 0; m < modes_; ++m) {
-            const double of_the_fit = noise * gains_[m] + statistics.noise * t_.leaks[m] + t_.unseen[m];
+            const double of_the_fit = noise * gains_[m] + stats.noise * t_.leaks[m] + t_.unseen[m];
             variances[m] = float(std::sqrt(variances[m] + kVarianceInflation * of_the_fit));
         }
     }
@@ -191,29 +191,26 @@ private:
             for (size_t k = 0; k < terms_; ++k) projected_[k] += t.values[i] * basis(i)[k];
         const double squares = dot(t.values.data(), t.values.data(), tilts());
 
-        FitStatistics statistics{};
+        FitStatistics stats{};
         for (int round = 0; round < kRounds; ++round) {
-            statistics.ridge = round ? kAliasingFactor * statistics.noise / statistics.strength : t_.first_ridge;
-            cholesky_.factor(normal_.data(), statistics.ridge);
+            stats.ridge = round ? kAliasingFactor * stats.noise / stats.strength : t_.first_ridge;
+            cholesky_.factor(normal_.data(), stats.ridge);
             cholesky_.solve(projected_.data(), solution_.data());
-            const double determined = std::max(terms_ - statistics.ridge * cholesky_.trace_of_inverse(), 1.0);
+            const double determined = std::max(terms_ - stats.ridge * cholesky_.trace_of_inverse(), 1.0);
             const double power = dot(solution_.data(), solution_.data(), terms_);
-            const double residual =
-                squares - dot(solution_.data(), projected_.data(), terms_) - statistics.ridge * power;
-            statistics.noise = std::max(residual / std::max(t.known.size() - determined, 1.0), least_noise);
-            statistics.strength = power / determined + kLeastNoise;
-            statistics.likely_strength =
-                std::max(statistics.strength, (power + kPriorWeight) / (determined + kPriorWeight));
+            const double residual = squares - dot(solution_.data(), projected_.data(), terms_) - stats.ridge * power;
+            stats.noise = std::max(residual / std::max(t.known.size() - determined, 1.0), least_noise);
+            stats.strength = power / determined + kLeastNoise;
+            stats.likely_strength = std::max(stats.strength, (power + kPriorWeight) / (determined + kPriorWeight));
         }
         for (const int i : t.unknown) t.values[i] = float(dot(basis(i), solution_.data(), terms_));
-        return statistics;
+        return stats;
     }
 
     // What the fit of `fill_in` leaves open, as the filled tilts pass it on to each mode.
-    void add_uncertainty_of_the_unknown(std::span<const int> unknown, const FitStatistics& statistics,
-                                        float* variances) {
+    void add_uncertainty_of_the_unknown(std::span<const int> unknown, const FitStatistics& stats, float* variances) {
         const size_t low = std::min(modes_, terms_);
-        const double strength = kStrengthMargin * statistics.likely_strength;
+        const double strength = kStrengthMargin * stats.likely_strength;
         std::fill(effects_.begin(), effects_.end(), 0.0);
         std::fill(lost_gains_.begin(), lost_gains_.end(), 0.0);
         for (const int i : unknown) {
@@ -227,9 +224,9 @@ private:
         }
         for (size_t m = 0; m < low; ++m) {
             cholesky_.solve(&effects_[m * terms_], solution_.data());
-            double variance = strength * statistics.ridge * dot(&effects_[m * terms_], solution_.data(), terms_);
+            double variance = strength * stats.ridge * dot(&effects_[m * terms_], solution_.data(), terms_);
             for (size_t k = 0; k < terms_; ++k)
-                variance += strength * t_.overhang[k] * std::pow(statistics.ridge * solution_[k], 2);
+                variance += strength * t_.overhang[k] * std::pow(stats.ridge * solution_[k], 2);
             variances[m] = float(variance);
         }
         for (size_t m = low; m < modes_; ++m)

@@ -28,8 +28,8 @@ public:
         const auto inside = [&](int x, int y) { return x >= 0 && x < shape.columns && y >= 0 && y < shape.rows; };
         for (const Probe& p : probes_) {
             const int last = p.length - 1;
-            const bool fits = last > 0 && inside(p.x, p.y) && inside(p.x + last * p.step_x, p.y + last * p.step_y);
-            if (!fits || unsigned(p.group) >= kProbeGroups) throw std::invalid_argument("a probe is out of range");
+            const bool is_inside = last > 0 && inside(p.x, p.y) && inside(p.x + last * p.step_x, p.y + last * p.step_y);
+            if (!is_inside || unsigned(p.group) >= kProbeGroups) throw std::invalid_argument("a probe is out of range");
         }
     }
 
@@ -65,7 +65,7 @@ public:
 
 private:
     // With less than this fraction of the light that it was laid in, a probe sees mostly noise, and does not vote.
-    static constexpr float kMinLight = 0.1f;
+    static constexpr float kMinLightFraction = 0.1f;
     // A dark end with this fraction of the light is no longer outside the stop. A gap under a pixel wide keeps 0.4.
     static constexpr float kLitOutsideFraction = 0.6f;
     // px. Between the least that a split frame moves an edge, which is 1, and what the scene does to its measure.
@@ -95,7 +95,7 @@ private:
         }
         const float light = brightest - p.dark;
         const float clip = full_scale_of(frame.type, full_scale_);
-        if (!(light > kMinLight * (p.bright - p.dark)) || brightest >= clip) return;
+        if (!(light > kMinLightFraction * (p.bright - p.dark)) || brightest >= clip) return;
         ++votes.lit;
         if (last - p.dark > kLitOutsideFraction * light) {
             ++votes.lit_outside;

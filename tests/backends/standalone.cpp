@@ -27,29 +27,26 @@ int main() {
     const std::vector<uint16_t> shift_flags(span * span);
     // Tables of zeros make the refinement read all that it would, and then keep the interpolated shift.
     settings.refine = settings.square_is_wider = true;
-    const wfs::Tables tables{.origins = origins,
-                             .offsets = offsets,
-                             .fits = fits,
-                             .phases = phases,
-                             .window_flags = masked,
-                             .shift_flags = shift_flags,
-                             .reference = reference};
+    wfs::Tables smoothed{.origins = origins, .offsets = offsets, .fits = fits, .phases = phases};
+    smoothed.window_flags = masked;
+    smoothed.shift_flags = shift_flags;
+    smoothed.reference = reference;
     // All that a cell shares with the reference, which is the most that a refine_window may ask for.
-    std::vector<int32_t> shared;
+    std::vector<int32_t> extents;
     for (int node = 0; node < span * wfs::kPhases; ++node) {
         const int shift = node / wfs::kPhases - head[1];
-        shared.insert(shared.end(), {shift < 0 ? -shift : 0, shift > 0 ? side - shift : side});
+        extents.insert(extents.end(), {shift < 0 ? -shift : 0, shift > 0 ? side - shift : side});
     }
-    wfs::Tables square = tables, smoothed = tables;
-    square.extents = shared;
+    wfs::Tables square = smoothed;
+    square.extents = extents;
     square.square_phases = phases;
     square.square_fits = fits;
+    std::vector<float> rows(wfs::kRows * n);
+    std::vector<uint16_t> flags(n);
+    const wfs::FrameView frame{reinterpret_cast<const char*>(pixels.data()), 2 * side, wfs::kUint16, 0};
     for (const std::string& name : wfs::instruction_sets()) {
         wfs::Meter meter(settings, square, name, true, std::make_shared<wfs::Workers>(2));
-        std::vector<float> rows(wfs::kRows * n);
-        std::vector<uint16_t> flags(n);
-        meter.measure({reinterpret_cast<const char*>(pixels.data()), 2 * side, wfs::kUint16, 0},
-                      {rows.data(), flags.data()});
+        meter.measure(frame, {rows.data(), flags.data()});
         for (int i = 0; i < 2 * n; ++i) printf("%.6f ", rows[i]);
         printf("\n");
         // Both ways of smoothing, for what they read and write.
@@ -57,8 +54,7 @@ int main() {
             const std::vector<float> taps(std::min(radius, head[1]) + 1, 0.1f);
             smoothed.taps = taps;
             wfs::Meter smoothing(settings, smoothed, name, true, nullptr);
-            smoothing.measure({reinterpret_cast<const char*>(pixels.data()), 2 * side, wfs::kUint16, 0},
-                              {rows.data(), flags.data()});
+            smoothing.measure(frame, {rows.data(), flags.data()});
         }
     }
 }

@@ -31,7 +31,7 @@ def test_dark_begins_at_its_level(flags_of):
     assert flags_of(images, full_scale=4000, dark_level=0.05) == [Flag.DARK, 0]
 
 
-def test_saturated_begins_at_its_share_of_the_pixels(flags_of):
+def test_saturated_begins_at_its_fraction_of_the_pixels(flags_of):
     top, brightest = np.ceil(GOOD.max()) + 1, np.argsort(GOOD, axis=None)
     images = np.array([GOOD.ravel()] * 2)
     images[0, brightest[-9:]] = images[1, brightest[-8:]] = top
@@ -70,7 +70,7 @@ def test_a_near_repeat_is_ambiguous_only_where_noise_could_hide_the_difference(f
     assert flags_of([clean, clean + random.normal(0, 105, clean.shape)], reference) == [0, Flag.AMBIGUOUS]
 
 
-def test_no_lock_begins_at_its_share_of_the_lit_windows(flags_of):
+def test_no_lock_begins_at_its_fraction_of_the_lit_windows(flags_of):
     blank, dark = np.full((24, 24), 2000), GOOD / 100
     images, rest = [GOOD, GOOD, blank, blank, blank, dark], [Flag.NO_BOWL] * 3 + [Flag.DARK]
     limits = {"full_scale": 4095, "dark_level": 0.05}

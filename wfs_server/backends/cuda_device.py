@@ -99,7 +99,7 @@ def open_card(cupy: Any) -> str:
         runtime = cupy.cuda.runtime
         device = runtime.getDevice()
         name: str = runtime.getDeviceProperties(device)["name"].decode()
-        capability = tuple(runtime.deviceGetAttribute(part, device) for part in (_CAPABILITY_MAJOR, _CAPABILITY_MINOR))
+        capability = tuple(runtime.deviceGetAttribute(each, device) for each in (_CAPABILITY_MAJOR, _CAPABILITY_MINOR))
         _check_capability(name, capability, cupy.cuda.nvrtc.getVersion()[0])
     _start_context(device)
     return name

@@ -39,10 +39,10 @@ class CardMemory:
 
     def calibration(self, plans: Sequence[Plan]) -> dict[str, Any]:
         """Return `cuda_tables.calibration_tables` on the card, where they stay for as long as the calibration lives."""
-        parts = [part for plan in plans for part in (plan.calibration, plan.cell_calibration)]
-        key = (cuda_tables.margin(plans[0]), cuda_tables.reads_cells(plans[0]), *map(id, parts))
+        sources = [each for plan in plans for each in (plan.calibration, plan.cell_calibration)]
+        key = (cuda_tables.margin(plans[0]), cuda_tables.reads_cells(plans[0]), *map(id, sources))
         if (tables := self._calibrations.get(key)) is None:
             tables = self._calibrations[key] = self.upload(cuda_tables.calibration_tables(plans))
-            for part in filter(None, parts):
-                weakref.finalize(part, self._calibrations.pop, key, None)
+            for source in filter(None, sources):
+                weakref.finalize(source, self._calibrations.pop, key, None)
         return tables

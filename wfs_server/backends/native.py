@@ -18,7 +18,7 @@ _NO_SUMS = np.empty(0, np.float32)
 
 
 def _window_flags(plan: Plan) -> np.ndarray:
-    flags = np.zeros(len(plan.origins), np.uint16)
+    flags = np.full(len(plan.origins), Flag.NO_REFERENCE.value if plan.reference is None else 0, np.uint16)
     for flag, chosen in ((Flag.MASKED, plan.masked), (Flag.FIELD_STOP, plan.at_the_stop)):
         if chosen is not None:
             flags[np.asarray(chosen, bool)] |= flag.value
@@ -40,7 +40,6 @@ def _settings(plan: Plan, scaled: np.ndarray) -> dict[str, object]:
         "subtract_plane": method.subtract_plane,
         "refine": method.refine,
         "square_is_wider": bool((plan.refine_window or 0) > plan.window),
-        "referenced": plan.reference is not None,
         "allows_for_seeing": plan.allows_for_seeing,
         "plate_scale": plan.plate_scale,
         "level": level,

@@ -21,7 +21,7 @@ def structured_rms(patterns: np.ndarray) -> np.ndarray:
     rms = np.sqrt(np.abs([down, across]).max(axis=0))
     # The windows that a pattern harms most match too seldom for it to be learnt there.
     known = patterns.any(axis=(1, 2))
-    return np.where(known, rms, np.median(rms[known]) if known.any() else rms)
+    return np.where(known, rms, np.median(rms[known])) if known.any() else np.asarray(rms)
 
 
 def local_bias(table: np.ndarray, reference: np.ndarray, side: int, plane: bool) -> float:

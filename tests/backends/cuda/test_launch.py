@@ -30,6 +30,7 @@ pytestmark = pytest.mark.slow
 
 SENSOR = {"window": 16, "search": 3, "backend": "cuda"}
 CONFIG = config_of(sensor=SENSOR, geometry={"count": 7}, camera={"source": "milk"})
+ON_THE_CPU = config_of(sensor=SENSOR | {"backend": "cpu"}, geometry={"count": 7}, camera={"source": "milk"})
 SHIFTS = np.random.default_rng(0).uniform(-2, 2, (2, 7))
 HOME, MOVED = (random_sky().frame(CONFIG, shifts, noise=0.003) for shifts in (None, SHIFTS))
 FRAME_CALLS = ["cuCtxSetCurrent", "cuLaunchKernel", "cuStreamSynchronize"]
@@ -61,9 +62,7 @@ def test_a_frame_is_read_where_it_lies_if_it_can_be_with_no_python_of_the_backen
 @pytest.mark.parametrize("changes", [["sdf"], ["sdf", "adf2"]])
 def test_a_change_to_cuda_maps_the_camera_that_is_already_connected(driver, changes):
     stream = StreamWriter(stream_path("wfs_frames"), HOME.shape, HOME.dtype)
-    with running_loop(
-        config_of(sensor=SENSOR | {"backend": "cpu"}, geometry={"count": 7}, camera={"source": "milk"})
-    ) as loop:
+    with running_loop(ON_THE_CPU) as loop:
         loop.sensor.set_reference(HOME)
         assert driver.calls == []
         for mismatch in changes:
@@ -75,15 +74,10 @@ def test_a_change_to_cuda_maps_the_camera_that_is_already_connected(driver, chan
 
 
 def test_tilts_go_on_while_a_cold_card_starts_and_cupy_finds_it_started(driver, monkeypatch):
-    stream, runtime = (
-        StreamWriter(stream_path("wfs_frames"), HOME.shape, HOME.dtype),
-        cuda_device.load_cupy().cuda.runtime,
-    )
-    config, meanwhile = (
-        config_of(sensor=SENSOR | {"backend": "cpu"}, geometry={"count": 7}, camera={"source": "milk"}),
-        [],
-    )
-    with running_loop(config) as loop:
+    stream = StreamWriter(stream_path("wfs_frames"), HOME.shape, HOME.dtype)
+    runtime = cuda_device.load_cupy().cuda.runtime
+    meanwhile = []
+    with running_loop(ON_THE_CPU) as loop:
         loop.sensor.set_reference(HOME)
         driver.calls.clear()
         driver.cuInit = driver.cuDevicePrimaryCtxRetain = lambda *_: meanwhile.extend(

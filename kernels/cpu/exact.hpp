@@ -43,9 +43,9 @@ struct Strip {
     WFS_INLINE Doubles keep(Doubles a) const { return (Doubles)((Longs)a & inside); }
 };
 
-// algorithms.search.prepare for one window. `variance` is that of the matched window about its mean.
+// algorithms.search.prepare for one window.
 template <class Pixel>
-Matching match_window(const Plan& plan, const Pixel* pixels, int stride, double& variance) {
+Matching match_window(const Plan& plan, const Pixel* pixels, int stride) {
     const int n = plan.window;
     const double middle = (n - 1) / 2.0, first = pixels[0];
     Doubles sum{}, moment_x{}, moment_y{}, detail{}, squares{};
@@ -61,8 +61,11 @@ Matching match_window(const Plan& plan, const Pixel* pixels, int stride, double&
         moment_y += strip.keep(column * (n - middle) - weighted);
     }
     const double spread = plan.pixels * (plan.pixels - 1) / 12.0;
-    Matching m{first + sum_lanes(sum) / plan.pixels, 0, 0, 1 / plan.unit};
-    if (plan.subtract_plane) m.slope_x = sum_lanes(moment_x) / spread, m.slope_y = sum_lanes(moment_y) / spread;
+    Matching m{first + sum_lanes(sum) / plan.pixels, 0, 0, 1 / plan.unit, 0};
+    if (plan.subtract_plane) {
+        m.slope_x = sum_lanes(moment_x) / spread;
+        m.slope_y = sum_lanes(moment_y) / spread;
+    }
     for (int left = 0; left < n; left += kDoubleLanes) {
         const Strip strip(left, n);
         Doubles level = m.level + m.slope_x * strip.x - m.slope_y * middle, rests{}, values{};
@@ -79,7 +82,7 @@ Matching match_window(const Plan& plan, const Pixel* pixels, int stride, double&
         m.gain = power > 0 ? 1 / __builtin_sqrt(power) : 0;
     else if (!plan.subtract_plane)
         m.level = plan.level;
-    variance = power * m.gain * m.gain;
+    m.variance = power * m.gain * m.gain;
     return m;
 }
 
@@ -103,7 +106,7 @@ inline const double* reference_window(const Plan& plan, int shift) {
 }
 
 // The mismatch per pixel of a matched live window at kCount shifts in a row.
-template <bool kSquares, int kCount>
+template <bool kIsSdf, int kCount>
 void exact_mismatch(const Plan& plan, const double* live, int shift, double* values) {
     const int n = plan.window, side = plan.side;
     const Matching* m = plan.matchings + shift;
@@ -117,7 +120,7 @@ void exact_mismatch(const Plan& plan, const double* live, int shift, double* val
             const Doubles value = load<Doubles>(live + y * n + left);
             for (int c = 0; c < kCount; ++c) {
                 const Doubles d = value - (load<Doubles>(reference + y * side + left + c) - level[c]) * m[c].gain;
-                sum[c] += kSquares ? d * d : (Doubles)((Longs)d & INT64_MAX);
+                sum[c] += kIsSdf ? d * d : (Doubles)((Longs)d & INT64_MAX);
                 level[c] += m[c].slope_y;
             }
         }

@@ -14,13 +14,13 @@ struct Zmq : Library {
     static constexpr int kDontWait = 1;
 
     using Library::Library;
-    int (*init)(Message*) = find<int(Message*)>("zmq_msg_init");
-    int (*close)(Message*) = find<int(Message*)>("zmq_msg_close");
-    int (*more)(Message*) = find<int(Message*)>("zmq_msg_more");
-    char* (*data)(Message*) = find<char*(Message*)>("zmq_msg_data");
-    size_t (*size)(Message*) = find<size_t(Message*)>("zmq_msg_size");
-    int (*receive)(Message*, void*, int) = find<int(Message*, void*, int)>("zmq_msg_recv");
-    int (*send)(void*, const void*, size_t, int) = find<int(void*, const void*, size_t, int)>("zmq_send");
+    int (*init)(Message*) = find("zmq_msg_init");
+    int (*close)(Message*) = find("zmq_msg_close");
+    int (*more)(Message*) = find("zmq_msg_more");
+    char* (*data)(Message*) = find("zmq_msg_data");
+    size_t (*size)(Message*) = find("zmq_msg_size");
+    int (*receive)(Message*, void*, int) = find("zmq_msg_recv");
+    int (*send)(void*, const void*, size_t, int) = find("zmq_send");
 };
 
 // `socket` is a SUB whose receiving times out after kWaitNs.
@@ -33,23 +33,24 @@ public:
         for (Zmq::Message& message : messages_) zmq_.close(&message);
     }
 
-    bool receive(int64_t wait_ns, Arrival& newest, PassedOver& passed) override {
+    bool receive(int64_t wait_ns, ReceivedFrame& newest, SkippedFrames& skipped) override {
         bool found = false;
         for (int turn = 0; turn < kMaxDrain; ++turn) {
             if (zmq_.receive(header_, socket_, wait_ns && !turn ? 0 : Zmq::kDontWait) < 0) break;
             int parts = 1;
             for (Zmq::Message* last = header_; zmq_.more(last) && zmq_.receive(spare_, socket_, 0) >= 0; last = spare_)
                 ++parts;
-            Arrival frame{{}, 0, 0, now_ns()};
+            ReceivedFrame frame{{}, 0, 0, now_ns()};
             const auto fault = parts == 2 ? parse_frame(view(header_), view(spare_), shape_, frame)
                                           : reason("a frame has 2 parts, not %d", parts);
             if (fault) {
-                passed.reject(*fault);
+                skipped.reject(*fault);
                 continue;
             }
-            passed.superseded += found;
+            skipped.superseded += found;
             std::swap(spare_, held_);
-            newest = frame, found = true;
+            newest = frame;
+            found = true;
         }
         return found;
     }
@@ -57,7 +58,10 @@ public:
     Backlog backlog() const override { return Backlog::kStamped; }
 
     // Freed now, so that the next frame does not wait for it.
-    void release() override { zmq_.close(held_), zmq_.init(held_); }
+    void release() override {
+        zmq_.close(held_);
+        zmq_.init(held_);
+    }
 
 private:
     // A camera that outruns the draining must not keep the loop from measuring.

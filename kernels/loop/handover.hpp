@@ -24,10 +24,10 @@ inline int64_t now_ns(clockid_t clock = CLOCK_REALTIME) {
 
 inline timespec to_timespec(int64_t ns) { return {ns / kSecond, ns % kSecond}; }
 
-// Returns when the semaphore is posted, after `ns`, or on a signal.
-inline void wait_on(sem_t* semaphore, int64_t ns) {
+// Takes a post, if there is one or one comes within `ns`. A signal ends the wait too.
+inline bool wait_on(sem_t* semaphore, int64_t ns) {
     const timespec deadline = to_timespec(now_ns() + ns);
-    sem_timedwait(semaphore, &deadline);
+    return sem_timedwait(semaphore, &deadline) == 0;
 }
 
 // Wakes a waiting thread. Ringing never blocks.
@@ -65,9 +65,9 @@ private:
 
 // The outside's newest value, for the loop. The outside frees the older ones, once the loop has moved past them.
 template <class T>
-class Handed {
+class Mailbox {
 public:
-    Handed() { give({}); }
+    Mailbox() { give({}); }
 
     void give(T value) {
         given_.push_back({given_.empty() ? 0 : given_.back().number + 1, std::move(value)});
@@ -79,7 +79,6 @@ public:
         while (given_.front().number < taken_.load()) given_.pop_front();
         return given_.size() == 1;
     }
-    const T& newest() const { return given_.back().value; }
 
     // For the loop. The value lasts until its next call.
     const T& take() {

@@ -56,7 +56,7 @@ def test_a_resumed_reference_is_tried_and_one_of_another_scene_is_replaced(confi
         sensor = Sensor(config)
         sensor.install(resumed(config))
         sensor.supervisor.unattended = True
-        sensor.supervisor.try_the_references()
+        sensor.supervisor.request_renewal()
         for number in range(20):
             sensor.process(frame, number / 10)
         assert sensor.setup.counts == counts

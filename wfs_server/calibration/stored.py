@@ -27,7 +27,7 @@ def _effects(calibration: Calibration, config: Config) -> tuple[int, list[int]]:
     calibration.check(config)
     regions = [Geometry.from_config(config, number) for number in range(len(config.sensor.regions))]
     found = [calibration.corrections(geometry, config.camera.full_scale) for geometry in regions]
-    masked = [r * regions[0].count + number for r, each in enumerate(found) for number in each.spoilt]
+    masked = [r * regions[0].count + number for r, each in enumerate(found) for number in each.masked]
     return sum(each.bad_count for each in found), masked
 
 

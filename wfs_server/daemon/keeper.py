@@ -34,7 +34,7 @@ class StateKeeper:
             note = f"The state in {self._file.path} is passed over: {error}"
             log.warning("%s", note)
         else:
-            self._sensor.supervisor.try_the_references()
+            self._sensor.supervisor.request_renewal()
             note = f"The state in {self._file.path} is resumed."
             log.info("%s", note)
         events.add("resume", note)

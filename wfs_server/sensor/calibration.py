@@ -12,7 +12,7 @@ from wfs_server.errors import UnfitCalibrationError
 from wfs_server.plan import WindowCalibration
 from wfs_server.sensor.data_range import NORMALISED
 from wfs_server.sensor.geometry import Geometry
-from wfs_server.sensor.stops.shadow import grown, joined_to_border
+from wfs_server.sensor.stops.shadow import dilated, joined_to_border
 
 KINDS = ("dark", "flat", "bad_pixels", "offsets")
 HOT = 0.02
@@ -27,7 +27,7 @@ class Corrections(NamedTuple):
     windows: WindowCalibration | None = None
     cells: WindowCalibration | None = None
     """The same over the whole cells, for the reference."""
-    spoilt: tuple[int, ...] = ()
+    masked: tuple[int, ...] = ()
     """Subapertures with too many bad pixels."""
     bad_count: int = 0
     """Bad pixels in the windows."""
@@ -223,11 +223,11 @@ class Calibration:
             response = np.where(lit, light / np.where(lit, level, 1), 1)
             if lit.any() and (dim := joined_to_border(np.median(response[lit.ravel()], axis=0) < RESPONSE[0])).any():
                 # These pixels are not bad. They stay dark, and the shifts that reach them are flagged.
-                response = np.where(grown(dim) & (response < RESPONSE[0]), 1, response)
+                response = np.where(dilated(dim) & (response < RESPONSE[0]), 1, response)
             bad |= (response < RESPONSE[0]) | (response > RESPONSE[1])
             gain = (1 / np.where(bad, 1, response)).astype(np.float32)
-        spoilt = bad[inner].mean(axis=(1, 2)) > MAX_BAD
-        bad[spoilt] = False
+        masked = bad[inner].mean(axis=(1, 2)) > MAX_BAD
+        bad[masked] = False
         cells = WindowCalibration.of(dark, gain, bad)
         windows = cells.middle(geometry.window)
-        return Corrections(windows, cells, tuple(np.flatnonzero(spoilt).tolist()), len(windows.repairs))
+        return Corrections(windows, cells, tuple(np.flatnonzero(masked).tolist()), len(windows.repairs))

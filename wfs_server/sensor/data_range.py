@@ -18,9 +18,9 @@ _LEVELS_BELOW = 3
 """Those pixels are compared with the pixels at so many levels below, which in a tail would be more."""
 _PILE_RATIO = 3
 """They must outnumber them by this factor."""
-_WHOLE = 0.99
+_WRAP_SPAN = 0.99
 """Counts that wrap around span this fraction of all that their bits hold."""
-_NEAR_THE_END = 0.1
+_WRAP_MARGIN = 0.1
 """Neighbours across the wrap lie within this fraction of that span from its two ends."""
 
 
@@ -97,12 +97,12 @@ class DataRange:
     def wraps(self) -> bool:
         """Whether counts have run past one end of their integer type, and come back at the other."""
         pixels, span = self._brightest.astype(float), self.high - self.low
-        is_whole_type = span > _WHOLE * 2 ** max(int(max(span, 0)).bit_length(), _DEPTHS[0])
+        is_whole_type = span > _WRAP_SPAN * 2 ** max(int(max(span, 0)).bit_length(), _DEPTHS[0])
         if not is_whole_type or np.any(pixels % 1) or self.piles_up:
             return False
         # A hot pixel jumps as well, but stands alone.
-        is_high = pixels > self.high - _NEAR_THE_END * span
-        falls = is_high[..., :-2] & is_high[..., 1:-1] & (pixels[..., 2:] < self.low + _NEAR_THE_END * span)
+        is_high = pixels > self.high - _WRAP_MARGIN * span
+        falls = is_high[..., :-2] & is_high[..., 1:-1] & (pixels[..., 2:] < self.low + _WRAP_MARGIN * span)
         return bool(falls.sum() >= _PILE)
 
     def wrapping(self) -> Finding:

@@ -65,10 +65,10 @@ def stack_plan(
 ) -> tuple[Plan, np.ndarray]:
     """A plan, and a frame for it in which `images` lie one below another."""
     window, search = _check_shapes(images, reference)
-    usable, count = bool(np.isfinite(reference).all()), len(images)
-    pixels, reference = _as_pixels(
-        images, np.asarray(reference if usable else np.zeros(reference.shape), float), method.normalize
-    )
+    count = len(images)
+    usable = bool(np.isfinite(reference).all())
+    reference = np.asarray(reference if usable else np.zeros(reference.shape), float)
+    pixels, reference = _as_pixels(images, reference, method.normalize)
     plan = Plan(
         method=method,
         window=window,

@@ -10,7 +10,7 @@ from wfs_server.pupil.zernike import kolmogorov_variance, noll_orders
 
 _LEAKING_ORDERS = 4
 """So many radial orders beyond the fitted ones cause most of the leak into them."""
-_WHITE_SHARE = 0.25
+_WHITE_FRACTION = 0.25
 """Finer turbulence leaks too, above all into tip and tilt: about as white noise of this fraction of its power would."""
 _MAX_LEAK = 10
 """A combination of modes is left at zero if higher ones would leak so many times its own variance into it."""
@@ -27,21 +27,21 @@ _UNMODELLED_TILT = 0.3
 """Arcsec rms that the modes beyond the low ones give a tilt at `_USUAL_R0`, roughly. It is only the fit's start."""
 
 
-def _least_squares(asked: np.ndarray, rms: np.ndarray, higher: np.ndarray) -> np.ndarray:
+def _least_squares(fitted: np.ndarray, rms: np.ndarray, higher: np.ndarray) -> np.ndarray:
     """Return the matrix that fits the modes, less the combinations that the pupil cannot tell from `higher` ones."""
-    patterns, sizes, combinations = np.linalg.svd(asked * rms, full_matrices=False)
+    patterns, sizes, combinations = np.linalg.svd(fitted * rms, full_matrices=False)
     leaked = np.sum((patterns.T @ higher) ** 2, axis=1)
     seen = (leaked < _MAX_LEAK * sizes**2) & (sizes > _ROUNDING * sizes[0])
     return np.asarray(rms[:, None] * (combinations[seen].T / sizes[seen]) @ patterns[:, seen].T)
 
 
-def _leaks(asked: np.ndarray, matrix: np.ndarray, higher: np.ndarray) -> np.ndarray:
+def _leaks(fitted: np.ndarray, matrix: np.ndarray, higher: np.ndarray) -> np.ndarray:
     """Return the variance that the `higher` modes' tilts give each mode, over that which the fit leaves of them."""
     leaked = matrix @ higher
-    freedom = max(len(asked) - len(matrix), 1)
-    left = np.sum((higher - asked @ leaked) ** 2) / freedom
+    freedom = max(len(fitted) - len(matrix), 1)
+    left = np.sum((higher - fitted @ leaked) ** 2) / freedom
     of_the_next_orders = np.sum(leaked**2, axis=1) / max(left, _ROUNDING * np.mean(higher**2))
-    return np.asarray(of_the_next_orders + _WHITE_SHARE * np.sum(matrix**2, axis=1))
+    return np.asarray(of_the_next_orders + _WHITE_FRACTION * np.sum(matrix**2, axis=1))
 
 
 def zernike_fit(config: Config) -> ModeFit:
@@ -57,15 +57,15 @@ def zernike_fit(config: Config) -> ModeFit:
     defocus = strength * kolmogorov_variance(_DEFOCUS)
     prior = np.sqrt(np.minimum(turbulence, defocus) * defocus)
     largest = np.maximum(prior, turbulence)
-    asked, higher = tilts[:, :count], (tilts * np.sqrt(turbulence))[:, count:]
-    matrix = _least_squares(asked, np.sqrt(turbulence[:count]), higher)
+    fitted, higher = tilts[:, :count], (tilts * np.sqrt(turbulence))[:, count:]
+    matrix = _least_squares(fitted, np.sqrt(turbulence[:count]), higher)
     tables = ZernikeTables(
-        normal=asked.T @ asked,
+        normal=fitted.T @ fitted,
         basis=tilts[:, :terms] * np.sqrt(prior[:terms]),
         prior=largest[:count],
         overhang=(largest / prior - 1)[:terms],
-        unseen=(np.eye(count) - matrix @ asked) ** 2 @ largest[:count],
-        leaks=_leaks(asked, matrix, higher),
+        unseen=(np.eye(count) - matrix @ fitted) ** 2 @ largest[:count],
+        leaks=_leaks(fitted, matrix, higher),
         first_ridge=_UNMODELLED_TILT**2,
     )
     return ModeFit(matrix, tables)

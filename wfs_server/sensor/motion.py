@@ -6,7 +6,7 @@ import numpy as np
 
 from wfs_server.measurement import Measurement
 
-FEWEST = 12
+MIN_SHIFTS = 12
 """Fewer shifts than this can show anything by chance."""
 _SIGMAS = 2.0
 """Noise alone gives moves of one predicted σ, rms. Real ones must be so many times that."""

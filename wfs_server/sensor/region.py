@@ -20,16 +20,12 @@ from wfs_server.plan import Limits, Plan
 from wfs_server.sensor.calibration import Calibration, Corrections
 from wfs_server.sensor.geometry import Geometry
 from wfs_server.sensor.images import method_of
-from wfs_server.sensor.pattern.measures import MOSTLY, projection_on, relative, typical_share
-from wfs_server.sensor.reference.builder import (
-    Reference,
-    ReferenceBuilder,
-    calibrated_cells,
-    plain_meter,
-    refuse_a_poorer,
-)
+from wfs_server.sensor.pattern.measures import DOMINANT, pattern_fraction, projection_on, relative
+from wfs_server.sensor.reference.builder import Reference, ReferenceBuilder, calibrated_cells, middle_of, plain_meter
 from wfs_server.sensor.stops.field_stops import FieldStops
-from wfs_server.sensor.stops.shadow import grown
+
+MIN_RATIO = 0.7
+"""With less than this fraction of the present reference's light or detail, an image is under cloud or blurred."""
 
 
 def bare_plan(config: Config, geometry: Geometry) -> Plan:
@@ -72,10 +68,16 @@ class Region:
     """Whether the camera's exposure or gain has changed since the reference was taken."""
 
     @property
-    def lead(self) -> np.ndarray:
+    def lock_point_offset(self) -> np.ndarray:
         """(2,) px: how far the lock point lies from the middle of the search."""
         centre = self.reference.centre if self.reference else self.lock_point
         return np.asarray(np.subtract(self.lock_point, centre) / self.config.sensor.plate_scale)
+
+    @property
+    def reference_window(self) -> np.ndarray:
+        """(window, window) counts: the reference at no shift."""
+        assert self.reference
+        return middle_of(self.reference.image, self.geometry.search)
 
     @property
     def shadow(self) -> np.ndarray | None:
@@ -88,59 +90,32 @@ class Region:
 
     @functools.cached_property
     def masked(self) -> list[int]:
-        return sorted({*self.mask, *self.corrections.spoilt})
+        return sorted({*self.mask, *self.corrections.masked})
 
     @functools.cached_property
     def active_count(self) -> int:
         return self.geometry.count - len(self.masked)
 
     @functools.cached_property
-    def at_the_stop(self) -> np.ndarray:
-        """(n,) bool: the windows that reach the edge of their stop."""
-        return self.stops.windows_at_the_edge(self.geometry) if self.stops else np.zeros(self.geometry.count, bool)
-
-    @functools.cached_property
-    def fraction_at_the_stop(self) -> float:
-        """The fraction of the windows, or of the shifts, that the edge of the field stop has flagged."""
-        shifts = self.plan.beyond_stop
-        return float(max(self.at_the_stop.mean(), 0 if shifts is None else shifts[1:-1, 1:-1].mean()))
-
-    def _refine_window(self, plan: Plan) -> int | None:
-        """Return the config's, or less if that would reach the stop's edge where the window does not."""
-        if plan.refine_window is None or self.at_the_stop.all():
-            return plan.refine_window
-        if plan.beyond_stop is not None:
-            return min(plan.refine_window, plan.window)
-        room = self.stops.clearances(self.geometry)[~self.at_the_stop].min() if self.stops else np.inf
-        return int(min(plan.refine_window, plan.window + 2 * np.floor(min(room, plan.search))))
-
-    @functools.cached_property
     def plan(self) -> Plan:
         plan = replace(
             bare_plan(self.config, self.geometry),
             masked=np.isin(np.arange(self.geometry.count), self.masked),
-            at_the_stop=self.at_the_stop,
             standing=self.standing,
             calibration=self.corrections.windows,
             cell_calibration=self.corrections.cells,
         )
         if self.stops:
-            plan = replace(plan, room=self.stops.room(self.geometry))
+            plan = self.stops.restrict(plan, self.geometry, self.reference)
         if self.clip_level:
             plan = replace(plan, limits=replace(plan.limits, full_scale=self.clip_level))
         if self.dark_level is not None:
             plan = replace(plan, limits=replace(plan.limits, dark_level=self.dark_level))
         if self.reference is None:
             return plan
-        tilts = np.reshape(self.lock_point, (2, 1)) + (
-            0 if self.calibration.offsets is None else self.calibration.offsets
-        )
+        calibrated = 0 if self.calibration.offsets is None else self.calibration.offsets
+        tilts = np.reshape(self.lock_point, (2, 1)) + calibrated
         offsets = self.geometry.remainders + self.reference.zero_point[:, None] + tilts / plan.plate_scale
-        if self.stops and (beyond := self.stops.shifts_over_the_edge(self.reference, self.geometry)) is not None:
-            # Smoothing spreads the reference's edge, and so takes up to half of the shifts that are clear of it.
-            plan = replace(plan, room=min(plan.room, replace(plan, beyond_stop=beyond).clear_reach // 2))
-            plan = replace(plan, beyond_stop=grown(beyond, plan.reach))
-        plan = replace(plan, refine_window=self._refine_window(plan))
         return replace(plan, reference=self.reference.image, offsets=offsets)
 
     @functools.cached_property
@@ -149,13 +124,13 @@ class Region:
         return plain_meter(self.plan, self.reference.image if self.reference else None)
 
     @functools.cached_property
-    def bare_meter(self) -> Meter:
+    def raw_meter(self) -> Meter:
         """The same with nothing divided out."""
         return plain_meter(replace(self.plan, standing=None), self.reference.image if self.reference else None)
 
     def usable(self, frame: np.ndarray) -> np.ndarray:
         """Return (n,) bool: the windows of `frame` whose light is neither too low nor too high."""
-        return np.asarray(self.bare_meter.measure(frame).flags & (UNLIT | Flag.SATURATED.value) == 0)
+        return np.asarray(self.raw_meter.measure(frame).flags & (UNLIT | Flag.SATURATED.value) == 0)
 
     @functools.cached_property
     def meter(self) -> Meter:
@@ -168,10 +143,14 @@ class Region:
         """Return what makes a reference from `frames`. One that `renews` leaves the field stop's edge out."""
         hidden = None
         if renews and self.stops and self.reference:
-            hidden = self.stops.hidden(self.reference, self.geometry)
+            hidden = self.stops.renewal_mask(self.reference, self.geometry)
         builder = ReferenceBuilder(plan=self.plan, geometry=self.geometry, frames=frames, hidden=hidden)
         self._refuse_a_pattern(frames, builder.usable())
         return builder
+
+    def windows(self, frame: np.ndarray) -> np.ndarray:
+        """Return (n, window, window): every window of `frame`, calibrated."""
+        return calibrated_windows(self.plan, frame)[0]
 
     def cells(self, frame: np.ndarray) -> np.ndarray:
         """(n, cell, cell): every cell of `frame`, calibrated."""
@@ -182,13 +161,30 @@ class Region:
         if self.standing is None:
             return
         best = int(lit.sum(axis=1).argmax())
-        windows = relative(calibrated_windows(self.plan, frames[best])[0][lit[best]])
+        windows = relative(self.windows(frames[best])[lit[best]])
         pattern = self.standing[lit[best]]
-        if projection_on(pattern, windows) > MOSTLY and typical_share(pattern, windows) > MOSTLY:
+        if projection_on(pattern, windows) > DOMINANT and pattern_fraction(pattern, windows) > DOMINANT:
             raise StandingPatternError(
                 "the frames show mostly what stands still, such as dust or uneven pixels, and little of the scene.",
                 "Wait for the haze to pass, or take a flat.",
             )
+
+    def detail_ratio(self, image: np.ndarray) -> float:
+        """Return the rms gradient over the mean in a candidate's window, beside the reference's. It falls with blur."""
+        windows = middle_of(image, self.geometry.search), self.reference_window
+        new, old = (np.linalg.norm(np.gradient(window / window.mean())) for window in windows)
+        return float(new / old)
+
+    def refuse_cloud_or_blur(self, image: np.ndarray) -> None:
+        """Raise UnusableFrameError if a candidate is much dimmer or softer than the reference."""
+        light = middle_of(image, self.geometry.search).mean() / self.reference_window.mean()
+        if light < MIN_RATIO and not self.has_other_exposure:
+            problem = f"cloud: the light is {light:.0%} of the present reference's."
+            raise UnusableFrameError(problem, "Wait for it to pass.")
+        detail = self.detail_ratio(image)
+        if detail < MIN_RATIO:
+            problem = f"blur: the detail is {detail:.0%} of the present reference's."
+            raise UnusableFrameError(problem, "Wait for better seeing.")
 
     def with_new_zero_point(self, image: np.ndarray, frames: Sequence[np.ndarray]) -> Self:
         """With the reference `image`, against which the mean shift of `frames` reads zero."""
@@ -220,7 +216,7 @@ class Region:
             return self.with_new_reference(frames)
         image, step = self.builder(frames, renews=True).renewed(self.reference.image)
         if not force:
-            refuse_a_poorer(image, self.reference.image, self.geometry.search, self.has_other_exposure)
+            self.refuse_cloud_or_blur(image)
         return self.with_same_zero_point(image, step)
 
     def measure_offsets(self, frame: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

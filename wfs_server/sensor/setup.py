@@ -1,6 +1,7 @@
 """All that a sensor measures with. It is immutable, so a change takes effect whole, between two frames."""
 
 import functools
+import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self, TypeVar
@@ -142,17 +143,19 @@ class Setup:
         meters = [region.meter for region in self.regions]
         return CombinedMeter(meters, self.config.camera.shape, self.subapertures, self.modes)
 
-    def with_regions(self, changed: Mapping[int, Region]) -> Self:
-        """With these regions replaced, and with the references and zero points that they bring counted."""
-        pairs = [(self.regions[number].reference, region.reference) for number, region in changed.items()]
-        new = [(old, now) for old, now in pairs if now is not old and now is not None]
-        return replace(
-            self,
-            regions=tuple(changed.get(number, region) for number, region in enumerate(self.regions)),
-            reference_count=self.reference_count + bool(new),
-            zero_point_count=self.zero_point_count
-            + any(not old or old.zero_point_id is not now.zero_point_id for old, now in new),
-        )
+    def with_regions(self, regions: Sequence[Region]) -> Self:
+        """Return it with these regions, and with the references and zero points that they bring counted."""
+        if all(map(operator.is_, regions, self.regions)):
+            return self
+        pairs = [(old.reference, new.reference) for old, new in zip(self.regions, regions, strict=True)]
+        replaced = [(old, new) for old, new in pairs if new is not old and new is not None]
+        has_new_zero = any(not old or old.zero_point_id is not new.zero_point_id for old, new in replaced)
+        references = self.reference_count + bool(replaced)
+        zero_points = self.zero_point_count + has_new_zero
+        return replace(self, regions=tuple(regions), reference_count=references, zero_point_count=zero_points)
+
+    def _in_every_region(self, **changes: Any) -> Self:
+        return replace(self, regions=tuple(replace(region, **changes) for region in self.regions))
 
     def measures_like(self, other: Self) -> bool:
         """Tell whether both have the same references, stops, dark and flat, so that a frame matches both alike."""
@@ -169,7 +172,7 @@ class Setup:
             return after
         if not self.measures_like(before):
             return self
-        return self.with_regions(dict(enumerate(map(Region.with_learnt_from, self.regions, after.regions))))
+        return self.with_regions(list(map(Region.with_learnt_from, self.regions, after.regions)))
 
     def _where_possible(self, work: Callable[[Region], T], numbers: Iterable[int] | None = None) -> dict[int, T]:
         """By region. It raises only if no region can use the frames, since one may look at blank sky."""
@@ -183,18 +186,18 @@ class Setup:
             raise refusals[len(refusals) // 2]
         return done
 
+    def _changed_where_possible(self, edit: Callable[[Region], Region], numbers: Iterable[int] | None = None) -> Self:
+        changed = self._where_possible(edit, numbers)
+        return self.with_regions([changed.get(number, region) for number, region in enumerate(self.regions)])
+
     def with_stops(self, stops: FieldStops | None) -> Self:
-        if stops is self.stops:
-            return self
-        return replace(self, regions=tuple(replace(region, stops=stops) for region in self.regions))
+        return self if stops is self.stops else self._in_every_region(stops=stops)
 
     def without_references(self) -> Self:
-        return replace(self, regions=tuple(replace(region, reference=None) for region in self.regions))
+        return self._in_every_region(reference=None)
 
     def with_clip_level(self, level: float | None) -> Self:
-        if level == self.clip_level:
-            return self
-        return replace(self, regions=tuple(replace(region, clip_level=level) for region in self.regions))
+        return self if level == self.clip_level else self._in_every_region(clip_level=level)
 
     def with_new_reference(self, frames: Sequence[np.ndarray], numbers: Iterable[int] | None = None) -> Self:
         """In all regions or in those of `numbers`: a reference from `frames`, whose mean shift then reads zero.
@@ -202,13 +205,13 @@ class Setup:
         Whoever asks for it vouches for the frames, so if they have their stops elsewhere, those are learnt afresh.
         """
         setup = self.with_stops(None) if self.meter.native.displaced(frames[0]) else self
-        return setup.with_regions(setup._where_possible(lambda region: region.with_new_reference(frames), numbers))
+        return setup._changed_where_possible(lambda region: region.with_new_reference(frames), numbers)
 
     def with_refreshed_reference(self, frames: Sequence[np.ndarray], force: bool = False) -> Self:
         """New images with the same zero points. `force` accepts cloud and blur, but not a loss of lock."""
         if any(map(self.meter.native.displaced, frames)):
             raise UnusableFrameError("no lock: the frame's field stops are in the wrong place.", "Ask again.")
-        return self.with_regions(self._where_possible(lambda region: region.with_refreshed_reference(frames, force)))
+        return self._changed_where_possible(lambda region: region.with_refreshed_reference(frames, force))
 
     def measure_offsets(self, frame: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The tilts about their mean, (2, R·n) arcsec, in a frame of a flat wavefront, and which ones it gave.
@@ -256,7 +259,7 @@ class Setup:
         """Return it with the lock point there at once, which counts as a new zero point."""
         regions = tuple(replace(region, lock_point=(x, y)) if region.reference else region for region in self.regions)
         reach = self.geometry.reach
-        if not all(np.all(np.abs(region.lead) <= reach + 1e-9) for region in regions):
+        if not all(np.all(np.abs(region.lock_point_offset) <= reach + 1e-9) for region in regions):
             raise InputError(
                 f"the lock point ({x:g}, {y:g}) leaves the search range.",
                 f"Give a rate for it to travel at, or move it by under ±{reach * self.config.sensor.plate_scale:.2f} "
@@ -273,9 +276,8 @@ class Setup:
         config = with_changes(self.config, {"camera": keys}, "the request")
         if config.camera.exposure == self.config.camera.exposure:
             return self
-        regions = tuple(replace(region, config=config, has_other_exposure=True) for region in self.regions)
-        calibration = self.calibration.taken_at(self.config.camera.exposure)
-        return replace(self, config=config, regions=regions).with_calibration(calibration)
+        changed = replace(self, config=config)._in_every_region(config=config, has_other_exposure=True)
+        return changed.with_calibration(self.calibration.taken_at(self.config.camera.exposure))
 
     def with_settings(
         self, settings: Mapping[str, Any], reference: Mapping[str, Any] = {}, flags: Mapping[str, Any] = {}
@@ -285,5 +287,4 @@ class Setup:
             raise InputError(f"{fixed[0]!r:.60} cannot change while running. These can: {', '.join(CHANGEABLE)}.")
         config = with_changes(self.config, {"sensor": settings, "reference": reference, "flags": flags}, "the request")
         choice = _choose(config, self.pool) if settings else self.choice
-        regions = tuple(replace(region, config=config, backend=choice.backend) for region in self.regions)
-        return replace(self, config=config, choice=choice, regions=regions)
+        return replace(self, config=config, choice=choice)._in_every_region(config=config, backend=choice.backend)

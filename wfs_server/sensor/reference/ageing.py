@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from wfs_server.config.models import ReferenceConfig
-from wfs_server.sensor.supervisor.life_cycle import SAME_SUN_S
+from wfs_server.sensor.supervisor.life_cycle import SCENE_STABLE_S
 
 TRIAL_FRAMES = 4
 """A candidate is tried on so many frames, in which a moving pattern is seldom in the same place."""
@@ -40,11 +40,14 @@ class Ageing:
     def is_degraded(self, settings: ReferenceConfig) -> bool:
         return self.lost_s > 0 or self.has_fallen(settings)
 
-    def pace(self, settings: ReferenceConfig) -> tuple[int, float]:
+    def trial_pace(self, settings: ReferenceConfig) -> tuple[int, float]:
         """Return how many later frames a trial takes and the seconds between them, to fit the config's own times."""
-        budget = min(settings.lost_s if self.lost_s else settings.interval_s or math.inf, SAME_SUN_S)
-        spacing = min(max(budget / TRIAL_FRAMES - self.gap_s, 0), _TRIAL_GAP_S)
-        return min(int(budget / max(self.gap_s, spacing, 1e-9)), TRIAL_FRAMES), spacing
+        allowed_s = settings.lost_s if self.lost_s else settings.interval_s or math.inf
+        budget_s = min(allowed_s, SCENE_STABLE_S)
+        spare_s = max(budget_s / TRIAL_FRAMES - self.gap_s, 0)
+        spacing = min(spare_s, _TRIAL_GAP_S)
+        frames = int(budget_s / max(self.gap_s, spacing, 1e-9))
+        return min(frames, TRIAL_FRAMES), spacing
 
     def time_left(self, settings: ReferenceConfig, now: float) -> float:
         """Return the seconds until a new reference is due."""
@@ -54,7 +57,7 @@ class Ageing:
             return 0.0
         return self.taken + settings.interval_s - now if self.taken is not None and settings.interval_s else math.inf
 
-    def is_near(self, settings: ReferenceConfig, now: float) -> bool:
+    def is_due_soon(self, settings: ReferenceConfig, now: float) -> bool:
         """Tell whether a trial must begin, to end by the time that a new reference is due."""
-        frames, spacing = self.pace(settings)
+        frames, spacing = self.trial_pace(settings)
         return self.time_left(settings, now) <= frames * (self.gap_s + spacing)

@@ -19,8 +19,7 @@ from wfs_server.sensor.images import measure_shifts
 from wfs_server.sensor.reference.coadd import CoAddition, steady_mean
 
 _SEEDS = 5
-POORER = 0.7
-"""With less than this fraction of the present reference's light or detail, an image is under cloud or blurred."""
+"""So many cells, spread over the pupil, are tried as the start of a first reference."""
 MIN_MATCHED = 0.5
 """The fraction of the usable subapertures that must match a new reference."""
 
@@ -37,13 +36,6 @@ class Reference:
     """The same in all renewals of one reference."""
     centre: tuple[float, float] = (0.0, 0.0)
     """Arcsec: the lock point that lies in the middle of the search."""
-
-
-def detail_ratio(image: np.ndarray, old: np.ndarray, search: int) -> float:
-    """Return the rms gradient over the mean in a reference's window, beside the `old` one's. It falls with blur."""
-    windows = middle_of(image, search), middle_of(old, search)
-    new, before = (np.linalg.norm(np.gradient(window / window.mean())) for window in windows)
-    return float(new / before)
 
 
 def calibrated_cells(plan: Plan, frame: np.ndarray) -> np.ndarray:
@@ -67,8 +59,8 @@ def plain_meter(plan: Plan, image: np.ndarray | None, refine: bool = False) -> M
         plan = replace(plan, calibration=_divided(plan.calibration, plan.standing), cell_calibration=cells)
     method = Method(refine=refine, subtract_plane=plan.method.subtract_plane, smoothing=plan.method.smoothing)
     plan = replace(plan, plate_scale=1, limits=replace(plan.limits, min_lock=0))
-    bare = replace(plan, refine_window=None, beyond_stop=None, at_the_stop=None, standing=None, offsets=None)
-    return CpuBackend().meter(replace(bare, method=method, reference=image, allows_for_seeing=False))
+    plan = replace(plan, refine_window=None, beyond_stop=None, at_the_stop=None, standing=None, offsets=None)
+    return CpuBackend().meter(replace(plan, method=method, reference=image, allows_for_seeing=False))
 
 
 def middle_of(image: np.ndarray, search: int) -> np.ndarray:
@@ -82,17 +74,6 @@ def shift_between(image: np.ndarray, old: np.ndarray, search: int) -> np.ndarray
     return found.shifts[:, 0].astype(float) if found.valid_count else None
 
 
-def refuse_a_poorer(image: np.ndarray, old: np.ndarray, search: int, has_other_exposure: bool) -> None:
-    """Raise UnusableFrameError if a reference is under cloud or blurred, beside the `old` one."""
-    light, contrast = middle_of(image, search).mean() / middle_of(old, search).mean(), detail_ratio(image, old, search)
-    if light < POORER and not has_other_exposure:
-        raise UnusableFrameError(f"cloud: the light is {light:.0%} of the present reference's.", "Wait for it to pass.")
-    if contrast < POORER:
-        raise UnusableFrameError(
-            f"blur: the detail is {contrast:.0%} of the present reference's.", "Wait for better seeing."
-        )
-
-
 @dataclass(frozen=True, kw_only=True)
 class ReferenceBuilder:
     """Builds references from `frames`. It registers with refined SDF whatever the sensor uses."""
@@ -104,9 +85,6 @@ class ReferenceBuilder:
     """(cell, cell) bool: what the field stop darkens, and a renewed reference must not take in."""
     steady: bool = False
     """Whether to leave out what changes from frame to frame."""
-
-    def _cells_of(self, frame: np.ndarray) -> np.ndarray:
-        return calibrated_cells(self.plan, frame)
 
     def _meter(self, image: np.ndarray | None, refine: bool = True) -> Meter:
         # Windows that a pattern makes match poorly are needed too, as those that match well share its phase.
@@ -131,7 +109,7 @@ class ReferenceBuilder:
     def _co_add(self, guide: np.ndarray, shifts: np.ndarray, matched: np.ndarray) -> np.ndarray:
         total = CoAddition(guide, self.hidden, self.steady)
         for frame, frame_shifts, valid in zip(self.frames, shifts, matched, strict=True):
-            cells = self._cells_of(frame)[valid]
+            cells = calibrated_cells(self.plan, frame)[valid]
             finite = np.isfinite(cells).all(axis=(1, 2))
             if finite.any():
                 total.add(cells[finite], frame_shifts[:, valid][:, finite])
@@ -142,7 +120,7 @@ class ReferenceBuilder:
     def _seed(self, usable: np.ndarray) -> np.ndarray:
         """The cell, of a few, that most others match."""
         best = int(usable.sum(axis=1).argmax())
-        cells = self._cells_of(self.frames[best])[usable[best]]
+        cells = calibrated_cells(self.plan, self.frames[best])[usable[best]]
         cells = cells[np.isfinite(cells).all(axis=(1, 2))]
         if not len(cells):
             raise UnusableFrameError(
@@ -150,7 +128,7 @@ class ReferenceBuilder:
             )
         if self.steady:
             # One cell would draw the others' patterns into line with its own.
-            means = [self._cells_of(frame)[usable[best]].mean(axis=0) for frame in self.frames]
+            means = [calibrated_cells(self.plan, frame)[usable[best]].mean(axis=0) for frame in self.frames]
             seed = steady_mean(np.nan_to_num(means))
             if self._meter(seed, refine=False).measure(self.frames[best]).valid_count >= MIN_MATCHED * len(cells):
                 return seed
@@ -201,7 +179,8 @@ class ReferenceBuilder:
         image = self._co_add(old, old_shifts, locked)
         image = self._co_add(image, *self.register(image))
         # These frames share the new image's noise. A refinement would take that for sharpness, and bias the step.
-        (shifts, matched), (old_shifts, locked) = (self.register(each, refine=False) for each in (image, old))
+        shifts, matched = self.register(image, refine=False)
+        old_shifts, locked = self.register(old, refine=False)
         both = matched & locked
         if not both.any():
             raise NoLockError("no lock: no subaperture matches both references.", "Wait, or set a new reference.")

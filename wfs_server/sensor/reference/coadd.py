@@ -25,11 +25,10 @@ def _coverage(side: int, offsets: np.ndarray) -> np.ndarray:
     return np.asarray(np.clip((inside + 0.75) / 2.75, 0, 1) ** 4)
 
 
-def _detail(images: np.ndarray) -> np.ndarray:
-    centre = images[..., 1:-1, 1:-1]
-    return np.asarray(
-        4 * centre - images[..., :-2, 1:-1] - images[..., 2:, 1:-1] - images[..., 1:-1, :-2] - images[..., 1:-1, 2:]
-    )
+def _laplacian(images: np.ndarray) -> np.ndarray:
+    above, below = images[..., :-2, 1:-1], images[..., 2:, 1:-1]
+    left, right = images[..., 1:-1, :-2], images[..., 1:-1, 2:]
+    return np.asarray(4 * images[..., 1:-1, 1:-1] - above - below - left - right)
 
 
 class _Registered:
@@ -48,25 +47,19 @@ class _Registered:
         weights = self.weights[chosen]
         return np.array([np.einsum("nij,nij->ij", weights, self.images[chosen]), weights.sum(axis=0)])
 
-    def quality(self, consensus: np.ndarray) -> np.ndarray:
-        """(3, n): each cell's gain, sharpness and residual power."""
+    def good_cells(self) -> np.ndarray:
+        """Return (n,) bool: the cells that are neither vignetted, blurred nor unlike the rest."""
+        total, weight = self.sums()
+        consensus = total / np.maximum(weight, 1e-30)
         residual = np.einsum("nij,nij->n", self.weights, (self.images - consensus) ** 2) / self.weights.sum(axis=(1, 2))
         # Noise does not correlate with the consensus, so it does not pass for detail here.
-        pattern = np.minimum(self.weights[:, :-2, :-2], self.weights[:, 2:, 2:]) * _detail(consensus)
-        power = np.maximum(np.einsum("nij,ij->n", pattern, _detail(consensus)), 1e-30)
-        return np.array([self.gains, np.einsum("nij,nij->n", pattern, _detail(self.images)) / power, residual])
-
-
-def _good_cells(cells: _Registered) -> np.ndarray:
-    total, weight = cells.sums()
-    consensus = total / np.maximum(weight, 1e-30)
-    gains, sharpness, residual = cells.quality(consensus)
-    good = (
-        (gains >= VIGNETTED * np.median(gains))
-        & (sharpness >= BLURRED * np.quantile(sharpness, 0.75))
-        & (residual <= UNMATCHED * np.median(residual) + 0.01 * consensus[weight > 0].var())
-    )
-    return np.asarray(good if good.any() else gains == gains.max())
+        pattern = np.minimum(self.weights[:, :-2, :-2], self.weights[:, 2:, 2:]) * _laplacian(consensus)
+        power = np.maximum(np.einsum("nij,ij->n", pattern, _laplacian(consensus)), 1e-30)
+        sharpness = np.einsum("nij,nij->n", pattern, _laplacian(self.images)) / power
+        good = self.gains >= VIGNETTED * np.median(self.gains)
+        good &= sharpness >= BLURRED * np.quantile(sharpness, 0.75)
+        good &= residual <= UNMATCHED * np.median(residual) + 0.01 * consensus[weight > 0].var()
+        return np.asarray(good if good.any() else self.gains == self.gains.max())
 
 
 def steady_mean(images: np.ndarray) -> np.ndarray:
@@ -98,7 +91,7 @@ class CoAddition:
     def add(self, cells: np.ndarray, shifts: np.ndarray) -> None:
         """Add `cells` (n, M, M), whose content lies `shifts` (2, n) from that of the guide."""
         registered = _Registered(cells, shifts, self._guide, self._hidden)
-        good = np.s_[:] if self._steady else _good_cells(registered)
+        good = np.s_[:] if self._steady else registered.good_cells()
         self._sums.append(registered.sums(good))
         self._gains.extend(registered.gains[good])
 

@@ -1,7 +1,7 @@
 """When one region takes, renews and replaces its reference."""
 
 from collections import deque
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,13 +11,13 @@ from wfs_server.protocol.slopes import ACQUIRING, LOST, NO_LIGHT, TRACKING
 from wfs_server.sensor.pattern.learner import PatternLearner
 from wfs_server.sensor.pattern.residual import MAX_UNEXPLAINED
 from wfs_server.sensor.reference.ageing import TRIAL_FRAMES, Ageing
-from wfs_server.sensor.reference.builder import POORER, Reference, middle_of
-from wfs_server.sensor.reference.refusals import Refusals
+from wfs_server.sensor.reference.builder import Reference
+from wfs_server.sensor.reference.retries import RetryLimiter
+from wfs_server.sensor.reference.stripe_check import tilts_follow_stripes
 from wfs_server.sensor.reference.targets import is_sharp
-from wfs_server.sensor.reference.trial import Candidate, Circumstances, InterferenceError
-from wfs_server.sensor.reference.witness import refutes_the_tilts
-from wfs_server.sensor.region import Region
-from wfs_server.sensor.supervisor.life_cycle import FOR_GOOD_S, Learner, Look, Trial, Verdict
+from wfs_server.sensor.reference.trial import Candidate, Condition, InterferenceError
+from wfs_server.sensor.region import MIN_RATIO, Region
+from wfs_server.sensor.supervisor.life_cycle import PERMANENT_S, Learner, Look, Trial, Verdict
 from wfs_server.sensor.supervisor.schedule import ROUTINE_S
 
 _RETRY_S = 0.2
@@ -40,6 +40,30 @@ class _Untried(NamedTuple):
     """The frame of its zero point."""
 
 
+class _Pause(NamedTuple):
+    """A time in which no frame is wanted."""
+
+    start: float = 0.0
+    end: float = 0.0
+
+    def covers(self, now: float) -> bool:
+        return self.start <= now < self.end
+
+
+@dataclass
+class Attempts:
+    """How the attempts at a new reference have gone, for as long as one is wanted."""
+
+    refusal: UnusableFrameError | None = None
+    """Why the latest candidate was refused."""
+    failed_trials: int = 0
+    overdue_s: float = 0.0
+    disturbed_correlation: float = 0.0
+    """The correlation when a trial first failed. Only ageing takes it far below that."""
+    pooled_frames: list[np.ndarray] = field(default_factory=list)
+    """Those of a trial that has just failed, which together may give a better candidate than one did."""
+
+
 class Renewal(Learner[Region]):
     """Decides about the references of one region. Its times are seconds on the supervisor's clock."""
 
@@ -47,27 +71,20 @@ class Renewal(Learner[Region]):
         self.refused = 0
         """Counts the candidates that were not fit to use."""
         self.ageing = Ageing(None)
-        self._air_moves, self._state, self._inspected = False, ACQUIRING, np.zeros(0)
+        self._has_seen_motion = False
+        self._state = ACQUIRING
+        self._inspected_frame = np.zeros(0)
         self._reference: Reference | None = None
         self._untried: _Untried | None = None
         self._restart(None)
 
     def _restart(self, now: float | None) -> None:
         self.ageing = Ageing(now, self.ageing.gap_s)
-        self._wait = 0.0, 0.0
-        """From when until when no frame is wanted."""
-        self._refusals = Refusals()
-        self._refutations: deque[bool] = deque(maxlen=TRIAL_FRAMES)
-        self._rest()
-
-    def _rest(self) -> None:
-        self.refusal: UnusableFrameError | None = None
-        """Why the latest candidate was refused, for as long as one is wanted."""
-        self.trial, self._failures, self._overdue_s = None, 0, 0.0
-        self._disturbed_correlation = 0.0
-        """The correlation when a trial first failed. Only ageing takes it far below that."""
-        self._pooled: list[np.ndarray] = []
-        """The frames of a trial that has just failed, which together may give a better candidate than one did."""
+        self.attempts = Attempts()
+        self.trial = None
+        self._pause = _Pause()
+        self._retries = RetryLimiter()
+        self._stripe_alarms: deque[bool] = deque(maxlen=TRIAL_FRAMES)
 
     def follow(self, region: Region, now: float | None) -> None:
         """Start afresh if `region` has another reference than before."""
@@ -78,27 +95,27 @@ class Renewal(Learner[Region]):
 
     def inspect(self, region: Region, look: Look, pattern: PatternLearner, unattended: bool) -> Region:
         """Try the reference in force on a frame, and return `region`, which is withheld if an untried one fails."""
-        self._air_moves |= pattern.has_seen_motion and not self.ageing.is_degraded(region.config.reference)
-        frames, self._inspected = [self._inspected, look.frame], look.frame.copy()
+        self._has_seen_motion |= pattern.has_seen_motion and not self.ageing.is_degraded(region.config.reference)
+        frames = [self._inspected_frame, look.frame]
+        self._inspected_frame = look.frame.copy()
         residual = 2 * (1 - look.measurement.mean_correlation)
         is_suspect = region.reference and (self._untried or residual > MAX_UNEXPLAINED)
-        self._refutations.append(bool(is_suspect and frames[0].size and refutes_the_tilts(region, frames)))
-        fails = self._refutations[-1] and self._untried and unattended and region.config.reference.renew
+        self._stripe_alarms.append(bool(is_suspect and frames[0].size and tilts_follow_stripes(region, frames)))
+        fails = self._stripe_alarms[-1] and self._untried and unattended and region.config.reference.renew
         # Once a strong pattern that stands still is known, the tilts that it spoils are flagged one by one.
-        is_cleared = pattern.is_strong and not any(self._refutations)
+        is_cleared = pattern.is_strong and not any(self._stripe_alarms)
         is_withheld = bool(fails or (region.is_withheld and not is_cleared))
         return region if is_withheld == region.is_withheld else replace(region, is_withheld=is_withheld)
 
-    def is_thwarted(self, region: Region) -> bool:
+    def has_interference(self, region: Region) -> bool:
         """Tell whether the tilts follow, or the match has become worse by, something that no reference should hold."""
         # Trials fail under a pattern that is known to stand still as well, and that has a finding of its own.
-        keeps_failing = self._failures > 1 and region.standing is None
-        return any(self._refutations) or (keeps_failing and self.ageing.is_degraded(region.config.reference))
+        keeps_failing = self.attempts.failed_trials > 1 and region.standing is None
+        return any(self._stripe_alarms) or (keeps_failing and self.ageing.is_degraded(region.config.reference))
 
     def _is_wanted(self, region: Region, now: float) -> bool:
-        return region.config.reference.renew and (
-            bool(self._untried) or self.ageing.is_near(region.config.reference, now)
-        )
+        settings = region.config.reference
+        return settings.renew and (bool(self._untried) or self.ageing.is_due_soon(settings, now))
 
     def observe(self, region: Region, quality: MatchQuality, now: float, elapsed: float) -> None:
         """Take in that `region` has had this `quality` for the `elapsed` seconds up to `now`."""
@@ -107,24 +124,26 @@ class Renewal(Learner[Region]):
         ageing.gap_s = elapsed or ageing.gap_s
         self._state = quality.state
         # A few windows that match by chance are no lock to renew from.
-        is_chance = isinstance(self.refusal, NoLockError) and (bool(self._untried) or ageing.has_fallen(settings))
+        refusal = self.attempts.refusal
+        is_chance = isinstance(refusal, NoLockError) and (bool(self._untried) or ageing.has_fallen(settings))
         is_lost = quality.state == LOST or (quality.state == TRACKING and is_chance)
         if is_lost != (ageing.lost_s > 0):
             self.trial = self.trial if self._untried else None
-            self._wait = self._wait if self.refusal else (0.0, 0.0)
+            self._pause = self._pause if refusal else _Pause()
         ageing.lost_s = ageing.lost_s + elapsed if is_lost else 0.0
         if quality.state == TRACKING and quality.correlation is not None:
             ageing.add(quality.correlation, elapsed)
         # The thin edge of a thick cloud is not haze that has lasted.
-        is_content = quality.state == TRACKING and not is_lost and not self._is_wanted(region, now)
-        if is_content or (region.reference and quality.state == NO_LIGHT):
-            self._rest()
+        is_settled = quality.state == TRACKING and not is_lost and not self._is_wanted(region, now)
+        if is_settled or (region.reference and quality.state == NO_LIGHT):
+            self.attempts = Attempts()
+            self.trial = None
         elif ageing.time_left(settings, now) <= 0:
-            self._overdue_s += elapsed
+            self.attempts.overdue_s += elapsed
 
     def wants_a_frame(self, region: Region, state: str, now: float, may_renew: bool) -> bool:
         """Tell whether a frame in `state` is wanted, for a candidate or for its trial."""
-        if self._wait[0] <= now < self._wait[1]:
+        if self._pause.covers(now):
             return False
         if region.reference is None:
             return state == ACQUIRING
@@ -133,19 +152,21 @@ class Renewal(Learner[Region]):
         return may_renew and state in (LOST, TRACKING) and not is_stale and self._is_wanted(region, now)
 
     def _refuse(self, error: UnusableFrameError, now: float) -> None:
-        self.refused, self.refusal = self.refused + 1, error
+        attempts = self.attempts
+        attempts.refusal = error
+        self.refused += 1
         if isinstance(error, InterferenceError):
-            self._failures += 1
-            self._disturbed_correlation = (
-                self.ageing.correlation if self._failures <= 2 else self._disturbed_correlation
-            )
-        self._wait = now, now + min(_RETRY_S * max(self._failures, 1), ROUTINE_S)
+            attempts.failed_trials += 1
+            if attempts.failed_trials <= 2:
+                attempts.disturbed_correlation = self.ageing.correlation
+        retry_s = _RETRY_S * max(attempts.failed_trials, 1)
+        self._pause = _Pause(now, now + min(retry_s, ROUTINE_S))
 
     def propose(self, subject: Region, look: Look) -> Trial[Region] | None:
         try:
             if subject.reference is None:
                 return self._first(subject, look)
-            is_waiting = self._wait[0] <= look.now < self._wait[1] and not self._pooled
+            is_waiting = self._pause.covers(look.now) and not self.attempts.pooled_frames
             return None if is_waiting else self._trial_of(self._candidate(subject, look), subject, look)
         except UnusableFrameError as error:
             self._refuse(error, look.now)
@@ -153,8 +174,8 @@ class Renewal(Learner[Region]):
 
     def _first(self, region: Region, look: Look) -> Trial[Region] | None:
         """Return the first reference, which is used at once and tried afterward, as there are no tilts without it."""
-        if not self._refusals.is_worth_a_try(region, look.frame):
-            self._wait = look.now, look.now + _RETRY_S
+        if not self._retries.should_try(region, look.frame):
+            self._pause = _Pause(look.now, look.now + _RETRY_S)
             return None
         first = region.with_new_reference([look.frame])
         self._untried = _Untried(first.reference, look.frame.copy())
@@ -165,74 +186,74 @@ class Renewal(Learner[Region]):
         assert region.reference
         if not self.ageing.best_correlation:
             self.ageing.add(look.measurement.mean_correlation, 0.0)
-        pooled, self._pooled = self._pooled, []
-        old, is_steady = region.reference.image, bool(pooled or self._untried)
+        pooled, self.attempts.pooled_frames = self.attempts.pooled_frames, []
+        old = region.reference.image
+        is_steady = bool(pooled or self._untried)
         builder = replace(region.builder(pooled or [look.frame], renews=True), steady=is_steady)
         try:
             image = builder.on_the_grid_of(old) if is_steady else builder.renewed(old)[0]
             return Candidate(image, keeps_zero=True, is_pooled=bool(pooled))
         except NoLockError:
-            if not (self.ageing.lost_s and self.ageing.is_near(region.config.reference, look.now)):
+            if not (self.ageing.lost_s and self.ageing.is_due_soon(region.config.reference, look.now)):
                 raise
-        light = np.median(look.measurement.intensity) / middle_of(old, region.geometry.search).mean()
-        is_dim = light < POORER and not region.has_other_exposure
+        light = np.median(look.measurement.intensity) / region.reference_window.mean()
+        is_dim = light < MIN_RATIO and not region.has_other_exposure
         if is_dim and self.ageing.lost_s < region.config.reference.patience_s and not is_sharp(region, look.frame):
             raise UnusableFrameError(f"cloud: the light is {light:.0%} of the reference's. Keeping the zero point.")
         return Candidate(replace(builder, hidden=None).first(), keeps_zero=False, is_pooled=bool(pooled))
 
-    def _circumstances(self, region: Region, now: float) -> Circumstances:
+    def _condition(self, region: Region, now: float) -> Condition:
         settings = region.config.reference
-        has_lasted = self._overdue_s > settings.patience_s
-        has_aged = self.ageing.correlation < self._disturbed_correlation - 2 * settings.correlation_drop
-        return Circumstances(
-            is_needed=self.ageing.is_near(settings, now),
+        is_overdue = self.attempts.overdue_s > settings.patience_s
+        has_aged = self.ageing.correlation < self.attempts.disturbed_correlation - 2 * settings.correlation_drop
+        return Condition(
+            is_needed=self.ageing.is_due_soon(settings, now),
             is_degraded=self.ageing.is_degraded(settings),
-            has_lasted=has_lasted,
-            is_lost_for_good=self.ageing.lost_s >= FOR_GOOD_S,
-            is_fresh=not (self._untried or has_lasted or has_aged),
-            air_moves=self._air_moves,
+            is_overdue=is_overdue,
+            is_lost_permanently=self.ageing.lost_s >= PERMANENT_S,
+            is_fresh=not (self._untried or is_overdue or has_aged),
+            has_seen_motion=self._has_seen_motion,
             first_frame=self._untried.first_frame if self._untried else None,
         )
 
     def _conclude(self, candidate: Candidate, region: Region, frames: list[np.ndarray], now: float) -> Region | None:
         """Return `region` with the reference that a trial's `frames` bear out, or None if the candidate fails."""
         try:
-            passed, is_confirmed = candidate.tried(region, frames, self._circumstances(region, now))
+            passed, is_confirmed = candidate.evaluate(region, frames, self._condition(region, now))
         except UnusableFrameError as error:
             self._refuse(error, now)
             if isinstance(error, InterferenceError) and len(frames) > 2 and not candidate.is_pooled:
-                self._pooled = frames
+                self.attempts.pooled_frames = frames
             return None
-        untried, self._untried, self.refusal = self._untried, None, None
-        if untried and not is_confirmed:
-            self._untried = _Untried(passed.reference, untried.first_frame)
+        self.attempts.refusal = None
+        if self._untried:
+            self._untried = None if is_confirmed else self._untried._replace(reference=passed.reference)
         return passed
 
     def _trial_of(self, candidate: Candidate, region: Region, look: Look) -> Trial[Region] | None:
         settings = region.config.reference
-        count, spacing = self.ageing.pace(settings)
-        frames, was_lost = [look.frame.copy()], self.ageing.lost_s > 0
+        count, spacing = self.ageing.trial_pace(settings)
+        frames = [look.frame.copy()]
+        was_lost = self.ageing.lost_s > 0
         passed = None if count else self._conclude(candidate, region, frames, look.now)
         # A new zero point waits for `lost_s`, and a renewal for its timer. One that brings lock back waits for nothing.
         is_timed = was_lost != candidate.keeps_zero
 
         def judge(region: Region, look: Look) -> Verdict:
             nonlocal passed
-            is_overtaken = not candidate.keeps_zero or (self.ageing.lost_s and self.ageing.is_near(settings, look.now))
+            is_due_soon = self.ageing.is_due_soon(settings, look.now)
+            is_overtaken = not candidate.keeps_zero or (self.ageing.lost_s and is_due_soon)
             if (self.ageing.lost_s > 0) != was_lost and is_overtaken:
                 return Verdict.DROP
             frames[1:] = [*frames[1:], look.frame.copy()][-count:]
-            time_left = (
-                self.ageing.time_left(settings, look.now)
-                if is_timed and self.ageing.is_near(settings, look.now)
-                else 0.0
-            )
-            if len(frames) <= count or time_left > 0:
-                self._wait = look.now, look.now + (spacing if len(frames) <= count else time_left)
+            time_left = self.ageing.time_left(settings, look.now) if is_timed and is_due_soon else 0.0
+            lacks_frames = len(frames) <= count
+            if lacks_frames or time_left > 0:
+                self._pause = _Pause(look.now, look.now + (spacing if lacks_frames else time_left))
                 return Verdict.PENDING
             passed = self._conclude(candidate, region, frames, look.now)
             return Verdict.ADOPT if passed else Verdict.DROP
 
         if count:
-            self._wait = look.now, look.now + spacing
+            self._pause = _Pause(look.now, look.now + spacing)
         return Trial(lambda region: passed or region, judge if count else None)

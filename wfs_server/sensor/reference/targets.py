@@ -1,12 +1,12 @@
 """Tells a target that is dark by nature, such as an umbra or a pinhole, from a cloud or the night."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from wfs_server.backends.numpy import calibrated_windows
 from wfs_server.sensor.pattern.measures import relative
 from wfs_server.sensor.pattern.residual import smooth_power
-from wfs_server.sensor.reference.builder import POORER, middle_of
-from wfs_server.sensor.region import Region
+from wfs_server.sensor.region import MIN_RATIO, Region
 
 _SPOT_CONTRAST = 0.06
 """Rms. Granulation through a subaperture has half of this at most."""
@@ -16,17 +16,22 @@ _DIMMEST_SPOT = 0.25
 
 def is_sharp(region: Region, frame: np.ndarray) -> bool:
     """Tell whether `frame` has more contrast than a cloud can leave of the reference's scene, or of granulation."""
-    assert region.reference
-    power = np.median(smooth_power(relative(calibrated_windows(region.plan, frame)[0])))
-    (before,) = smooth_power(relative(middle_of(region.reference.image, region.geometry.search)[None]))
-    return bool(power > min(before / POORER**2, _SPOT_CONTRAST**2))
+    power = np.median(smooth_power(relative(region.windows(frame))))
+    (before,) = smooth_power(relative(region.reference_window[None]))
+    return bool(power > min(before / MIN_RATIO**2, _SPOT_CONTRAST**2))
 
 
-def dark_level_for(region: Region, frame: np.ndarray) -> float | None:
+def with_dark_level(region: Region, frame: np.ndarray) -> Region:
+    """Return `region` with the dark level that `frame` shows, which is `region` itself if that has not changed."""
+    level = _dark_level(region, frame)
+    return region if level == region.dark_level else replace(region, dark_level=level)
+
+
+def _dark_level(region: Region, frame: np.ndarray) -> float | None:
     """Return `Region.dark_level` as `frame` shows it. Where a frame has no light at all, the level stays."""
     full_scale = region.config.camera.full_scale
     limit = region.config.flags.dark_level * full_scale
-    windows = np.nan_to_num(calibrated_windows(region.plan, frame)[0])
+    windows = np.nan_to_num(region.windows(frame))
     means = windows.mean(axis=(1, 2))
     if np.quantile(means, 0.25) >= limit:
         return None
@@ -37,5 +42,5 @@ def dark_level_for(region: Region, frame: np.ndarray) -> float | None:
     if np.median(peaks - floors) < limit:
         return None if np.median(means) > (region.dark_level or 0) * full_scale else region.dark_level
     level = float(np.median(floors + _DIMMEST_SPOT * (means - floors))) / full_scale
-    is_near = region.dark_level and POORER < level / region.dark_level < 1 / POORER
-    return region.dark_level if is_near else max(min(level, region.config.flags.dark_level), 0.0)
+    is_near = region.dark_level and MIN_RATIO < level / region.dark_level < 1 / MIN_RATIO
+    return region.dark_level if is_near else float(np.clip(level, 0.0, region.config.flags.dark_level))

@@ -11,7 +11,7 @@ from wfs_server.pupil.geometry import PupilGrid
 
 STEPS = np.array([[-1, 0], [1, 0], [0, -1], [0, 1]])
 """x and y of one pixel along each ray, in the order of `Side` in kernels/sensor/frame_check.hpp."""
-_REACH = 0.8
+_RAY_LENGTH = 0.8
 """A ray's length in pitches. It ends before the far edge of the next field, even after a drift of a quarter pitch."""
 _BAND = np.arange(-2, 3)
 """A ray is the mean of these rows, which lowers the noise and the scene's part in it."""
@@ -21,7 +21,7 @@ DARK = 0.7
 """Beyond an edge the light is under this fraction of that before it. Granulation never falls so far."""
 _LIT = 0.15
 """Before an edge there is this fraction of the cell's light, as there is even in an umbra."""
-_NEARLY = 0.9
+_FIRST_FALL = 0.9
 """The edge is the first fall that is this fraction of the ray's deepest."""
 _PROBES = 3
 """For each side. Three can outvote one that lies on a bad pixel, and each costs the frame loop some 50 ns."""
@@ -73,7 +73,7 @@ class Rays:
         """(2, n) px: where the lenslets are taken to be."""
         self._pitch, self._shape = pitch, shape
         self._starts = np.rint(self.points.T).astype(int)
-        self._along = np.arange(int(_REACH * self._pitch) + 1)
+        self._along = np.arange(int(_RAY_LENGTH * self._pitch) + 1)
 
     @classmethod
     def of(cls, config: Config) -> Self:
@@ -103,7 +103,7 @@ class Rays:
         before = sliding_window_view(padded, _SOFTNESS, axis=2)[:, :, :-1].max(axis=3)
         possible = (before - floor > _LIT * np.maximum(light, usual_light(light))[:, None]) & (profiles < DARK * before)
         falls = np.where(possible, before - profiles, 0) / np.maximum(before - floor, 1e-30)
-        ends = (falls >= _NEARLY * falls.max(axis=2, keepdims=True)).argmax(axis=2)
+        ends = (falls >= _FIRST_FALL * falls.max(axis=2, keepdims=True)).argmax(axis=2)
 
         def at(values: np.ndarray, places: np.ndarray) -> np.ndarray:
             return np.take_along_axis(values, places[..., None], axis=2)[..., 0]

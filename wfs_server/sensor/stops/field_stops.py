@@ -1,14 +1,15 @@
 """Where the field stops really are, and what that means for the windows and the reference."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from wfs_server.plan import Plan
 from wfs_server.sensor.geometry import Geometry
 from wfs_server.sensor.reference.builder import Reference
-from wfs_server.sensor.stops.shadow import fills, grown, surround
+from wfs_server.sensor.stops.shadow import dark_border, dilated, fills_the_stop
 
 _CLEARANCE = 1.4
 """Px from the middle of an edge within which its slope is as strong as granulation. A search of 1 px leaves 1.5."""
@@ -47,39 +48,45 @@ class FieldStops:
         after = 2 * self.half_widths[:, None] - before - (geometry.window - 1)
         return np.nan_to_num(before, nan=np.inf), np.nan_to_num(after, nan=np.inf)
 
-    def clearances(self, geometry: Geometry) -> np.ndarray:
-        """Return (n,): the px from each window of one region to the nearest edge."""
-        return np.asarray(np.minimum(*self._gaps(geometry)).min(axis=0))
-
-    def windows_at_the_edge(self, geometry: Geometry) -> np.ndarray:
-        """Return (n,) bool: the windows of one region that reach the edge of their stop."""
-        return self.clearances(geometry) < _CLEARANCE
-
-    def room(self, geometry: Geometry) -> int:
-        """Return the px by which the windows of one region that are clear of the edge could grow, and stay so."""
-        spare = self.clearances(geometry) - _CLEARANCE
-        return int(spare[spare >= 0].min(initial=geometry.search))
+    def restrict(self, plan: Plan, geometry: Geometry, reference: Reference | None) -> Plan:
+        """Return one region's `plan`, which flags what reaches an edge, and smooths and refines clear of the edges."""
+        clearances = np.minimum(*self._gaps(geometry)).min(axis=0)
+        at_the_edge = clearances < _CLEARANCE
+        clearance = clearances[~at_the_edge].min(initial=np.inf)
+        plan = replace(plan, at_the_stop=at_the_edge, room=int(min(clearance - _CLEARANCE, plan.search)))
+        if reference is None:
+            return plan
+        margin = int(min(clearance, plan.search))
+        if (beyond := self._shifts_over_the_edge(reference, geometry)) is not None:
+            # Smoothing spreads the reference's edge, and so takes up to half of the shifts that are clear of it.
+            clear_reach = replace(plan, beyond_stop=beyond).clear_reach
+            plan = replace(plan, room=min(plan.room, clear_reach // 2))
+            plan = replace(plan, beyond_stop=dilated(beyond, plan.reach))
+            margin = 0
+        if plan.refine_window is None or at_the_edge.all():
+            return plan
+        return replace(plan, refine_window=min(plan.refine_window, plan.window + 2 * margin))
 
     def _edge_in(self, reference: Reference, geometry: Geometry) -> np.ndarray:
         """Return (cell, cell) bool: the pixels of `reference` that a stop has darkened."""
         shadow = self.first_shadows[geometry.region] if reference.shadow is None else reference.shadow
-        if not fills(reference.image, shadow):
+        if not fills_the_stop(reference.image, shadow):
             return np.zeros_like(shadow)
-        dark = surround(reference.image)
-        return np.asarray(dark & grown(dark & shadow))
+        dark = dark_border(reference.image)
+        return np.asarray(dark & dilated(dark & shadow))
 
-    def shifts_over_the_edge(self, reference: Reference, geometry: Geometry) -> np.ndarray | None:
+    def _shifts_over_the_edge(self, reference: Reference, geometry: Geometry) -> np.ndarray | None:
         """Return (K, K) bool: the minima near which the window lies on an edge in `reference`, if it has one."""
         # A pixel beyond its shoulder, an edge that is blurred or resampled is still as strong as granulation.
-        edge = grown(self._edge_in(reference, geometry))
+        edge = dilated(self._edge_in(reference, geometry))
         windows = sliding_window_view(edge, (geometry.window, geometry.window))
-        return grown(np.asarray(windows.any(axis=(2, 3)))) if edge.any() else None
+        return dilated(np.asarray(windows.any(axis=(2, 3)))) if edge.any() else None
 
-    def hidden(self, reference: Reference, geometry: Geometry) -> np.ndarray | None:
+    def renewal_mask(self, reference: Reference, geometry: Geometry) -> np.ndarray | None:
         """Return (cell, cell) bool: what a renewal of `reference` must not take in from any cell, if anything."""
         before, after = (room.min(axis=1, keepdims=True) for room in self._gaps(geometry))
         from_window = np.arange(geometry.cell) - geometry.search
         columns, rows = (from_window < -before) | (from_window - (geometry.window - 1) > after)
         shadow = self.shadows[geometry.region]
-        hidden = columns | rows[:, None] | shadow | (self._edge_in(reference, geometry) & grown(shadow))
-        return grown(hidden, _SOFT_RIM) if hidden.any() else None
+        hidden = columns | rows[:, None] | shadow | (self._edge_in(reference, geometry) & dilated(shadow))
+        return dilated(hidden, _SOFT_RIM) if hidden.any() else None

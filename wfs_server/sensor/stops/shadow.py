@@ -6,7 +6,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from wfs_server.sensor.stops.edges import DARK
 
 _SHOULDER = 0.9
-"""Below this part, a pixel next to those lies on its soft edge."""
+"""Below this fraction of the field's light, a pixel next to the dark lies on the stop's soft edge."""
 _STRAY = 0.1
 """Behind a stop there is under this fraction of the field's light, above the frame's darkest. Most umbrae keep more."""
 _BLACK = 0.05
@@ -19,7 +19,7 @@ _MAX_CELLS = 32
 """So many cells are enough to judge by, however large the sensor."""
 
 
-def grown(mask: np.ndarray, steps: int = 1) -> np.ndarray:
+def dilated(mask: np.ndarray, steps: int = 1) -> np.ndarray:
     """`mask` with every pixel within `steps` of it."""
     wider = mask.copy()
     for view in (wider, wider.T) * steps:
@@ -32,12 +32,12 @@ def grown(mask: np.ndarray, steps: int = 1) -> np.ndarray:
 def joined_to_border(mask: np.ndarray) -> np.ndarray:
     """Return the pixels of `mask` that can be reached from its border without leaving it."""
     reached = mask & np.pad(np.zeros(np.subtract(mask.shape, 2), bool), 1, constant_values=True)
-    while not np.array_equal(wider := grown(reached) & mask, reached):
+    while not np.array_equal(wider := dilated(reached) & mask, reached):
         reached = wider
     return reached
 
 
-def some_of(usable: np.ndarray) -> np.ndarray:
+def sample_cells(usable: np.ndarray) -> np.ndarray:
     """Return the numbers of enough of the `usable` cells, from all over the pupil."""
     numbers = np.flatnonzero(usable)
     return numbers[:: -(-len(numbers) // _MAX_CELLS) or 1]
@@ -47,11 +47,11 @@ def _brightness(image: np.ndarray) -> float:
     return float(np.median(image[image >= (image.min() + image.max()) / 2]))
 
 
-def surround(image: np.ndarray) -> np.ndarray:
+def dark_border(image: np.ndarray) -> np.ndarray:
     """Bool like `image`, a cell: the dark around its lit field, with the soft edge."""
     level = _brightness(image)
     dark = joined_to_border(image < DARK * level)
-    return np.asarray(dark | (grown(dark) & (image < _SHOULDER * level)))
+    return np.asarray(dark | (dilated(dark) & (image < _SHOULDER * level)))
 
 
 def shadow_in(image: np.ndarray, corners: np.ndarray, cell: int) -> np.ndarray:
@@ -65,18 +65,18 @@ def shadow_in(image: np.ndarray, corners: np.ndarray, cell: int) -> np.ndarray:
     black = joined_to_border(typical < typical.min() + _BLACK * light)
     if typical.min() > darkest + _STRAY * light or not black.any():
         return np.zeros((cell, cell), bool)
-    # Whole rings are compared, so that a spot beside a fraction of the edge is not taken for its slope.
-    rings = [grown(black, steps + 1) & ~grown(black, steps) for steps in range(_SOFT_EDGE + 1)]
+    # Whole rings are compared, so that a spot beside a stretch of the edge is not taken for its slope.
+    rings = [dilated(black, steps + 1) & ~dilated(black, steps) for steps in range(_SOFT_EDGE + 1)]
     levels = [np.median(typical[ring]) - darkest for ring in rings if ring.any()]
     width = sum(bool(level < _RISING * levels[-1]) for level in levels[:-1])
     # Beside an umbra the foot of the edge is black too, so there the last ring lies in the field, and is not steep.
     beside = sliding_window_view(np.pad(typical, 1, mode="edge"), (3, 3)).max(axis=(2, 3))
     steep = typical - darkest < DARK * (beside - darkest)
-    shadow = grown(black, max(width - 1, 0)) | (grown(black, width) & steep)
+    shadow = dilated(black, max(width - 1, 0)) | (dilated(black, width) & steep)
     return np.asarray(shadow[_SOFT_EDGE:-_SOFT_EDGE, _SOFT_EDGE:-_SOFT_EDGE])
 
 
-def fills(reference: np.ndarray, outside: np.ndarray) -> bool:
+def fills_the_stop(reference: np.ndarray, outside: np.ndarray) -> bool:
     """Whether the scene is bright up to the edge of a stop, as the Sun is and a pinhole is not."""
-    rim = grown(outside, 3) & ~grown(outside)
+    rim = dilated(outside, 3) & ~dilated(outside)
     return bool(rim.any() and np.median(reference[rim]) > 0.5 * _brightness(reference))

@@ -8,6 +8,7 @@ import numpy as np
 
 from wfs_server.errors import StandingPatternError
 from wfs_server.findings import Finding, FindingKind
+from wfs_server.plan import Plan
 from wfs_server.sensor.pattern.learner import MIN_RESPONSE, PatternLearner
 from wfs_server.sensor.pattern.residual import MAX_UNEXPLAINED
 from wfs_server.sensor.reference.renewal import Renewal
@@ -19,9 +20,16 @@ _MAX_DRIFT = 1.0
 """Px. A config from `calibrate geometry` is within a few tenths, and leaves its cells about one to spare."""
 
 
+def _flagged_by_the_stop(plan: Plan) -> float:
+    """Return the fraction of the windows, or of the shifts, that the edge of the field stop has flagged."""
+    windows = 0 if plan.at_the_stop is None else plan.at_the_stop.mean()
+    shifts = 0 if plan.beyond_stop is None else plan.beyond_stop[1:-1, 1:-1].mean()
+    return float(max(windows, shifts))
+
+
 def region_findings(region: Region, pattern: PatternLearner, renewal: Renewal) -> Iterator[Finding]:
     """Yield what is wrong with the field of `region`."""
-    if flagged := region.fraction_at_the_stop:
+    if region.stops and (flagged := _flagged_by_the_stop(region.plan)):
         what = "so no tilt is valid" if flagged == 1 else "so the tilts that reach it are flagged"
         text = (
             f"The window or its search covers the edge of the field stop, which stands still, {what}. "
@@ -39,9 +47,9 @@ def region_findings(region: Region, pattern: PatternLearner, renewal: Renewal) -
             f"is undone, and the tilts that it holds are flagged. Take {flat}: `calibrate flat`, or `process --flat`."
         )
         yield Finding(FindingKind.STANDING_PATTERN, text, {"response": pattern.response})
-    elif isinstance(renewal.refusal, StandingPatternError):
-        yield Finding(FindingKind.STANDING_PATTERN, f"No new reference is taken: {renewal.refusal}")
-    if renewal.is_thwarted(region) or (not stands and (unexplained > MAX_UNEXPLAINED or region.is_withheld)):
+    elif isinstance(refusal := renewal.attempts.refusal, StandingPatternError):
+        yield Finding(FindingKind.STANDING_PATTERN, f"No new reference is taken: {refusal}")
+    if renewal.has_interference(region) or (not stands and (unexplained > MAX_UNEXPLAINED or region.is_withheld)):
         text = (
             "Something in the frames is not the scene, such as flicker, drifting fringes or a camera's row noise. "
             "It is kept out of the reference, but it may pull the tilts. Look at the raw frames in the monitor."

@@ -12,9 +12,9 @@ import numpy as np
 
 from wfs_server.measurement import Measurement
 
-SAME_SUN_S = 2.0
+SCENE_STABLE_S = 2.0
 """Granulation does not change in this time. Frames further apart cannot try each other, and no trial waits longer."""
-FOR_GOOD_S = 4.0
+PERMANENT_S = 4.0
 """After so long even a camera's fault is how things are, and the sensor starts afresh within its five seconds."""
 Subject = TypeVar("Subject")
 """What carries the thing that is learnt, such as a `Region` or a `Setup`."""

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-_SHARE_OF_AGE = 1 / 8
+_FRACTION_OF_AGE = 1 / 8
 """A young schedule waits this fraction of its age. It so suits a file of a dozen frames as well as a day at 2 kHz."""
 ROUTINE_S = 1.0
 """The longest time between two inspections. Each takes milliseconds, which can cost frames on a small host."""
@@ -26,7 +26,7 @@ class Schedule:
         """Tell whether the work should be done at `now`. It is also due if the clock has gone back."""
         if self._began is None:
             return True
-        wait = min(_SHARE_OF_AGE * (self._done - self._began), longest_s)
+        wait = min(_FRACTION_OF_AGE * (self._done - self._began), longest_s)
         return not self._done <= now < self._done + wait
 
     def mark_done(self, now: float) -> None:

@@ -7,7 +7,6 @@ put the setups that it returns to use. Every schedule is in seconds, so all thre
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from wfs_server.measurement import Measurement
 from wfs_server.protocol.slopes import ACQUIRING, LOST, NO_LIGHT, TRACKING
 from wfs_server.sensor.pattern.learner import PatternLearner
 from wfs_server.sensor.reference.renewal import MatchQuality, Renewal
-from wfs_server.sensor.reference.targets import dark_level_for
+from wfs_server.sensor.reference.targets import with_dark_level
 from wfs_server.sensor.region import Region
 from wfs_server.sensor.setup import Setup
 from wfs_server.sensor.stops.tracker import StopTracker
@@ -51,10 +50,14 @@ class Supervisor:
         self.setup = self._installed = setup
         self.renewals = [Renewal() for _ in setup.regions]
         self.patterns = [PatternLearner() for _ in setup.regions]
-        self._frames, self._clipping, self._stops = FrameWatch(), ClipLearner(), StopTracker(setup)
-        self.travel, self._recentrings = Travel(), [Recentring() for _ in setup.regions]
-        self._inspections, self._stop_looks, self._dark_looks = Inspections(), Schedule(), Schedule()
-        self._has_open_questions = True
+        self.travel = Travel()
+        self._recentrings = [Recentring() for _ in setup.regions]
+        self._frames = FrameWatch()
+        self._clipping = ClipLearner()
+        self._stops = StopTracker(setup)
+        self._inspections = Inspections()
+        self._stop_looks, self._dark_looks = Schedule(), Schedule()
+        self._has_pending_work = True
         """Whether frames have anything to settle, besides what only an unattended sensor looks for."""
         self._usual_correlation = 0.0
         """The mean correlation of the whole sensor at the last inspection."""
@@ -65,7 +68,7 @@ class Supervisor:
         """Take in that `setup` is in use, whoever has made it. Any thread may call this."""
         self._installed = setup
 
-    def _catch_up(self) -> None:
+    def _follow_installed(self) -> None:
         before, setup = self.setup, self._installed
         self.setup = setup
         if setup.calibration is not before.calibration or setup.zero_point_count != before.zero_point_count:
@@ -75,23 +78,24 @@ class Supervisor:
         for renewal, region in zip(self.renewals, setup.regions, strict=True):
             renewal.follow(region, self._now)
 
-    def try_the_references(self) -> None:
+    def request_renewal(self) -> None:
         """Have each reference in force tried against a new one, however well it matches."""
-        self._catch_up()
+        self._follow_installed()
         for renewal in self.renewals:
             renewal.ageing.is_requested = True
 
     def can_ignore(self, measurement: Measurement) -> bool:
         """Tell, in a fraction of a microsecond, that a frame need not even be observed."""
-        if self.unattended or self._has_open_questions or self.setup is not self._installed:
+        if self.unattended or self._has_pending_work or self.setup is not self._installed:
             return False
         return abs(measurement.mean_correlation - self._usual_correlation) < ALARMING_CHANGE
 
     def observe(self, qualities: Sequence[MatchQuality], now: float) -> set[str]:
         """Take in each region's latest match. Return the states of the sensor in which `look` has use for a frame."""
-        self._catch_up()
+        self._follow_installed()
         self._gap_s = 0.0 if self._now is None else max(now - self._now, 0.0)
-        self._now, wanted = now, set()
+        self._now = now
+        wanted = set()
         for renewal, region, quality in zip(self.renewals, self.setup.regions, qualities, strict=True):
             renewal.observe(region, quality, now, self._gap_s)
             # Until the sensor has started, the first lit frame is waited for. Later, dark sky must not keep asking.
@@ -103,20 +107,16 @@ class Supervisor:
             wanted.add(TRACKING)
         self._frames.observe(self.setup, now)
         self._inspections.observe([quality.correlation for quality in qualities], now)
+        is_due = self._inspections.is_due(now, self.unattended) or self._stops_are_due(now)
         # The state of the whole is that of its best region.
-        if (
-            (wanted and len(qualities) > 1)
-            or self._inspections.is_due(now, self.unattended)
-            or self._stops_are_due(now)
-        ):
+        if is_due or (wanted and len(qualities) > 1):
             wanted |= {TRACKING, LOST}
         if self._dark_look_is_due(now) and any(quality.state == NO_LIGHT for quality in qualities):
             wanted.add(NO_LIGHT)
         unreferenced = any(region.reference is None for region in self.setup.regions)
         is_busy = self._inspections.in_burst or self._stops.is_urgent
-        self._has_open_questions = bool(
-            wanted or unreferenced or is_busy or self._frames.findings or self._clipping.findings
-        )
+        has_findings = self._frames.findings or self._clipping.findings
+        self._has_pending_work = bool(wanted or unreferenced or is_busy or has_findings)
         return wanted
 
     def look(self, frame: np.ndarray, measurement: Measurement, now: float, inspect: bool = False) -> Setup:
@@ -124,31 +124,31 @@ class Supervisor:
 
         With `inspect`, the field is inspected even if that is not due.
         """
-        self._catch_up()
+        self._follow_installed()
         setup, look = self.setup, Look(frame, measurement, now, self._gap_s)
         if self._dark_look_is_due(now):
             self._dark_looks.mark_done(now)
-            if (changed_setup := self._with_dark_levels(setup, frame)) is not setup:
-                return changed_setup
+            changed = setup.with_regions([with_dark_level(region, frame) for region in setup.regions])
+            if changed is not setup:
+                return changed
         if setup.referenced and setup.state_of(measurement) == NO_LIGHT and not inspect:
             return setup
         inspect = inspect or self._inspections.is_due(now, self.unattended)
         if inspect:
             self._inspections.mark_done(now)
-            self._usual_correlation, self._has_open_questions = measurement.mean_correlation, True
+            self._usual_correlation = measurement.mean_correlation
+            self._has_pending_work = True
         setup = self._clipping.step(setup, look)
         if inspect or self._stops_are_due(now):
             setup = self._with_stops_followed(setup, look)
         if measurement.flags[0] & Flag.BAD_FRAME:
             return setup
-        changed = {}
+        regions = []
         for number, own in enumerate(measurement.by_region(len(setup.regions))):
-            region = self._tended(number, setup.regions[number], look._replace(measurement=own), inspect)
-            if self._may_recentre():
-                region = self._recentrings[number].step(region, look._replace(measurement=own))
-            if region is not setup.regions[number]:
-                changed[number] = region
-        return self.travel.advanced(setup.with_regions(changed) if changed else setup, look)
+            own_look = look._replace(measurement=own)
+            region = self._update_region(number, setup.regions[number], own_look, inspect)
+            regions.append(self._recentrings[number].step(region, own_look) if self._may_recentre() else region)
+        return self.travel.advanced(setup.with_regions(regions), look)
 
     def _may_recentre(self) -> bool:
         is_allowed = self.travel.journey or (self.unattended and self.setup.config.reference.renew)
@@ -156,12 +156,6 @@ class Supervisor:
 
     def _dark_look_is_due(self, now: float) -> bool:
         return self.unattended and self._dark_looks.is_due(now, ROUTINE_S / 2)
-
-    def _with_dark_levels(self, setup: Setup, frame: np.ndarray) -> Setup:
-        levels = enumerate(dark_level_for(region, frame) for region in setup.regions)
-        regions = setup.regions
-        changed = {r: replace(regions[r], dark_level=level) for r, level in levels if level != regions[r].dark_level}
-        return setup.with_regions(changed) if changed else setup
 
     def _stops_are_due(self, now: float) -> bool:
         return self._stops.is_urgent and self._stop_looks.is_due(now, 2 * BURST_GAP_S)
@@ -179,22 +173,21 @@ class Supervisor:
                 renewal.ageing.is_requested = True
         return changed
 
-    def _tended(self, number: int, region: Region, look: Look, inspect: bool) -> Region:
+    def _update_region(self, number: int, region: Region, look: Look, inspect: bool) -> Region:
         pattern, renewal, own = self.patterns[number], self.renewals[number], look.measurement
         if inspect:
-            was_strong, doubts = pattern.is_strong, pattern.doubts
+            was_strong, alarms = pattern.is_strong, pattern.alarms
             region = pattern.inspect(region, look)
             region = renewal.inspect(region, look, pattern, self.unattended)
             # The reference was summed on shifts that the pattern had pulled, or it holds one that has gone.
             if was_strong != pattern.is_strong:
                 renewal.ageing.is_requested = True
-            if doubts != pattern.doubts and self.unattended:
+            if alarms != pattern.alarms and self.unattended:
                 self._inspections.request_burst()
         # With no reference there are no tilts, so any frame that is offered is worth the try.
         is_first = not self.setup.referenced and own.lit_count
-        if is_first or renewal.wants_a_frame(
-            region, region.state(own.valid_count, own.lit_count), look.now, self.unattended
-        ):
+        state = region.state(own.valid_count, own.lit_count)
+        if is_first or renewal.wants_a_frame(region, state, look.now, self.unattended):
             return renewal.step(region, look)
         return region
 
@@ -203,14 +196,9 @@ class Supervisor:
         """What is wrong at present."""
         setup = self._installed
         by_region = [list(found) for found in map(region_findings, setup.regions, self.patterns, self.renewals)]
-        of_the_frames = [*self._clipping.findings, *self._frames.findings]
-        return [
-            *of_the_frames,
-            *merged(by_region),
-            *drift_findings(setup),
-            *frozen_findings(setup),
-            *self.travel.findings,
-        ]
+        of_the_frames = self._clipping.findings + self._frames.findings
+        of_the_field = merged(by_region) + drift_findings(setup)
+        return of_the_frames + of_the_field + frozen_findings(setup) + self.travel.findings
 
     @property
     def refused(self) -> int:
@@ -221,7 +209,7 @@ class Supervisor:
     def note(self) -> str:
         """Why a region's latest candidate was refused, for as long as it wants one."""
         for number, renewal in enumerate(self.renewals):
-            if refusal := renewal.refusal:
+            if refusal := renewal.attempts.refusal:
                 return str(refusal) if len(self.renewals) == 1 else f"region {number}: {refusal}"
         return ""
 

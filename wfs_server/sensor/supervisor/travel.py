@@ -1,14 +1,14 @@
 """Moves the lock point beyond the search range, at the pace at which the image follows, with one zero point."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from wfs_server.errors import UnusableFrameError
 from wfs_server.findings import Finding, FindingKind
-from wfs_server.sensor.reference.trial import Readings
+from wfs_server.sensor.reference.trial import TrialShifts
 from wfs_server.sensor.region import Region
 from wfs_server.sensor.setup import Setup
 from wfs_server.sensor.supervisor.life_cycle import Learner, Look, Trial, Verdict
@@ -32,7 +32,7 @@ class Recentring(Learner[Region]):
     def is_due(self, region: Region) -> bool:
         """Tell whether it has use for frames."""
         has_moved = region.reference is not None and region.lock_point != region.reference.centre
-        return has_moved and bool(np.abs(region.lead).max() > _slack(region))
+        return has_moved and bool(np.abs(region.lock_point_offset).max() > _slack(region))
 
     def propose(self, subject: Region, look: Look) -> Trial[Region] | None:
         lag = np.divide(look.measurement.tip_tilt, subject.config.sensor.plate_scale)
@@ -47,8 +47,8 @@ class Recentring(Learner[Region]):
         def judge(region: Region, later: Look) -> Verdict:
             nonlocal step
             if region.reference and self.is_due(region):
-                old = Readings(region, region.reference.image, [later.frame])
-                new = Readings(region, image, [later.frame])
+                old = TrialShifts(region, region.reference.image, [later.frame])
+                new = TrialShifts(region, image, [later.frame])
                 step = new.step_from(old) if new.valid_count else None
             return Verdict.DROP if step is None else Verdict.ADOPT
 
@@ -72,32 +72,41 @@ class Journey(NamedTuple):
     zero_point_count: int
 
 
+@dataclass
+class _Progress:
+    """How the image has followed the lock point on one journey."""
+
+    journey: Journey | None
+    moved_at: float
+    is_held: bool = False
+    held_s: float = 0.0
+    travelled: float = 0.0
+    """The px since `held_s` was last cleared."""
+
+
 class Travel:
     """Any thread may set `journey`, which replaces the one under way. The supervisor does the rest."""
 
     def __init__(self) -> None:
         self.journey: Journey | None = None
         self.findings: list[Finding] = []
-        self._followed: Journey | None = None
-        self._moved_at = self._stopped_at = -math.inf
-        self._is_held, self._held_s = False, 0.0
-        self._gone = 0.0
-        """The px since `_held_s` was last cleared."""
+        self._progress = _Progress(None, -math.inf)
+        self._stopped_at = -math.inf
 
     def observe(self, setup: Setup, is_tracking: bool, now: float, elapsed: float) -> bool:
         """Take in the passing of time, and tell whether the lock point is on its way."""
         journey = self.journey
-        if journey is not self._followed:
-            self._followed, self._moved_at = journey, now
-            self._is_held, self._held_s, self._gone = False, 0.0, 0.0
+        if journey is not self._progress.journey:
+            self._progress = _Progress(journey, now)
         if journey or now - self._stopped_at > _SHOWN_S:
             self.findings = []
         if journey is None:
             return False
-        self._held_s += elapsed * (self._is_held or not is_tracking)
+        if self._progress.is_held or not is_tracking:
+            self._progress.held_s += elapsed
         if setup.zero_point_count != journey.zero_point_count:
             self._stop(journey, setup, now, "the zero point has changed. Ask again.")
-        elif self._held_s > _PATIENCE_S:
+        elif self._progress.held_s > _PATIENCE_S:
             self._stop(journey, setup, now, "the image does not follow it. Close the tip-tilt loop, and ask again.")
         elif setup.lock_point == journey.target:
             self._end(journey)
@@ -116,13 +125,14 @@ class Travel:
 
     def advanced(self, setup: Setup, look: Look) -> Setup:
         """Return `setup` with the lock point as far on as the time and the image allow."""
-        journey = self.journey
-        if journey is None or journey is not self._followed or setup.zero_point_count != journey.zero_point_count:
+        journey, progress = self.journey, self._progress
+        if journey is None or journey is not progress.journey or setup.zero_point_count != journey.zero_point_count:
             return setup
         scale, slack = setup.config.sensor.plate_scale, _slack(setup.regions[0])
-        elapsed, self._moved_at = look.now - self._moved_at, look.now
+        elapsed = max(look.now - progress.moved_at, 0)
+        progress.moved_at = look.now
         way = np.subtract(journey.target, setup.lock_point)
-        length = min(journey.rate * max(elapsed, 0), slack * scale)
+        length = min(journey.rate * elapsed, slack * scale)
         has_arrived = np.hypot(*way) <= length
         point = np.array(journey.target) if has_arrived else setup.lock_point + way * length / np.hypot(*way)
 
@@ -133,11 +143,11 @@ class Travel:
 
         regions = tuple(map(moved, setup.regions))
         lag = -np.dot(look.measurement.tip_tilt, way) / max(np.hypot(*way), 1e-30) / scale
-        leaves_the_range = any(np.abs(region.lead).max() > setup.geometry.reach for region in regions)
-        self._is_held = bool(lag > slack or leaves_the_range or not look.measurement.valid_count or not slack)
-        if self._is_held:
+        leaves_the_range = any(np.abs(region.lock_point_offset).max() > setup.geometry.reach for region in regions)
+        progress.is_held = bool(lag > slack or leaves_the_range or not look.measurement.valid_count or not slack)
+        if progress.is_held:
             return setup
-        self._gone += length / scale
-        if self._gone > slack:
-            self._held_s = self._gone = 0.0
+        progress.travelled += length / scale
+        if progress.travelled > slack:
+            progress.held_s = progress.travelled = 0.0
         return replace(setup, regions=regions)

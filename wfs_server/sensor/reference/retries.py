@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from wfs_server.backends.numpy import calibrated_windows
-from wfs_server.sensor.pattern.measures import OTHER_SKY, hold, relative
+from wfs_server.sensor.pattern.measures import SKY_CHANGE, curvature, relative
 from wfs_server.sensor.region import Region
 
 _ALWAYS = 8
@@ -12,7 +11,7 @@ _THEN_EVERY = 16
 """After those, one in so many is tried of the frames that look like the last one refused."""
 
 
-class Refusals:
+class RetryLimiter:
     """Is offered the frames of a region that has no reference, each after the one before was of no use."""
 
     def __init__(self) -> None:
@@ -20,13 +19,13 @@ class Refusals:
         self._detail = np.full(2, np.nan)
         """That of the last frame that was tried."""
 
-    def is_worth_a_try(self, region: Region, frame: np.ndarray) -> bool:
+    def should_try(self, region: Region, frame: np.ndarray) -> bool:
         """Tell whether `frame` might give a reference, though the earlier ones have not."""
         self._offered += 1
         if self._offered < _ALWAYS:
             return True
-        detail = np.median(hold(relative(calibrated_windows(region.plan, frame)[0])), axis=1)
-        alike = np.all((detail <= OTHER_SKY * self._detail) & (self._detail <= OTHER_SKY * detail))
+        detail = np.median(curvature(relative(region.windows(frame))), axis=1)
+        alike = np.all((detail <= SKY_CHANGE * self._detail) & (self._detail <= SKY_CHANGE * detail))
         if alike and self._offered % _THEN_EVERY:
             return False
         self._detail = detail

@@ -13,7 +13,7 @@ from tests.files.test_released import stamps_ns
 from tests.stand_ins import run_command
 from wfs_server import load_config
 from wfs_server.files.calibrations import read_calibration
-from wfs_server.files.frames import expand
+from wfs_server.files.listing import expand
 from wfs_server.telemetry.tilt_files import read_tilts, recorded_sensor
 
 DATA = Path(__file__).parents[1] / "data" / "released" / "e47fc79"

@@ -14,7 +14,7 @@ from PIL import Image
 from tests.offline.archives import make_archive, read_table, write_config
 from tests.stand_ins import run_command
 from wfs_server.errors import InputError
-from wfs_server.files.frames import expand
+from wfs_server.files.listing import expand
 from wfs_server.offline import plot as plots
 from wfs_server.offline.archive import process_each
 from wfs_server.offline.archive_folder import Outcome, write_table

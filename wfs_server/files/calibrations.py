@@ -31,6 +31,7 @@ _CARDS = {
     "exposure_us": "EXPOSURE",
     "gain": "GAIN",
 }
+_Parts = dict[str, np.ndarray]
 
 
 class OtherSettingsError(InputError):
@@ -42,13 +43,14 @@ def _camera_settings(config: Config) -> dict[str, str]:
     return {key: "unset" if values[key] is None else str(values[key]) for key in _CARDS}
 
 
-def _read_fits(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def _read_fits(path: Path) -> tuple[dict[str, Any], _Parts]:
     from astropy.io import fits
 
     try:
         # A bad checksum or a short file is only a warning to astropy.
         with warnings.catch_warnings(action="error"), fits.open(io.BytesIO(path.read_bytes()), checksum=True) as file:
-            header, parts = dict(file[0].header), {hdu.name.lower(): np.array(hdu.data) for hdu in file[1:]}
+            header = dict(file[0].header)
+            parts = {hdu.name.lower(): np.array(hdu.data) for hdu in file[1:]}
     except (OSError, ValueError, TypeError, Warning) as error:
         cause = getattr(error, "strerror", None) or "it is damaged, or is not FITS"
         raise InputError(f"{path}: cannot read the calibration: {cause}.", "Remove it to use the one before.") from None
@@ -65,9 +67,7 @@ def _later_settings(config: Config) -> dict[str, tuple[str, Any, Any]]:
     return {"features": ("FEATURES", camera.features, {}), "swap_bytes": ("SWAPPED", camera.swap_bytes, False)}
 
 
-def _darks(
-    path: Path, header: dict[str, Any], parts: dict[str, np.ndarray]
-) -> tuple[dict[Exposure, np.ndarray], Exposure]:
+def _darks(path: Path, header: dict[str, Any], parts: _Parts) -> tuple[dict[Exposure, np.ndarray], Exposure]:
     """Return a file's darks, and the exposure and gain of its flat."""
     try:
         own = Exposure(*(None if header[card] == "unset" else float(header[card]) for card in ("EXPOSURE", "GAIN")))
@@ -90,10 +90,9 @@ def read_calibration(path: Path, config: Config, any_exposure: bool = False) -> 
     excused = Exposure._fields if any_exposure or config.camera.exposure in darks else ()
     remedy = "Restore that, or calibrate again: from files, or in a daemon started with --uncalibrated."
     for key, value in _camera_settings(config).items():
-        if header.get(_CARDS[key]) != value and key not in excused:
-            raise OtherSettingsError(
-                f"{path} was taken with camera.{key} = {header.get(_CARDS[key])}, not {value}.", remedy
-            )
+        taken = header.get(_CARDS[key])
+        if taken != value and key not in excused:
+            raise OtherSettingsError(f"{path} was taken with camera.{key} = {taken}, not {value}.", remedy)
     for key, (card, wanted, default) in _later_settings(config).items():
         try:
             taken = json.loads(header[card]) if card in header else default
@@ -146,9 +145,8 @@ def write_calibration(
         primary.header["READBACK"] = json.dumps(read_back)
     primary.header["DATE"] = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S")
     content = io.BytesIO()
-    fits.HDUList([primary, *(fits.ImageHDU(data, name=name) for name, data in parts.items())]).writeto(
-        content, checksum=True
-    )
+    extensions = [fits.ImageHDU(data, name=name) for name, data in parts.items()]
+    fits.HDUList([primary, *extensions]).writeto(content, checksum=True)
     with drafting(Path(path)) as draft:
         draft.write_bytes(content.getbuffer())
 
@@ -168,8 +166,8 @@ class CalibrationFolder:
             raise InputError(f"calibration.folder = {self.path} cannot be read: {error.strerror}.") from None
 
     def latest(self, any_exposure: bool = False) -> Calibration:
-        files = self._numbered()
-        return read_calibration(files[max(files)], self._config, any_exposure) if files else Calibration()
+        name = self.latest_name()
+        return read_calibration(self.path / name, self._config, any_exposure) if name else Calibration()
 
     def latest_name(self) -> str:
         """The name of the file in force, or "" if there is none."""

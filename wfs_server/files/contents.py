@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple, cast
 
 import numpy as np
 
@@ -19,6 +19,7 @@ MAX_PIXELS = 1 << 27
 BLOCK_BYTES = 1 << 24
 """Read at once where a file does not store its frames one after another."""
 _COPY_AGAIN = "Copy or record it again."
+Shape = tuple[int, ...]
 
 
 class OwnStamps(NamedTuple):
@@ -67,10 +68,10 @@ class Contents:
     """Identifies the arrays in other files that its frames come from."""
 
 
-def open_bytes(path: Path) -> Any:
+def open_bytes(path: Path) -> IO[bytes]:
     with path.open("rb") as file:
         zipped = file.read(2) == b"\x1f\x8b"
-    return gzip.open(path) if zipped else path.open("rb")
+    return cast(IO[bytes], gzip.open(path)) if zipped else path.open("rb")
 
 
 @contextlib.contextmanager
@@ -108,11 +109,14 @@ def frame_axes(shape: tuple[int, ...], wanted: Wanted) -> int:
     return 3 if len(shape) >= 3 and shape[-1] in (1, 3, 4) and shape[-2:] != wanted.shape else 2
 
 
-def read_array(file: Any, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+def read_arrays(file: IO[bytes], start: int, count: int, shape: Shape, dtype: np.dtype) -> Iterator[np.ndarray]:
+    """Yield `count` arrays that lie end to end from byte `start` on."""
     size = math.prod(shape) * dtype.itemsize
-    if len(content := file.read(size)) < size:
-        raise EOFError
-    return np.frombuffer(content, dtype).reshape(shape)
+    file.seek(start)
+    for _ in range(count):
+        if len(content := file.read(size)) < size:
+            raise EOFError
+        yield np.frombuffer(content, dtype).reshape(shape)
 
 
 def grey(path: Path, pixels: np.ndarray, remedy: Callable[[Path], str] | None = None) -> np.ndarray:
@@ -125,11 +129,11 @@ def grey(path: Path, pixels: np.ndarray, remedy: Callable[[Path], str] | None = 
     return pixels[..., 0]
 
 
-def natural(name: object) -> list[int | str]:
+def natural_key(name: object) -> list[int | str]:
     """A sort key that puts 2 before 10."""
     return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", str(name))]
 
 
-def listed(names: list[str], most: int = 6) -> str:
+def shortlist(names: list[str], most: int = 6) -> str:
     shown = ", ".join(names[:most])
     return f"{shown} and {len(names) - most:,} more" if len(names) > most else shown

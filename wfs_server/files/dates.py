@@ -86,12 +86,12 @@ def _clock(text: str) -> tuple[int | None, str | None, str]:
     return int((60 * minutes + seconds) * SECOND), scale, f"{text[: found.start()]} {text[found.end() :]}"
 
 
-def _in_utc(ns: int, source: str, scale: str, assumption: str | None = None) -> Start:
+def _in_utc(ns: int, source: str, scale: str) -> Start:
     """`ns` counts days of 86,400 s from 1970 on the calendar of `scale`."""
     if scale in _UTC_NAMES:
-        return Start(ns, source, assumption)
+        return Start(ns, source)
     if scale not in _SCALES:
-        return Start(ns, source, assumption or f"the time scale {scale} of {source} is taken to be UTC.")
+        return Start(ns, source, f"the time scale {scale} of {source} is taken to be UTC.")
     from astropy.time import Time
     from astropy.utils import iers
 
@@ -101,7 +101,7 @@ def _in_utc(ns: int, source: str, scale: str, assumption: str | None = None) -> 
         utc = Time(days + _UNIX_DAY["MJD"], rest / _DAY, format="mjd", scale=_SCALES[scale]).utc.ymdhms
     days = (date(utc["year"], utc["month"], utc["day"]) - _EPOCH) // timedelta(days=1)
     minutes = (days * 24 + int(utc["hour"])) * 60 + int(utc["minute"])
-    return Start(minutes * 60 * SECOND + round(float(utc["second"]) * SECOND), f"{source} in {scale}", assumption)
+    return Start(minutes * 60 * SECOND + round(float(utc["second"]) * SECOND), f"{source} in {scale}")
 
 
 def _number(value: Any) -> float:
@@ -112,6 +112,7 @@ def _number(value: Any) -> float:
 
 
 def _separate_clock(cards: Mapping[str, Any]) -> tuple[int | None, str | None, str]:
+    """Return the ns since midnight that a card of its own gives, any time scale that it names, and its key."""
     for key in (key for key in _CLOCK_KEYS if key in cards):
         text = str(cards[key]).strip().upper()
         clock, scale, _ = _clock(re.sub(r"^(\d\d)[- ]?(\d\d)[- ]?(\d\d)\b", r"\1:\2:\3", text))
@@ -125,12 +126,13 @@ def _separate_clock(cards: Mapping[str, Any]) -> tuple[int | None, str | None, s
 def start_of(cards: Mapping[str, Any]) -> Start:
     """Raises InputError if the only date could be read in two ways."""
     system = str(cards.get("TIMESYS", "UTC")).upper().partition("(")[0].strip()
+    own_clock, own_scale, own_key = _separate_clock(cards)
     fallback, doubt = Start(None, "no date"), None
     for key in (key for key in _CALENDAR_KEYS if key in cards):
         clock, scale, rest = _clock(str(cards[key]).strip().upper())
         days, source = sorted(_days(rest)), key
-        if not clock and (separate := _separate_clock(cards))[0] is not None:
-            clock, scale, source = separate[0], separate[1] or scale, f"{key} and {separate[2]}"
+        if not clock and own_clock is not None:
+            clock, scale, source = own_clock, own_scale or scale, f"{key} and {own_key}"
         if len(days) > 1:
             doubt = doubt or f"{key} = '{cards[key]}' could be {' or '.join(map(str, days))}. Write it as YYYY-MM-DD."
         elif days and clock is not None:
@@ -143,8 +145,8 @@ def start_of(cards: Mapping[str, Any]) -> Start:
     for key, zero in _UNIX_DAY.items():
         if 0 < _number(cards.get(key)) - zero < (_YEARS.stop - 1970) * 365:
             ns = int((Decimal(repr(_number(cards[key]))) - Decimal(zero)) * _DAY)
-            if ns % _DAY == 0 and (separate := _separate_clock(cards))[0] is not None:
-                return _in_utc(ns + separate[0], f"{key} and {separate[2]}", separate[1] or system)
+            if ns % _DAY == 0 and own_clock is not None:
+                return _in_utc(ns + own_clock, f"{key} and {own_key}", own_scale or system)
             if ns % _DAY or fallback.ns is None:
                 return _in_utc(round(ns, -3), key, system)
     if doubt and fallback.ns is None:

@@ -8,14 +8,14 @@ import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 from astropy.io import fits
 
 from wfs_server.config.matrix import is_unordered
 from wfs_server.errors import InputError
-from wfs_server.files.contents import Contents, OwnStamps, Stack, Wanted, check_frames, open_bytes, read_array
+from wfs_server.files.contents import Contents, OwnStamps, Stack, Wanted, check_frames, open_bytes, read_arrays
 from wfs_server.files.dates import DATE_KEYS, time_cards
 from wfs_server.files.planes import Plane, choose
 
@@ -26,13 +26,22 @@ _MAX_AXES = 999
 _BURST_TABLE = "WFS_FRAMES"
 
 
+class _Encoding(NamedTuple):
+    """BITPIX, BSCALE, BZERO and BLANK."""
+
+    bits: int
+    scale: float
+    zero: float
+    blank: int | None
+
+
 class _Image(NamedTuple):
     number: int
     shape: tuple[int, ...]
     start: int | None
     """Where the pixels begin in the file, or None if they are tile-compressed."""
-    encoding: tuple[Any, ...]
-    """BITPIX, BSCALE, BZERO and BLANK."""
+    encoding: _Encoding
+    """As the cards state it, until `_as_numbers` has checked it."""
     time_cards: dict[str, Any]
     is_little_endian: bool
     """DARC and DASP write their own byte order, against the standard, and say so with UNORDERD."""
@@ -105,17 +114,17 @@ def _shape(cards: dict[str, Any], prefix: str = "") -> tuple[int, ...]:
     return shape
 
 
-def _encoding(path: Path, cards: tuple[Any, ...]) -> tuple[int, float, float, int | None]:
-    bits, scale, zero, blank = cards
+def _as_numbers(path: Path, stated: _Encoding) -> _Encoding:
+    blank = str(stated.blank)
+    is_whole = re.fullmatch(r"\s*[-+]?\d+\s*", blank)
     try:
-        return bits, float(scale), float(zero), int(blank) if re.fullmatch(r"\s*[-+]?\d+\s*", str(blank)) else None
+        return _Encoding(stated.bits, float(stated.scale), float(stated.zero), int(blank) if is_whole else None)
     except ValueError:
-        raise InputError(
-            f"{path}: BSCALE = {scale} and BZERO = {zero} must be numbers.", "Correct the header."
-        ) from None
+        problem = f"{path}: BSCALE = {stated.scale} and BZERO = {stated.zero} must be numbers."
+        raise InputError(problem, "Correct the header.") from None
 
 
-def _physical(stored: np.ndarray, encoding: tuple[Any, ...]) -> np.ndarray:
+def _physical(stored: np.ndarray, encoding: _Encoding) -> np.ndarray:
     bits, scale, zero, blank = encoding
     missing = stored == blank if blank is not None and bits > 0 else None
     whole = missing is None or not missing.any()
@@ -128,12 +137,11 @@ def _physical(stored: np.ndarray, encoding: tuple[Any, ...]) -> np.ndarray:
     return values if missing is None else np.where(missing, np.nan, values)
 
 
-def _plain_frames(file: Any, image: _Image) -> Iterator[np.ndarray]:
+def _plain_frames(file: IO[bytes], start: int, image: _Image) -> Iterator[np.ndarray]:
     # Not through astropy's sections: they seek back after each read, which in a gzipped file starts it over.
-    file.seek(image.start)
-    dtype = np.dtype(_PIXEL_TYPES[image.encoding[0]]).newbyteorder("<" if image.is_little_endian else ">")
-    for _ in range(math.prod(image.shape[:-2])):
-        yield _physical(read_array(file, image.shape[-2:], dtype), image.encoding)
+    dtype = np.dtype(_PIXEL_TYPES[image.encoding.bits]).newbyteorder("<" if image.is_little_endian else ">")
+    for stored in read_arrays(file, start, math.prod(image.shape[:-2]), image.shape[-2:], dtype):
+        yield _physical(stored, image.encoding)
 
 
 def _tiled_frames(hdus: fits.HDUList, image: _Image) -> Iterator[np.ndarray]:
@@ -152,7 +160,7 @@ def _frames(path: Path, images: list[_Image]) -> Iterator[np.ndarray]:
             with warnings.catch_warnings(action="ignore"):
                 hdus = stack.enter_context(fits.open(path))
         for image in images:
-            yield from _tiled_frames(hdus, image) if image.start is None else _plain_frames(file, image)
+            yield from _tiled_frames(hdus, image) if image.start is None else _plain_frames(file, image.start, image)
 
 
 def _burst_stamps(path: Path) -> Iterator[tuple[int, int]]:
@@ -176,11 +184,10 @@ def scan(path: Path, wanted: Wanted) -> Contents:
             own, inherited = time_cards(cards), time_cards(primary)
             if own.keys() & DATE_KEYS:
                 inherited = {key: value for key, value in inherited.items() if key not in DATE_KEYS}
-            encoding = cards["BITPIX"], cards.get("BSCALE", 1), cards.get("BZERO", 0), cards.get("BLANK")
+            encoding = _Encoding(cards["BITPIX"], cards.get("BSCALE", 1), cards.get("BZERO", 0), cards.get("BLANK"))
             plane = _plane(number, cards, shape)
-            images[plane] = _Image(
-                number, shape, None if tiled else start, encoding, inherited | own, is_unordered(cards)
-            )
+            plain_start = None if tiled else start
+            images[plane] = _Image(number, shape, plain_start, encoding, inherited | own, is_unordered(cards))
             headers.setdefault((re.sub(r"\d", "", plane.name), shape), cards)
     planes, notes = choose(path, list(images), wanted, ordered=True)
     chosen, stacks = [], []
@@ -192,7 +199,7 @@ def scan(path: Path, wanted: Wanted) -> Contents:
             stamps = OwnStamps("the burst's own times", functools.partial(_burst_stamps, path))
         elif image.number == 0 and burst_length is not None:
             notes.append(f"left out the table {_BURST_TABLE}, which has {burst_length} rows for {length} frames.")
-        chosen.append(image._replace(encoding=_encoding(path, image.encoding)))
+        chosen.append(image._replace(encoding=_as_numbers(path, image.encoding)))
         stacks.append(Stack(plane.label, image.shape[-2:], length, image.time_cards, stamps))
     header = primary | headers[re.sub(r"\d", "", planes[0].name), planes[0].shape]
     return Contents(path=path, stacks=stacks, read=functools.partial(_frames, path, chosen), header=header, notes=notes)

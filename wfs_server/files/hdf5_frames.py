@@ -12,17 +12,8 @@ import h5py
 import numpy as np
 
 from wfs_server.errors import InputError
-from wfs_server.files.contents import (
-    BLOCK_BYTES,
-    Contents,
-    Stack,
-    Wanted,
-    check_frames,
-    frame_axes,
-    grey,
-    listed,
-    natural,
-)
+from wfs_server.files import contents
+from wfs_server.files.contents import BLOCK_BYTES, Contents, Stack, Wanted, check_frames, grey, natural_key, shortlist
 from wfs_server.files.conversions import by_numpy
 from wfs_server.files.dates import time_cards
 from wfs_server.files.hdf5_storage import Names, follow, identity, list_names, origins, written_frames
@@ -40,7 +31,7 @@ def _open(path: Path) -> h5py.File:
         ) from error
 
 
-def _attributes(item: Any) -> dict[str, Any]:
+def _attributes(item: h5py.Group | h5py.Dataset) -> dict[str, Any]:
     """Its single values and those of the groups above it, under upper-case names."""
     cards = {} if item.name == "/" else _attributes(item.parent)
     for key in item.attrs:
@@ -80,7 +71,7 @@ def _is_matlab(dataset: h5py.Dataset) -> bool:
 
 
 def _axes(dataset: h5py.Dataset, wanted: Wanted) -> int:
-    return 2 if _is_matlab(dataset) else frame_axes(dataset.shape, wanted)
+    return 2 if _is_matlab(dataset) else contents.frame_axes(dataset.shape, wanted)
 
 
 def _is_transposed(dataset: h5py.Dataset, wanted: Wanted) -> bool:
@@ -107,7 +98,7 @@ def _named_plane(name: str, shape: tuple[int, ...] = (), pixel_type: str = "") -
     return Plane(f"/{name}", name, shape, pixel_type, keys)
 
 
-def _plane(name: str, item: Any, wanted: Wanted) -> Plane | None:
+def _plane(name: str, item: h5py.HLObject, wanted: Wanted) -> Plane | None:
     if not isinstance(item, h5py.Dataset) or item.ndim < 2 or not item.size or item.dtype.kind not in "buif":
         return None
     shape = item.shape[: item.ndim - _axes(item, wanted) + 2]
@@ -125,7 +116,7 @@ def _broken_link(path: Path, name: str, target: str) -> InputError:
 
 def _choose(path: Path, file: h5py.File, names: Names, wanted: Wanted) -> tuple[list[Plane], list[str]]:
     """The datasets that are frames. A broken link is refused if it may have led to them, and otherwise noted."""
-    ordered = sorted(names.own + names.linked, key=natural)
+    ordered = sorted(names.own + names.linked, key=natural_key)
     planes = [plane for name in ordered if (plane := _plane(name, file[name], wanted))]
     try:
         chosen, notes = choose(path, planes, wanted, ordered=False)
@@ -137,7 +128,7 @@ def _choose(path: Path, file: h5py.File, names: Names, wanted: Wanted) -> tuple[
             raise
         # Where the names do not decide, the file's own images come before those that it links to.
         chosen, notes = choose(path, own, wanted, ordered=False)
-        others = listed([plane.label for plane in planes if plane not in own])
+        others = shortlist([plane.label for plane in planes if plane not in own])
         notes.append(f"left out the linked {others}. " + wanted.remedy("{} chooses another."))
     for name, target in names.broken.items():
         lost = _named_plane(name)
@@ -162,7 +153,8 @@ def _lengths(path: Path, file: h5py.File, planes: list[Plane], wanted: Wanted, n
         dataset = file[plane.name]
         check_frames(path, plane.shape)
         _check_filters(path, dataset)
-        length, stated = written_frames(dataset, _axes(dataset, wanted), notes), math.prod(plane.shape[:-2])
+        length = written_frames(dataset, _axes(dataset, wanted), notes)
+        stated = math.prod(plane.shape[:-2])
         if length:
             lengths[plane.name] = length
         if 0 < length < stated:
@@ -170,7 +162,7 @@ def _lengths(path: Path, file: h5py.File, planes: list[Plane], wanted: Wanted, n
                 f"left out the last {stated - length:,} frames of {plane.label}, "
                 "which were never written or hold only the fill value."
             )
-    if empty := listed([plane.label for plane in planes if plane.name not in lengths]):
+    if empty := shortlist([plane.label for plane in planes if plane.name not in lengths]):
         if not lengths:
             raise InputError(f"{path}: no frame was ever written to {empty}.", "Record it again.")
         notes.append(f"left out {empty}, to which no frame was ever written.")

@@ -23,7 +23,7 @@ class Names(NamedTuple):
     """The target of each link that leads nowhere."""
 
 
-def follow(file: h5py.File, name: str) -> Any:
+def follow(file: h5py.File, name: str) -> h5py.HLObject | None:
     """The object of that name, or None if a link on the way is broken or goes round in a circle."""
     try:
         return file[name]
@@ -31,7 +31,7 @@ def follow(file: h5py.File, name: str) -> Any:
         return None
 
 
-def identity(item: Any) -> tuple[str, int]:
+def identity(item: h5py.HLObject) -> tuple[str, int]:
     """The same for every name of an object, even after its file has been closed and opened again."""
     return os.path.realpath(item.file.filename), h5py.h5o.get_info(item.id).addr
 

@@ -12,33 +12,23 @@ import numpy as np
 from numpy.lib import format as npy
 
 from wfs_server.errors import InputError
-from wfs_server.files.contents import (
-    BLOCK_BYTES,
-    Contents,
-    Stack,
-    Wanted,
-    check_frames,
-    frame_axes,
-    grey,
-    open_bytes,
-    read_array,
-)
+from wfs_server.files import contents
+from wfs_server.files.contents import BLOCK_BYTES, Contents, Shape, Stack, Wanted, open_bytes
 from wfs_server.files.conversions import by_numpy
 
 _HEADER_BYTES = 1 << 14
 """More than NumPy accepts. Given the file itself, it would allocate whatever length a damaged header states."""
 
 
-def _in_c_order(path: Path, start: int, shape: tuple[int, ...], axes: int, dtype: np.dtype) -> Iterator[np.ndarray]:
+def _in_c_order(path: Path, start: int, shape: Shape, axes: int, dtype: np.dtype) -> Iterator[np.ndarray]:
     with open_bytes(path) as file:
-        file.seek(start)
-        for _ in range(math.prod(shape[:-axes])):
-            yield read_array(file, shape[-axes:], dtype)
+        yield from contents.read_arrays(file, start, math.prod(shape[:-axes]), shape[-axes:], dtype)
 
 
-def _in_f_order(path: Path, start: int, shape: tuple[int, ...], axes: int, dtype: np.dtype) -> Iterator[np.ndarray]:
+def _in_f_order(path: Path, start: int, shape: Shape, axes: int, dtype: np.dtype) -> Iterator[np.ndarray]:
     """Each frame is spread over the whole file, so a block of them is gathered from one stretch after another."""
-    leading, count, pixels = shape[:-axes] or (1,), math.prod(shape[:-axes]), math.prod(shape[-axes:])
+    leading = shape[:-axes] or (1,)
+    count, pixels = math.prod(leading), math.prod(shape[-axes:])
     frames_at_once, pixels_at_once = (max(BLOCK_BYTES // (n * dtype.itemsize), 1) for n in (pixels, count))
     with path.open("rb") as file:
         mapping = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
@@ -54,11 +44,9 @@ def _in_f_order(path: Path, start: int, shape: tuple[int, ...], axes: int, dtype
             yield frame.reshape(shape[-axes:], order="F").copy()
 
 
-def _frames(
-    path: Path, fortran: bool, start: int, shape: tuple[int, ...], axes: int, dtype: np.dtype
-) -> Iterator[np.ndarray]:
+def _frames(path: Path, fortran: bool, start: int, shape: Shape, axes: int, dtype: np.dtype) -> Iterator[np.ndarray]:
     for frame in (_in_f_order if fortran else _in_c_order)(path, start, shape, axes, dtype):
-        yield grey(path, frame, by_numpy) if axes == 3 else frame
+        yield contents.grey(path, frame, by_numpy) if axes == 3 else frame
 
 
 def scan(path: Path, wanted: Wanted) -> Contents:
@@ -66,8 +54,10 @@ def scan(path: Path, wanted: Wanted) -> Contents:
         head = io.BytesIO(file.read(_HEADER_BYTES))
         read_header = npy.read_array_header_1_0 if npy.read_magic(head) == (1, 0) else npy.read_array_header_2_0
         shape, fortran, dtype = read_header(head)
-        axes, start = frame_axes(shape, wanted), head.tell()
-        check_frames(path, plane := shape[: len(shape) - axes + 2], dtype)
+        start = head.tell()
+        axes = contents.frame_axes(shape, wanted)
+        plane = shape[: len(shape) - axes + 2]
+        contents.check_frames(path, plane, dtype)
         if (extra := file.seek(0, 2) - start - math.prod(shape) * dtype.itemsize) < 0:
             raise EOFError
         if extra:
@@ -76,8 +66,7 @@ def scan(path: Path, wanted: Wanted) -> Contents:
             )
         if fortran and file.tell() != path.stat().st_size:
             raise InputError(f"{path}: an array in Fortran order cannot be read through gzip.", "Unzip it first.")
+    stack = Stack("the array", plane[-2:], math.prod(plane[:-2]))
     return Contents(
-        path=path,
-        stacks=[Stack("the array", plane[-2:], math.prod(plane[:-2]))],
-        read=functools.partial(_frames, path, fortran, start, shape, axes, dtype),
+        path=path, stacks=[stack], read=functools.partial(_frames, path, fortran, start, shape, axes, dtype)
     )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wfs_server.errors import InputError
-from wfs_server.files.contents import Contents, Stack, Wanted, check_frames, open_bytes, read_array
+from wfs_server.files.contents import Contents, Stack, Wanted, check_frames, open_bytes, read_arrays
 
 _COMMENT = rb"#[^\r\n]*+"
 _FIELD = rb"(?:\s|" + _COMMENT + rb")++(\d{1,9})"
@@ -50,8 +50,11 @@ def _plain_pixels(text: bytes, image: _Image) -> np.ndarray:
 def _frames(path: Path, images: list[_Image]) -> Iterator[np.ndarray]:
     with open_bytes(path) as file:
         for image in images:
-            file.seek(image.start)
-            yield _plain_pixels(file.read(), image) if image.plain else read_array(file, image.shape, image.dtype)
+            if image.plain:
+                file.seek(image.start)
+                yield _plain_pixels(file.read(), image)
+            else:
+                yield from read_arrays(file, image.start, 1, image.shape, image.dtype)
 
 
 def scan(path: Path, wanted: Wanted) -> Contents:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from wfs_server.errors import InputError
-from wfs_server.files.contents import Wanted, listed
+from wfs_server.files.contents import Wanted, shortlist
 
 _DERIVED = re.compile(
     r"ERR(OR)?S?|SIG(MA)?S?|STD(DEV)?|STAT|I?VAR(IANCE)?|UNC(ERT.*)?|NOISE|RMS|WHT|WGT|WEIGHTS?|THUMB.*|PREVIEW"
@@ -50,7 +50,7 @@ def is_rival(plane: Plane, chosen: Plane) -> bool:
 
 
 def _labels(planes: list[Plane]) -> str:
-    return listed([f"{plane.label} {list(plane.shape)}" for plane in planes])
+    return shortlist([f"{plane.label} {list(plane.shape)}" for plane in planes])
 
 
 def choose(path: Path, planes: list[Plane], wanted: Wanted, ordered: bool) -> tuple[list[Plane], list[str]]:
@@ -81,5 +81,6 @@ def choose(path: Path, planes: list[Plane], wanted: Wanted, ordered: bool) -> tu
     taken = set(chosen)
     if not (others := [plane.label for plane in planes if plane not in taken]):
         return chosen, []
-    used, remedy = listed([plane.label for plane in chosen], 3), wanted.remedy("{} chooses another.")
-    return chosen, [f"left out {listed(others)}, and took the frames from {used}. {remedy}"]
+    used = shortlist([plane.label for plane in chosen], 3)
+    remedy = wanted.remedy("{} chooses another.")
+    return chosen, [f"left out {shortlist(others)}, and took the frames from {used}. {remedy}"]

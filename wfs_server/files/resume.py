@@ -120,21 +120,19 @@ class StateFile:
         with np.load(io.BytesIO(self.path.read_bytes())) as file:
             if file["version"] != FORMAT_VERSION:
                 raise InputError(f"its format is {file['version']}, not {FORMAT_VERSION}.")
-            state, images = _State.model_validate_json(str(file["state"])), file["references"].astype(float)
+            state = _State.model_validate_json(str(file["state"]))
+            images = file["references"].astype(float)
         if state.geometry != _geometry(self._config):
             raise InputError("it is from another geometry.")
         return state, images
 
     def _with_changes(self, setup: Setup, state: _State) -> Setup:
         """Apply the keys that were changed while running, but for those that have since been edited in the config."""
-        kept = {
-            table: {
-                key: live
-                for key, (given, live) in state.changes[table].items()
-                if key in keys and given == _value(self._config, table, key)
-            }
-            for table, keys in _LIVE_KEYS.items()
-        }
+        kept: dict[str, dict[str, Any]] = {table: {} for table in _LIVE_KEYS}
+        for table, keys in _LIVE_KEYS.items():
+            for key, (given, live) in state.changes[table].items():
+                if key in keys and given == _value(self._config, table, key):
+                    kept[table][key] = live
         return setup.with_settings(kept["sensor"], kept["reference"], kept["flags"]).with_exposure(kept["camera"])
 
     def resumed(self, setup: Setup) -> Setup:

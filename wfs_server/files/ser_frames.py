@@ -6,12 +6,12 @@ import struct
 from collections.abc import Iterator
 from datetime import datetime, timedelta
 from pathlib import Path
-from typing import Any
+from typing import IO
 
 import numpy as np
 
 from wfs_server.errors import InputError
-from wfs_server.files.contents import Contents, OwnStamps, Stack, Wanted, check_frames, grey, open_bytes, read_array
+from wfs_server.files.contents import Contents, OwnStamps, Stack, Wanted, check_frames, grey, open_bytes, read_arrays
 
 _HEADER = struct.Struct("<18x6i120x2q")
 """Colour, byte order, width, height, bits, frames; then the start in local time and in UTC."""
@@ -53,10 +53,11 @@ def _byte_order(samples: list[np.ndarray], bits: int, field: int) -> tuple[str, 
     return order, [f"its pixels do not show their byte order, and are taken to be {name}-endian."]
 
 
-def _ticks(file: Any, start: int, count: int) -> Iterator[int]:
-    file.seek(start)
+def _ticks(file: IO[bytes], start: int, count: int) -> Iterator[int]:
     for done in range(0, count, _STAMPS_AT_ONCE):
-        yield from (read_array(file, (min(_STAMPS_AT_ONCE, count - done),), np.dtype("<i8")) & _TICK_MASK).tolist()
+        length = min(_STAMPS_AT_ONCE, count - done)
+        (stamps,) = read_arrays(file, start + _STAMP_BYTES * done, 1, (length,), np.dtype("<i8"))
+        yield from (stamps & _TICK_MASK).tolist()
 
 
 def _stamps(path: Path, start: int, count: int, zone: int) -> Iterator[tuple[None, int]]:
@@ -65,7 +66,7 @@ def _stamps(path: Path, start: int, count: int, zone: int) -> Iterator[tuple[Non
             yield None, (ticks - zone - _UNIX_TICKS) * _TICK_NS
 
 
-def _own_stamps(path: Path, file: Any, start: int, count: int, local: int, utc: int) -> OwnStamps | None:
+def _own_stamps(path: Path, file: IO[bytes], start: int, count: int, local: int, utc: int) -> OwnStamps | None:
     if not all(ticks in _PLAUSIBLE for ticks in _ticks(file, start, count)):
         return None
     first, zone, assumption = next(_ticks(file, start, 1)), 0, None
@@ -80,12 +81,11 @@ def _own_stamps(path: Path, file: Any, start: int, count: int, local: int, utc: 
 
 def _frames(path: Path, count: int, shape: tuple[int, ...], dtype: np.dtype) -> Iterator[np.ndarray]:
     with open_bytes(path) as file:
-        file.seek(_HEADER.size)
-        for _ in range(count):
-            yield grey(path, read_array(file, shape, dtype))
+        for pixels in read_arrays(file, _HEADER.size, count, shape, dtype):
+            yield grey(path, pixels)
 
 
-def _count_by_size(file: Any, frame_bytes: int) -> int:
+def _count_by_size(file: IO[bytes], frame_bytes: int) -> int:
     """The whole frames in a file whose recorder ended before it wrote their number."""
     body = int(file.seek(0, 2)) - _HEADER.size
     stamped, rest = divmod(body, frame_bytes + _STAMP_BYTES)
@@ -104,7 +104,8 @@ def scan(path: Path, wanted: Wanted) -> Contents:
                 f"{path}: it is no sound SER file: it states {bits} bits and colour {colour}.", "Copy it again."
             )
         check_frames(path, (count or 1, rows, columns))
-        shape, dtype = (rows, columns, 3 if colour in _RGB else 1), np.dtype("u1" if bits <= 8 else "<u2")
+        shape = (rows, columns, 3 if colour in _RGB else 1)
+        dtype = np.dtype("u1" if bits <= 8 else "<u2")
         size = math.prod(shape) * dtype.itemsize
         notes: list[str] = []
         uncounted = count == 0
@@ -122,10 +123,9 @@ def scan(path: Path, wanted: Wanted) -> Contents:
                 "Repair the header, or record it again.",
             )
         if bits > 8:
-            samples = []
+            samples: list[np.ndarray] = []
             for index in sorted({0, count // 2, count - 1}):
-                file.seek(_HEADER.size + index * size)
-                samples.append(read_array(file, shape, dtype))
+                samples += read_arrays(file, _HEADER.size + index * size, 1, shape, dtype)
             order, doubts = _byte_order(samples, bits, order_field)
             notes += doubts
             dtype = np.dtype(f"{order}u2")
@@ -141,9 +141,5 @@ def scan(path: Path, wanted: Wanted) -> Contents:
     if ticks := next((ticks for ticks in (utc, local) if ticks in _PLAUSIBLE), None):
         start = datetime.min + timedelta(microseconds=ticks // 10)
         cards = {"DATE-OBS": start.isoformat(), "TIMESYS": "UTC" if ticks == utc else "LOCAL"}
-    return Contents(
-        path=path,
-        stacks=[Stack("the video", (rows, columns), count, cards, stamps)],
-        read=functools.partial(_frames, path, count, shape, dtype),
-        notes=notes,
-    )
+    stack = Stack("the video", (rows, columns), count, cards, stamps)
+    return Contents(path=path, stacks=[stack], read=functools.partial(_frames, path, count, shape, dtype), notes=notes)

@@ -158,12 +158,8 @@ def _from_fits(path: Path, unit: Unit, plate_scale: float | None) -> np.ndarray:
             pairs = _by_position(rows).T if values.shape == (2, 2) else _by_position(rows)
             return pairs * _factor(str(hdu.header.get("BUNIT", "")), unit, plate_scale)
         headings = [f"{column.name} {column.unit or ''}".strip() for column in hdu.columns]
-        rows = [
-            Line(number, list(map(str, row)))
-            for number, row in enumerate(
-                zip(*(hdu.data.field(k).tolist() for k in range(len(headings))), strict=True), start=1
-            )
-        ]
+        columns = [hdu.data.field(k).tolist() for k in range(len(headings))]
+        rows = [Line(number, list(map(str, row))) for number, row in enumerate(zip(*columns, strict=True), start=1)]
     if _columns_of(0, headings) and _columns_of(1, headings):
         return _by_header(headings, rows, unit, plate_scale)
     return _by_position(rows) * _factor(" ".join(headings), unit, plate_scale)
@@ -182,6 +178,5 @@ def read_pairs(path: Path, unit: Unit = "px", plate_scale: float | None = None) 
     except InputError as error:
         raise error.at(path) from None
     except (OSError, ValueError, TypeError, KeyError, EOFError, StopIteration) as error:
-        raise InputError(
-            f"{path}: cannot read it: {getattr(error, 'strerror', None) or 'it is damaged, or empty'}."
-        ) from None
+        cause = getattr(error, "strerror", None) or "it is damaged, or empty"
+        raise InputError(f"{path}: cannot read it: {cause}.") from None

@@ -9,13 +9,13 @@ import math
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple, cast
 
 import numpy as np
 import tifffile
 
 from wfs_server.errors import InputError
-from wfs_server.files.contents import Contents, Stack, Wanted, check_frames, grey, open_bytes, read_array
+from wfs_server.files.contents import Contents, Stack, Wanted, check_frames, grey, open_bytes, read_arrays
 from wfs_server.files.conversions import by_imagemagick
 
 # What tifffile logs of a damaged file is said here in one refusal.
@@ -108,7 +108,8 @@ def _axes(path: Path, tiff: tifffile.TiffFile) -> dict[str, int]:
         text = tiff.pages.first.description
         if len(re.findall(r"<(?:\w+:)?Pixels\s", text)) > 1 and re.search(r'SizeC="(?!1")', text):
             raise InputError(f"{path}: it holds several images with channels.", "Save one channel as a plain stack.")
-        order, sizes = re.search(r'DimensionOrder="XY(\w+)"', text), dict(re.findall(r'Size([CZT])="(\d+)"', text))
+        order = re.search(r'DimensionOrder="XY(\w+)"', text)
+        sizes = dict(re.findall(r'Size([CZT])="(\d+)"', text))
         axes = {axis: int(sizes.get(axis, 1)) for axis in (order[1] if order else "CZT")}
         return axes | {"C": max(axes["C"] // tiff.pages.first.samplesperpixel, 1)}
     imagej = tiff.imagej_metadata or {}
@@ -116,7 +117,8 @@ def _axes(path: Path, tiff: tifffile.TiffFile) -> dict[str, int]:
 
 
 def _channels(path: Path, axes: dict[str, int], images: int, wanted: Wanted, notes: list[str]) -> _Channels:
-    total, choices = axes["C"], [str(number + 1) for number in range(min(axes["C"], images))]
+    total = axes["C"]
+    choices = [str(number + 1) for number in range(min(axes["C"], images))]
     if axes["Z"] > 1 and axes["T"] > 1:
         notes.append(f"its {axes['Z']} slices at each of {axes['T']} times are all read as frames.")
     if total <= 1:
@@ -166,9 +168,9 @@ def _date_cards(page: Any) -> dict[str, Any]:
 
 def _images(path: Path, tiff: tifffile.TiffFile, layout: _Layout) -> Iterator[np.ndarray]:
     if layout.run:
-        tiff.filehandle.seek(layout.run[0])
-        for _ in range(layout.run[1]):
-            yield read_array(tiff.filehandle, layout.kind.shaped, layout.kind.dtype.newbyteorder(tiff.byteorder))
+        start, count = layout.run
+        dtype = layout.kind.dtype.newbyteorder(tiff.byteorder)
+        yield from read_arrays(cast(IO[bytes], tiff.filehandle), start, count, layout.kind.shaped, dtype)
         return
     for page in _pages(tiff):
         if _kind(page) == layout.kind:
@@ -205,7 +207,8 @@ def scan(path: Path, wanted: Wanted) -> Contents:
             notes.append(f"the {separate} colour planes of each page are read as frames.")
         if tiff.pages.first.photometric == tifffile.PHOTOMETRIC.MINISWHITE and kind.dtype != bool:
             notes.append("it is marked to show 0 as white. Its values are read as they are stored.")
-        images, imagej = layout.run[1] if layout.run else kinds[kind], tiff.imagej_metadata or {}
+        images = layout.run[1] if layout.run else kinds[kind]
+        imagej = tiff.imagej_metadata or {}
         if not tiff.is_ome and images < int(imagej.get("images", 0)):
             # The chain of pages ends as it should, so the file is whole.
             notes.append(
@@ -219,9 +222,5 @@ def scan(path: Path, wanted: Wanted) -> Contents:
     if "finterval" in imagej:
         cards |= {"CADENCE": imagej["finterval"], "CADUNIT": imagej.get("tunit", "s")}
     length = images // channels.total * depth * (separate if layout.samples_are_frames else 1)
-    return Contents(
-        path=path,
-        stacks=[Stack("the stack", (rows, columns), length, cards)],
-        read=functools.partial(_frames, path, layout, channels),
-        notes=notes,
-    )
+    stack = Stack("the stack", (rows, columns), length, cards)
+    return Contents(path=path, stacks=[stack], read=functools.partial(_frames, path, layout, channels), notes=notes)

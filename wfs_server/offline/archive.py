@@ -12,12 +12,13 @@ from pathlib import Path
 
 from wfs_server.errors import InputError, WfsError
 from wfs_server.files.atomic import make_folder, publish
-from wfs_server.files.frames import expand, without_own_outputs
+from wfs_server.files.listing import expand, without_own_outputs
 from wfs_server.offline.archive_folder import TABLE, Outcome, check_table, drafts_in, output_names, write_table
 from wfs_server.offline.cluster import check_workers, running
 from wfs_server.offline.job import Job, process_files
-from wfs_server.offline.receipts import Receipt, append_receipt, mark_of_file, mark_of_settings, read_receipt
+from wfs_server.offline.receipts import Receipt, append_receipt, digest_of_file, digest_of_settings, read_receipt
 from wfs_server.offline.summary import Summary, percent
+from wfs_server.wording import and_more
 
 _ONE_AT_A_TIME = threading.Lock()
 """The readers change the filters of `warnings`, which all the threads of a worker share."""
@@ -39,11 +40,11 @@ def _measure(task: _Task) -> tuple[Path, Summary]:
             f"a worker cannot see {task.drafts.parent}.", "Mount the files at the same paths on every node."
         )
     with _ONE_AT_A_TIME:
-        input_mark = mark_of_file(path)
+        input_mark = digest_of_file(path)
         summary = process_files(replace(task.job, output=draft))
-        if mark_of_file(path) != input_mark:
+        if digest_of_file(path) != input_mark:
             raise InputError("it changed while it was measured.", "Run the same command again when it is complete.")
-        if mark_of_settings(task.job) != task.settings_mark:
+        if digest_of_settings(task.job) != task.settings_mark:
             raise InputError(
                 "the calibration, the dark, the flat or modes.matrix changed during the run, or a worker has other "
                 "ones or another version of wfs-server.",
@@ -76,7 +77,7 @@ def _inputs(names: Sequence[Path], say: Callable[[str], None]) -> dict[Path, Out
             found = dict.fromkeys(map(_absolute, expand([name])))
             inputs |= found
             if name.is_dir() and (others := _left_out(name, found)):
-                say(f"{name}: left out {others[0]}{f' and {len(others) - 1:,} more' * (len(others) > 1)}.")
+                say(f"{name}: left out {and_more(others[0], len(others))}.")
         except (InputError, OSError) as error:
             inputs[name] = _failure(name, error)
     return inputs
@@ -107,7 +108,7 @@ def _earlier(path: Path, output: Path, receipt: Receipt | None, settings_mark: s
             fault = "is damaged, or was not made by --each"
         elif receipt.settings_mark != settings_mark:
             fault = "was made with another config, calibration, dark, flat, modes.matrix, --hdu or version"
-        elif receipt.input_mark != mark_of_file(path):
+        elif receipt.input_mark != digest_of_file(path):
             fault = "was made before this input changed"
         else:
             return _measured(path, output, receipt.summary, skipped=True)
@@ -132,8 +133,10 @@ def process_each(
     if job.plot:
         raise InputError("--plot draws one run, so it does not go with --each.", "Process that file alone.")
     check_workers(jobs, scheduler)
+    folder = Path(job.output).resolve()
     job = replace(job, dark=job.dark and _absolute(job.dark), flat=job.flat and _absolute(job.flat))
-    folder, outcomes, settings_mark = Path(str(job.output)).resolve(), _inputs(job.frames, say), mark_of_settings(job)
+    outcomes = _inputs(job.frames, say)
+    settings_mark = digest_of_settings(job)
     paths = [path for path, outcome in outcomes.items() if outcome is None]
     _check_folder(folder, job, paths)
     with drafts_in(folder) as drafts:

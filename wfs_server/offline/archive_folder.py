@@ -84,7 +84,8 @@ def output_names(inputs: Iterable[Path], earlier: Mapping[Path, str]) -> dict[Pa
 @contextlib.contextmanager
 def drafts_in(folder: Path) -> Iterator[Path]:
     """Hold `folder` against other runs, and give a hidden one inside it that goes with all that is left there."""
-    handle, drafts = os.open(folder, os.O_RDONLY), folder / f"{_DRAFTS}{uuid.uuid4().hex[:8]}"
+    handle = os.open(folder, os.O_RDONLY)
+    drafts = folder / f"{_DRAFTS}{uuid.uuid4().hex[:8]}"
     try:
         try:
             fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)

@@ -130,7 +130,8 @@ def process_files(job: Job, progress: Progress = lambda frames, _: frames) -> Su
     """Measure the job's frames and write its outputs, also if no tilt is valid. `progress` wraps the frames."""
     files = FrameFiles(job.frames, job.config.camera.shape, hdu=job.hdu)
     notes = list(files.notes)
-    sensor, length = Sensor(job.config, _calibration(job, files, notes)), len(files)
+    sensor = Sensor(job.config, _calibration(job, files, notes))
+    length = len(files)
     timing = files.timing(job.config.camera.frame_rate)
     tally, takers = Tally(sensor, length), list[Append]()
     if job.plot:

@@ -42,16 +42,18 @@ def _fields(geometry: Geometry) -> np.ndarray:
 
 
 def _region_key(axes: Axes, tally: Tally, geometry: Geometry, frames: int) -> None:
-    """Each region's number where it lies in a subaperture, and the part of its tilts that were valid."""
+    """Each region's number where it lies in a subaperture, and the fraction of its tilts that were valid."""
     offsets = np.array(geometry.config.sensor.regions)
     valid = 1 - tally.flagged.reshape(len(offsets), -1).mean(axis=1) / frames
     key = axes.inset_axes((1.03, 0, 0.36, 0.36), xticks=[], yticks=[])
-    for region, ((x, y), part) in enumerate(zip(offsets, valid, strict=True)):
-        size, colour = min(8, 24 / np.sqrt(len(offsets))), "black" if part > 0.5 else "firebrick"
-        key.text(x, y, f"{region}\n{part:.0%}", ha="center", va="center", fontsize=size, color=colour)
-    (left, top), (right, bottom) = offsets.min(axis=0) - geometry.window / 2, offsets.max(axis=0) + geometry.window / 2
+    size = min(8, 24 / np.sqrt(len(offsets)))
+    for region, ((x, y), fraction) in enumerate(zip(offsets, valid, strict=True)):
+        colour = "black" if fraction > 0.5 else "firebrick"
+        key.text(x, y, f"{region}\n{fraction:.0%}", ha="center", va="center", fontsize=size, color=colour)
+    left, top = offsets.min(axis=0) - geometry.window / 2
+    right, bottom = offsets.max(axis=0) + geometry.window / 2
     key.set(xlim=(left, right), ylim=(bottom, top))
-    key.set_title("regions, and their valid part", fontsize=8)
+    key.set_title("regions: valid fraction", fontsize=8)
 
 
 def _line_width(geometry: Geometry) -> float:
@@ -104,7 +106,7 @@ def _draw_flags(axes: Axes, tally: Tally, geometry: Geometry, summary: Summary) 
     _legend(axes, keys or [Patch(fc="none", ec="silver", label="never flagged")])
     axes.autoscale_view()
     axes.invert_yaxis()
-    title = f"Flags by subaperture{' and region' * (regions > 1)}\ncolour: its commonest; area: the part of its frames"
+    title = f"Flags by subaperture{' and region' * (regions > 1)}\ncolour: its commonest; area: fraction of its frames"
     axes.set(title=title, xlabel="x (px)", ylabel="y (px)", aspect="equal")
 
 
@@ -160,9 +162,8 @@ def draw(path: Path, kind: str, name: str, summary: Summary, tally: Tally, serie
     assert tally.best
     figure = Figure(figsize=(15, 14), dpi=110, layout="constrained")
     rows = figure.add_gridspec(3, height_ratios=[3, 2, 2])
-    (frame, flags), (tilts, spectrum), (wavefront, modes) = (
-        figure.add_subfigure(rows[k]).subplots(1, 2) for k in range(3)
-    )
+    panels = [figure.add_subfigure(rows[k]).subplots(1, 2) for k in range(3)]
+    (frame, flags), (tilts, spectrum), (wavefront, modes) = panels
     _draw_frame(frame, tally.best, geometry)
     _draw_flags(flags, tally, geometry, summary)
     _draw_tilts(tilts, series.envelope)

@@ -14,7 +14,7 @@ from wfs_server import __version__
 from wfs_server.config.matrix import read_interaction, read_matrix
 from wfs_server.errors import InputError
 from wfs_server.files.calibrations import CalibrationFolder
-from wfs_server.files.frames import expand
+from wfs_server.files.listing import expand
 from wfs_server.offline.job import Job
 from wfs_server.offline.summary import Summary
 
@@ -33,7 +33,7 @@ class Receipt:
     summary: Summary
 
 
-def mark_of_file(path: Path) -> str:
+def digest_of_file(path: Path) -> str:
     """It changes with the file's size, its time of modification, and the bytes at either end."""
     try:
         status = path.stat()
@@ -50,7 +50,7 @@ def mark_of_file(path: Path) -> str:
 
 
 @functools.cache
-def mark_of_code(package: Path = _PACKAGE) -> str:
+def digest_of_code(package: Path = _PACKAGE) -> str:
     """It changes with any Python source, also between two versions. The compiled kernels differ from host to host."""
     digest = hashlib.sha256()
     for source in sorted(package.rglob("*.py")):
@@ -58,13 +58,13 @@ def mark_of_code(package: Path = _PACKAGE) -> str:
     return digest.hexdigest()
 
 
-def mark_of_settings(job: Job) -> str:
+def digest_of_settings(job: Job) -> str:
     """It changes with all that shapes an output, apart from the frames."""
     calibration = CalibrationFolder(job.config).latest()
-    detector = [[mark_of_file(path) for path in expand([name])] if name else None for name in (job.dark, job.flat)]
+    detector = [[digest_of_file(path) for path in expand([name])] if name else None for name in (job.dark, job.flat)]
     tables = job.config.daemon_tables()
     del tables["camera"]["hdu"]  # Only the live source reads it.
-    settings = [__version__, mark_of_code(), tables, job.hdu, detector, calibration.name]
+    settings = [__version__, digest_of_code(), tables, job.hdu, detector, calibration.name]
     digest = hashlib.sha256(json.dumps(settings, sort_keys=True, default=str).encode())
     for kind in calibration.kinds:
         digest.update(kind.encode() + np.asarray(getattr(calibration, kind)).tobytes())

@@ -16,7 +16,7 @@ _SEGMENT, _MIN_SEGMENT = 2048, 4
 _SAMPLED = 32
 """So many subapertures, spread over the pupil, stand for all in the spectrum."""
 _MIN_KNOWN = 0.8
-"""Interpolating over gaps takes away high frequencies, so a segment with less than this part valid is left out."""
+"""Interpolating over gaps takes away high frequencies, so a segment with a smaller valid fraction is left out."""
 _KEPT_FRAMES = 500
 """So many independent frames give a mode's rms to 3%."""
 
@@ -34,7 +34,8 @@ class Envelope:
         about_mean = tilts[:, :, 1:] - tilts[:, :, :1]
         known = np.isfinite(about_mean).sum(axis=(1, 2))
         scatter = np.sqrt(np.nansum(about_mean**2, axis=(1, 2)) / np.where(known > 2, known, np.nan))
-        values, bins = np.column_stack([tilts[:, :, 0], scatter]), numbers * len(self.times) // self._length
+        values = np.column_stack([tilts[:, :, 0], scatter])
+        bins = numbers * len(self.times) // self._length
         np.fmin.at(self.times, bins, times)
         np.fmin.at(self.low, bins, values)
         np.fmax.at(self.high, bins, values)

@@ -121,9 +121,8 @@ class Aravis:
         return result
 
     def set_property(self, instance: int, name: str, value: float) -> None:
-        self._library.g_object_set(
-            _P(instance), name.encode(), c_double(value) if type(value) is float else value, None
-        )
+        argument = c_double(value) if type(value) is float else value
+        self._library.g_object_set(_P(instance), name.encode(), argument, None)
 
 
 load_aravis = functools.cache(Aravis)

@@ -33,15 +33,13 @@ def _address_of(aravis: Aravis, settings: CameraConfig) -> str:
     # Only this broadcasts.
     aravis.arv_disable_interface(b"USB3Vision")
     aravis.arv_update_device_list()
-    found = range(aravis.arv_get_n_devices())
-    addresses = {
-        (aravis.arv_get_device_serial_nbr(k) or b"").decode(errors="replace"): aravis.arv_get_device_address(k)
-        for k in found
-    }
+    addresses = {}
+    for number in range(aravis.arv_get_n_devices()):
+        serial = (aravis.arv_get_device_serial_nbr(number) or b"").decode(errors="replace")
+        addresses[serial] = aravis.arv_get_device_address(number)
     if settings.serial not in addresses:
-        raise UnreachableError(
-            f"no camera has the serial number {settings.serial}. Found: {', '.join(addresses) or 'none'}"
-        )
+        found = ", ".join(addresses) or "none"
+        raise UnreachableError(f"no camera has the serial number {settings.serial}. Found: {found}")
     return str(addresses[settings.serial].decode())
 
 
@@ -78,9 +76,8 @@ class Connection:
 
     def _open(self, address: str) -> None:
         aravis = self._aravis
-        ends = [
-            self._own(aravis.g_inet_address_new_from_string(end.encode())) for end in (_own_address(address), address)
-        ]
+        addresses = _own_address(address), address
+        ends = [self._own(aravis.g_inet_address_new_from_string(end.encode())) for end in addresses]
         try:
             self._device = device = self._own(aravis.arv_gv_device_new(*ends))
         except AravisError as error:

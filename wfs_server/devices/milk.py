@@ -1,4 +1,4 @@
-"""milk's ImageStreamIO shared memory, struct versions 2.00 and 2.01, on 64-bit Linux."""
+"""Reads and writes milk's streams, which are images in shared memory."""
 
 import contextlib
 import ctypes
@@ -13,57 +13,11 @@ from pathlib import Path
 import numpy as np
 
 from wfs_server import _native
+from wfs_server.devices import milk_layout as layout
+from wfs_server.devices.milk_layout import STRUCT_VERSIONS, Header, Timespec
 from wfs_server.errors import InputError
 
-STRUCT_VERSIONS = ("2.00", "2.01")
-"""They have one layout. The library opens only streams of its own version."""
-_TYPES = dict(enumerate(["u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8"], start=1)) | {13: "f2"}
-_SEMAPHORES, _TRACES = 10, 10
-_KEYWORD_BYTES, _TRACE_BYTES, _HISTORY_BYTES = 128, 64, 48
-_SEMAPHORE_BYTES = 32
-_MATH_DATA, _KIND_MASK, _TEMPORAL_RING = 0x2, 0xF000F, 0x20001
-_IN_HOST_MEMORY = -1
-
 _libc = ctypes.CDLL(None)
-
-
-class _Time(ctypes.Structure):
-    _fields_ = (("seconds", ctypes.c_int64), ("nanoseconds", ctypes.c_int64))
-
-
-class _Header(ctypes.Structure):
-    _fields_ = (
-        ("version", ctypes.c_char * 32),
-        ("name", ctypes.c_char * 80),
-        ("axes", ctypes.c_uint8),
-        ("size", ctypes.c_uint32 * 3),
-        ("elements", ctypes.c_uint64),
-        ("type", ctypes.c_uint8),
-        ("kind", ctypes.c_uint64),
-        *((name, _Time) for name in ("created", "accessed", "acquired", "written")),
-        ("creator", ctypes.c_int32),
-        ("owner", ctypes.c_int32),
-        ("shared", ctypes.c_uint8),
-        ("inode", ctypes.c_uint64),
-        ("location", ctypes.c_int8),
-        ("status", ctypes.c_uint8),
-        ("flag", ctypes.c_uint64),
-        ("log_flag", ctypes.c_uint8),
-        ("semaphores", ctypes.c_uint16),
-        ("traces", ctypes.c_uint16),
-        *((name, ctypes.c_uint64) for name in ("cnt0", "cnt1", "cnt2")),
-        ("write", ctypes.c_uint8),
-        ("keywords", ctypes.c_uint16),
-        ("history", ctypes.c_uint32),
-        ("history_index", ctypes.c_uint32),
-        ("history_cycle", ctypes.c_uint64),
-        ("data_bytes", ctypes.c_uint64),
-        ("gpu_handle", ctypes.c_char * 64),
-    )
-
-
-_DESCRIPTOR = slice(_Header.axes.offset, _Header.accessed.offset)
-"""The part of the header that is set when a stream is made, and that no frame changes. `MilkDescriptor` in C++."""
 
 
 class _Mapping(mmap.mmap):
@@ -87,24 +41,6 @@ def stream_path(name: str) -> Path:
     """In the first of $MILK_SHM_DIR, /milk/shm and /tmp that exists, as milk itself looks."""
     folders = (os.environ.get("MILK_SHM_DIR"), "/milk/shm", "/tmp")
     return Path(next(folder for folder in folders if folder and Path(folder).is_dir())) / f"{name}.im.shm"
-
-
-def _layout(header: _Header) -> dict[str, int]:
-    """Where each part of the file starts. Every part is padded to 8 bytes."""
-    count, slices = header.semaphores, header.size[2] * (header.kind & _KIND_MASK == _TEMPORAL_RING)
-    sizes = {
-        "header": ctypes.sizeof(_Header),
-        "data": header.data_bytes,
-        "keywords": _KEYWORD_BYTES * header.keywords,
-        "semaphores": _SEMAPHORE_BYTES * (count + 1),  # the last is the logger's
-        **dict.fromkeys(("readers", "writers", "controls", "states"), 4 * count),
-        "traces": _TRACE_BYTES * header.traces,
-        "slice times": (16 + 16 + 8) * slices,
-        "history": (_HISTORY_BYTES + header.data_bytes) * header.history,
-        "end": 0,
-    }
-    starts = np.cumsum([0, *(-(-size // 8) * 8 for size in sizes.values())], dtype=object)
-    return dict(zip(sizes, starts, strict=False))
 
 
 def _is_alive(pid: int) -> bool:
@@ -148,36 +84,36 @@ class Stream:
             raise InputError(
                 f"{path}: cannot open the milk stream for reading and writing: {error.strerror}.", _remedy(error)
             ) from None
-        if len(memory) < ctypes.sizeof(_Header):
+        if len(memory) < ctypes.sizeof(Header):
             raise InputError(f"{path}: the milk stream is cut short.")
-        self.header = _Header.from_buffer(memory)
+        self.header = Header.from_buffer(memory)
         # A copy, so that the layout and the descriptor agree even if the stream is made anew meanwhile.
-        header = _Header.from_buffer_copy(memory)
+        header = Header.from_buffer_copy(memory)
         start, self._type = ctypes.addressof(self.header), header.type
-        if header.location != _IN_HOST_MEMORY or header.type not in _TYPES or not 1 <= header.axes <= 3:
+        if header.location != layout.IN_HOST_MEMORY or header.type not in layout.TYPES or not 1 <= header.axes <= 3:
             raise InputError(f"{path}: the milk stream is on a GPU, or is not an image of real numbers.")
-        layout, dtype = _layout(header), np.dtype(_TYPES[header.type])
+        starts, dtype = layout.part_starts(header), np.dtype(layout.TYPES[header.type])
         shape = [header.size[axis] if axis < header.axes else 1 for axis in (2, 1, 0)]
-        if layout["end"] != len(memory) or not 0 < math.prod(shape) * dtype.itemsize == header.data_bytes:
+        if starts["end"] != len(memory) or not 0 < math.prod(shape) * dtype.itemsize == header.data_bytes:
             raise InputError(
                 f"{path}: the milk stream's size does not fit its header.", "Was milk built with other options?"
             )
-        self.slices = np.ndarray(shape, dtype, memory, layout["data"])
+        self.slices = np.ndarray(shape, dtype, memory, starts["data"])
         self.readers, self.writers = (
-            np.ndarray(header.semaphores, "i4", memory, layout[part]) for part in ("readers", "writers")
+            np.ndarray(header.semaphores, "i4", memory, starts[part]) for part in ("readers", "writers")
         )
-        first = start + layout["semaphores"]
-        self.semaphores = [ctypes.c_void_p(first + _SEMAPHORE_BYTES * k) for k in range(header.semaphores + 1)]
+        first = start + starts["semaphores"]
+        self.semaphores = [ctypes.c_void_p(first + layout.SEMAPHORE_BYTES * k) for k in range(header.semaphores + 1)]
         changing = ("write", "cnt0", "cnt1", "cnt2", "accessed", "acquired", "written")
         self.native = _native.MilkStream(
-            **{name: start + getattr(_Header, name).offset for name in changing},
+            **{name: start + getattr(Header, name).offset for name in changing},
             data=self.slices.ctypes.data,
             slices=len(self.slices),
             slice_bytes=self.slices[0].nbytes,
             semaphores=[semaphore.value or 0 for semaphore in self.semaphores],
             tai_offset_ns=_tai_offset_ns(),
-            descriptor=start + _DESCRIPTOR.start,
-            attached=np.frombuffer(bytes(header)[_DESCRIPTOR], np.uint64).tolist(),
+            descriptor=start + layout.DESCRIPTOR.start,
+            attached=np.frombuffer(bytes(header)[layout.DESCRIPTOR], np.uint64).tolist(),
         )
         """Addresses in this stream's memory, which last as long as this object."""
 
@@ -222,7 +158,7 @@ class StreamReader(Stream):
         if self._slot is None:
             time.sleep(50e-6)
             return
-        deadline = _Time(*divmod(time.time_ns() + int(seconds * 1e9), 10**9))
+        deadline = Timespec(*divmod(time.time_ns() + int(seconds * 1e9), 10**9))
         _libc.sem_timedwait(self.semaphores[self._slot], ctypes.byref(deadline))
 
     def close(self) -> None:
@@ -231,23 +167,15 @@ class StreamReader(Stream):
 
 
 def _create(path: Path, shape: tuple[int, int], dtype: np.dtype, version: str) -> None:
-    code = next(code for code, name in _TYPES.items() if dtype == name)
-    header = _Header(version=version.encode(), name=path.name.removesuffix(".im.shm").encode(), axes=2, type=code)
-    header.size[:2], header.elements, header.data_bytes = (
-        shape[::-1],
-        math.prod(shape),
-        math.prod(shape) * dtype.itemsize,
-    )
-    header.kind, header.shared, header.location, header.creator = _MATH_DATA, 1, _IN_HOST_MEMORY, os.getpid()
-    header.semaphores, header.traces = _SEMAPHORES, _TRACES
-    header.created = header.accessed = _Time(*divmod(time.time_ns() + _tai_offset_ns(), 10**9))
+    header = layout.new_header(path.name.removesuffix(".im.shm"), shape, dtype, version)
+    header.created = header.accessed = Timespec(*divmod(time.time_ns() + _tai_offset_ns(), 10**9))
     draft = path.with_name(f".{path.name}.{os.getpid()}")
     try:
         # The folder may be open to all, so write through nothing that is there already.
         draft.unlink(missing_ok=True)
         with draft.open("xb") as file:
             header.inode = os.fstat(file.fileno()).st_ino
-            file.write(bytes(header).ljust(_layout(header)["end"], b"\0"))
+            file.write(bytes(header).ljust(layout.part_starts(header)["end"], b"\0"))
         # Readers write too: they take a semaphore.
         draft.chmod(0o660)
         stream = Stream(draft)

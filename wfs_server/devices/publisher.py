@@ -84,7 +84,8 @@ class FramePublisher:
         if self._end is None:
             raise InputError("the publisher is closed.")
         number = self.next_frame if frame is None else _count(frame, "frame")
-        t_ns, counts = time.time_ns() if t_ns is None else _count(t_ns, "t_ns"), self._as_counts(pixels)
+        t_ns = time.time_ns() if t_ns is None else _count(t_ns, "t_ns")
+        counts = self._as_counts(pixels)
         if isinstance(self._end, StreamWriter):
             replaced = self._end.replaced
             if replaced:

@@ -39,8 +39,8 @@ class GigeSource(Source):
         self._silence_s = camera.timeout_s
         self._counted = gige_health.Counts(0, 0, 0, 0)
         self._connection: Connection | None = None
-        self._proven, self._denied_since = False, float("inf")
-        self._buffers, self._heard = 0, 0.0
+        self._has_connected, self._denied_since = False, float("inf")
+        self._buffers, self._last_frame_at = 0, 0.0
         self._connecting = threading.Lock()
         _warn_of_small_buffers()
 
@@ -58,26 +58,26 @@ class GigeSource(Source):
         try:
             opened = Connection(self._aravis, self.settings)
         except CameraError as error:
-            if self._is_final(error) and not self._proven:
+            if self._is_final(error) and not self._has_connected:
                 raise error.at(self.description) from None
             self.complain(str(error))
             time.sleep(_RETRY_S)
             return
-        seen, (code, _, packing) = self.inlet.snapshot(), FORMATS[self.settings.pixel_format]
+        seen = self.inlet.snapshot()
+        code, _, packing = FORMATS[self.settings.pixel_format]
         packing = SWAPPED_WORDS if self.settings.swap_bytes else packing
         last_number = seen.latest.number if seen.published else -1
-        self._connection, self._proven, self.note = opened, True, ""
+        self._connection, self._has_connected, self.note = opened, True, ""
         self.read_back, self.findings = opened.read_back, opened.findings
         self._silence_s = max(self.settings.timeout_s, _SILENT_PERIODS / (opened.rate or math.inf))
         feed = _native.GigeFeed(LIBRARY, opened.stream, self.settings.shape, code, packing, last_number)
         self.inlet.connect(feed, list(opened.payloads.values()))
-        self._heard = time.monotonic()
-        self._counted = gige_health.Counts.of(seen, self._heard)
-        log.info(
-            "the camera is streaming: %s", ", ".join(f"{key} = {value}" for key, value in opened.read_back.items())
-        )
+        self._last_frame_at = time.monotonic()
+        self._counted = gige_health.Counts.of(seen, self._last_frame_at)
+        read_back = ", ".join(f"{key} = {value}" for key, value in opened.read_back.items())
+        log.info("the camera is streaming: %s", read_back)
 
-    def _let_go(self) -> threading.Thread:
+    def _disconnect(self) -> threading.Thread:
         """A handle to a camera that has gone never recovers, and closing it blocks for seconds."""
         assert self._connection
         self.inlet.connect(None)
@@ -106,20 +106,18 @@ class GigeSource(Source):
             self._open()
             return
         seen, now = self.inlet.snapshot(), time.monotonic()
-        self._judge(self._connection, seen, now)
+        self._update_findings(self._connection, seen, now)
         if (buffers := seen.published + seen.rejected) != self._buffers:
-            self._buffers, self._heard, self.note = buffers, now, ""
-        elif now - self._heard > self._silence_s:
+            self._buffers, self._last_frame_at, self.note = buffers, now, ""
+        elif now - self._last_frame_at > self._silence_s:
             self._on_silence(self._connection)
 
-    def _judge(self, connection: Connection, seen: _native.Snapshot, now: float) -> None:
+    def _update_findings(self, connection: Connection, seen: _native.Snapshot, now: float) -> None:
         start, end = self._counted, gige_health.Counts.of(seen, now)
         set_rate = 0 if connection.triggers else connection.read_back.get("frame_rate", 0)
         came = end.whole + end.rejected - start.whole - start.rejected
-        if (
-            now - start.time >= gige_health.WINDOW_S
-            and max(came, set_rate * (now - start.time)) >= gige_health.ENOUGH_FRAMES
-        ):
+        elapsed = now - start.time
+        if elapsed >= gige_health.WINDOW_S and max(came, set_rate * elapsed) >= gige_health.ENOUGH_FRAMES:
             why = seen.why_rejected.decode(errors="replace")
             found = gige_health.stream_findings(start, end, why, set_rate, connection.packet_size)
             self._counted, self.findings = end, connection.findings + found
@@ -127,9 +125,9 @@ class GigeSource(Source):
     def _on_silence(self, connection: Connection) -> None:
         if not (connection.triggers and connection.is_ours()):
             self.complain(f"no frame from the camera for {self._silence_s:g} s; connecting again")
-            self._let_go()
+            self._disconnect()
             return
-        self._heard = time.monotonic()
+        self._last_frame_at = time.monotonic()
         if not self.note:
             self.complain(
                 f"the camera answers, but waits for a trigger on {', '.join(connection.triggers.values())}. Check the "
@@ -138,4 +136,4 @@ class GigeSource(Source):
 
     def close(self) -> None:
         if self._connection:
-            self._let_go().join(_CLOSE_S)
+            self._disconnect().join(_CLOSE_S)

@@ -22,7 +22,7 @@ END_S = 4.0
 RECOVERED_S = 6.5
 """From here on the tilts must be valid and right again, and the findings gone."""
 RUN_S = 7.0
-_RECOVERED_PART = 0.98
+_RECOVERED_FRACTION = 0.98
 _SENSOR = {"geometry": {"count": 19, "centre": [135.5, 119.5]}, "camera": {"shape": [240, 272]}}
 """The middle of the default sensor, which renders in a fifth of the time."""
 
@@ -59,8 +59,8 @@ def trials() -> Iterator[Trial]:
         yield Trial("colour mosaic", f"{loss:.0%}", {"mosaic": loss}, standing, 0.0)
     for level in (0.55, 0.46, 0.43):
         yield Trial("clipping", f"at {level / 0.45:.0%} of the mean", {"clip_level": level}, FindingKind.CLIPPED)
-    for part in (0.05, 0.5):
-        yield Trial("split frames", f"{part:.0%} of them", {"split_frames": part}, FindingKind.DISPLACED_FRAMES)
+    for fraction in (0.05, 0.5):
+        yield Trial("split frames", f"{fraction:.0%} of them", {"split_frames": fraction}, FindingKind.DISPLACED_FRAMES)
     for repeats in (0, 3):
         yield Trial(
             "frozen camera", f"repeats = {repeats}", {"frozen": True}, FindingKind.FROZEN_CAMERA, repeats=repeats
@@ -101,7 +101,7 @@ def run_trial(trial: Trial, scene: Scene | None, seed: int) -> Row:
 
     during = (times >= trial.onset_s) & (times < (END_S if trial.ends else RUN_S))
     after = times >= RECOVERED_S
-    recovered = np.mean((valid - wrong)[after]) >= _RECOVERED_PART and not sensor.findings
+    recovered = np.mean((valid - wrong)[after]) >= _RECOVERED_FRACTION and not sensor.findings
     return {
         "fault": trial.fault,
         "strength": trial.strength,

@@ -41,7 +41,8 @@ def run_refinement(
 ) -> Iterator[Row]:
     """On windows with a noise-free reference, and through `Sensor` with a reference from one noisy frame."""
     random, lenslets = np.random.default_rng((seed, 3)), Lenslets(Config())
-    imager, count = Imager(scene, _WINDOW + 2 * SEARCH, optics=lenslets.optics), len(lenslets.centres)
+    imager = Imager(scene, _WINDOW + 2 * SEARCH, optics=lenslets.optics)
+    count = len(lenslets.centres)
     sensors = {key: Sensor(parse_config({"sensor": {"mismatch": key[0], "refine": key[1]}})) for key in ESTIMATORS}
     plate_scale, found = lenslets.optics.plate_scale, defaultdict(list)
     for where, (contrast, noise) in progress(list(itertools.product(field_grid(min(sample.fields, 5)), CONDITIONS))):
@@ -49,9 +50,8 @@ def run_refinement(
         images, reference = imager.shifted(shifts, spectrum)
         images = middle(images, _WINDOW) + random.normal(0, noise, (count, _WINDOW, _WINDOW))
         bound = np.array([cramer_rao_bound(reference, _WINDOW, shift, noise) for shift in shifts.T[:6]])
-        frames = np.array(
-            [lenslets.light(lenslets.optics.plane(s * plate_scale), spectrum) for s in (0 * shifts, shifts)]
-        )
+        planes = [lenslets.optics.plane(each * plate_scale) for each in (0 * shifts, shifts)]
+        frames = np.array([lenslets.light(plane, spectrum) for plane in planes])
         frames = np.clip(np.round(_LEVEL * (frames + random.normal(0, noise, frames.shape))), 0, 4095).astype(np.uint16)
         for (name, refine), sensor in sensors.items():
             results = {"measure_shifts": (measure_shifts(images, reference, name, refine=refine), 1.0)}

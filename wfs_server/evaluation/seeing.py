@@ -72,7 +72,8 @@ def run_seeing(
     mismatches: Sequence[str] = MISMATCHES,
 ) -> Iterator[Row]:
     for scale, windows in setups.items():
-        random, imager = np.random.default_rng((seed, 2)), Imager(scene, max(windows) + 2 * SEARCH, scale)
+        random = np.random.default_rng((seed, 2))
+        imager = Imager(scene, max(windows) + 2 * SEARCH, scale)
         optics, wavefronts = imager.optics, Wavefronts(imager.optics, random)
         tilts = []
         measured: dict[tuple, list[np.ndarray]] = defaultdict(list)
@@ -94,6 +95,5 @@ def run_seeing(
         for (window, r0, noise, name), shifts in sorted(measured.items()):
             case = {"window": window, "scale": round(scale, 2), "r0_cm": r0, "noise": noise, "mismatch": name}
             strength = (r0 / 100) ** (-5 / 6)
-            yield beside_the_paper(
-                "seeing", case | _figures(z_tilt * strength, g_tilt * strength, np.hstack(shifts), scale)
-            )
+            figures = _figures(z_tilt * strength, g_tilt * strength, np.hstack(shifts), scale)
+            yield beside_the_paper("seeing", case | figures)

@@ -41,9 +41,8 @@ def _time_stages(sensor: Sensor, exposures: list[Exposure], seconds: float) -> d
             before = clock()
             meter.inner.search(other)
             searching = clock() - before
-            times.append(
-                (searching, *_native.time_stages(*next(messages), shape, sensor.setup.sizes, measurer, outlet))
-            )
+            stages = _native.time_stages(*next(messages), shape, sensor.setup.sizes, measurer, outlet)
+            times.append((searching, *stages))
     search, decode, measure, publish = np.transpose(times) / 1000
     return {
         "decode": decode,
@@ -62,6 +61,7 @@ def _time_backend(config: Config, exposures: list[Exposure], seconds: float) -> 
     by_region = exposures[0].true_tilts.reshape(2, len(config.sensor.regions), -1)
     zero_points = np.repeat(by_region.mean(axis=2), by_region.shape[2], axis=1)
     errors = result.tilts - exposures[1].true_tilts + zero_points
+    mean_square = np.sum((errors * result.valid) ** 2) / max(2 * result.valid_count, 1)
     stages = _time_stages(sensor, exposures, seconds)
     return {
         "backend": sensor.setup.choice.backend.description,
@@ -72,8 +72,7 @@ def _time_backend(config: Config, exposures: list[Exposure], seconds: float) -> 
         "rate_hz": 1e6 / float(np.percentile(stages["total"], 99)),
         "frames": len(stages["total"]),
         "valid": float(result.valid.mean()),
-        "error_px": float(np.sqrt(np.sum((errors * result.valid) ** 2) / max(2 * result.valid_count, 1)))
-        / config.sensor.plate_scale,
+        "error_px": float(np.sqrt(mean_square)) / config.sensor.plate_scale,
     }
 
 

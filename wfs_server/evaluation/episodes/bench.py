@@ -45,9 +45,8 @@ def _gaussians(places: np.ndarray, samples: np.ndarray, widths: np.ndarray | flo
 def _patch(image: np.ndarray, scale: float, at: np.ndarray) -> np.ndarray:
     """Return the square of `image` about the point `at`, in px from its middle, on `_FINE_AXIS`."""
     rows, columns = ((np.arange(side) - side / 2) * scale / _PLATE_SCALE for side in image.shape)
-    across, down = (
-        _gaussians(_FINE_AXIS + x, axis, 0.5 / _SAMPLES) for x, axis in zip(at, (columns, rows), strict=True)
-    )
+    across = _gaussians(_FINE_AXIS + at[0], columns, 0.5 / _SAMPLES)
+    down = _gaussians(_FINE_AXIS + at[1], rows, 0.5 / _SAMPLES)
     return np.asarray(down @ image @ across.T, np.float32)
 
 

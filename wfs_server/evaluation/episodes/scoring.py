@@ -54,9 +54,9 @@ def score(config: Config, frames: Frames, times: np.ndarray, disturbed: np.ndarr
     for number in set(zero_points):
         run = np.flatnonzero(np.equal(zero_points, number))
         # A zero point is what its own frame reads. One that a fault has bent can only be asked to stay where it is.
-        vouching = offsets[run if disturbed[run[0]] else run[:1]]
-        if np.isfinite(vouching).any():
-            offsets[run] -= np.nanmedian(vouching, axis=(0, 2))[:, None]
+        defining = offsets[run if disturbed[run[0]] else run[:1]]
+        if np.isfinite(defining).any():
+            offsets[run] -= np.nanmedian(defining, axis=(0, 2))[:, None]
     if ages:
         offsets -= np.ma.median(np.ma.masked_invalid(offsets), axis=2, keepdims=True).filled(0)
     distances = np.hypot(offsets[:, 0], offsets[:, 1])

@@ -11,7 +11,7 @@ import zmq
 
 from wfs_server.config import Config
 from wfs_server.daemon.commands import Commands
-from wfs_server.daemon.work import AbandonedError, Departures, Work
+from wfs_server.daemon.work import AbandonedError, Disconnections, Work
 from wfs_server.errors import ProtocolError, WfsError
 from wfs_server.logs import RateLimitedLog
 from wfs_server.protocol import sockets
@@ -43,7 +43,7 @@ class ControlServer:
             self._socket = stack.enter_context(
                 sockets.bind_router(config.endpoints.control, "endpoints.control", context, **options)
             )
-            self._departures = stack.enter_context(closing(Departures(self._socket)))
+            self._disconnections = stack.enter_context(closing(Disconnections(self._socket)))
             self.close = stack.pop_all().close
 
     @staticmethod
@@ -52,7 +52,8 @@ class ControlServer:
 
         from wfs_server.protocol import keys
 
-        options, authenticator = keys.server_options(folder), ThreadAuthenticator(context)
+        options = keys.server_options(folder)
+        authenticator = ThreadAuthenticator(context)
         authenticator.start()
         stack.callback(authenticator.stop)
         authenticator.configure_curve("control", f"{folder}/{keys.AUTHORISED}")
@@ -63,7 +64,7 @@ class ControlServer:
         pixels = [reply.pop("pixels").data] if "pixels" in reply else []
         self._socket.send_multipart([*envelope, msgpack.packb(reply), *pixels], copy=False)
 
-    def in_hand(self) -> list[WorkStatus]:
+    def pending(self) -> list[WorkStatus]:
         """The requests that have no reply yet, oldest first. Any thread may ask."""
         return [work.status() for work in tuple(self._unanswered)]
 
@@ -73,7 +74,7 @@ class ControlServer:
             work, reply = self._done.get()
             self._unanswered.remove(work)
             self._reply(work.envelope, reply | work.ignored)
-        self._departures.update()
+        self._disconnections.update()
         if not self._socket.poll(5 if self._unanswered else round(1000 * _IDLE_S)):
             return
         parts = self._socket.recv_multipart(copy=False)
@@ -84,7 +85,7 @@ class ControlServer:
             ignored = asked.ignored
             request = asked.checked()
             if asked.command != "status":
-                work = Work(envelope, asked.command, request, self._departures.of_sender(parts[-1]), ignored)
+                work = Work(envelope, asked.command, request, self._disconnections.of_sender(parts[-1]), ignored)
                 self._waiting.put_nowait(work)
                 self._unanswered.append(work)
                 return

@@ -105,10 +105,12 @@ class FrameLoop:
         self.on_connected: Callable[[], object] = lambda: None
         self._setups: weakref.WeakValueDictionary[int, Setup] = weakref.WeakValueDictionary()
         self.history = SetupHistory()
-        self._numbers, self._running = itertools.count(1), False
+        self._numbers = itertools.count(1)
+        self._running = False
         self._rings: list[_native.Samples] = []
         self._changing_rings = threading.Lock()
-        self._sharing, self._shared = threading.Lock(), contextlib.ExitStack()
+        self._sharing = threading.Lock()
+        self._shared = contextlib.ExitStack()
         self._buffers: Sequence[np.ndarray] = ()
         self._shared_with: set[str] = set()
         sensor.hand_over = self._hand_over
@@ -117,7 +119,8 @@ class FrameLoop:
         self._workers = self.sensor.setup.pool.workers
 
     def _hand_over(self, setup: Setup) -> None:
-        measurer, number = setup.meter.native, next(self._numbers)
+        measurer = setup.meter.native
+        number = next(self._numbers)
         self._setups[number] = setup
         self._share_buffers(setup)
         self.history.add(number, setup)
@@ -181,10 +184,10 @@ class FrameLoop:
         keeps_latest: bool = False,
     ) -> Ring:
         """Return a ring, not yet filled, for the frames in one of `states`, at least `interval_s` apart."""
-        wanted, sizes = sum(1 << STATES.index(state) for state in states), self.sensor.setup.sizes
-        native = _native.Samples(
-            capacity, sizes, self._shape, wanted, round(interval_s * 1e9), pixel_bytes, keeps_latest
-        )
+        wanted = sum(1 << STATES.index(state) for state in states)
+        interval_ns = round(interval_s * 1e9)
+        sizes = self.sensor.setup.sizes
+        native = _native.Samples(capacity, sizes, self._shape, wanted, interval_ns, pixel_bytes, keeps_latest)
         return Ring(native, self._setups)
 
     def start_filling(self, ring: Ring) -> None:

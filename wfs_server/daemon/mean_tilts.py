@@ -8,8 +8,9 @@ from wfs_server.measurement import Measurement
 
 
 def mean_tilts(measurements: Iterable[Measurement], count: int) -> dict[str, list]:
-    """Return `tilts` and `scatter`, (2, count) arcsec and 0 with no valid tilt, and the `valid` part of the frames."""
-    sums, squares, valid, frames = np.zeros((2, count)), np.zeros((2, count)), np.zeros(count), 0
+    """Return `tilts` and `scatter`, (2, count) arcsec and 0 with no valid tilt, and the `valid` fraction of frames."""
+    sums, squares = np.zeros((2, 2, count))
+    valid, frames = np.zeros(count), 0
     for measurement in measurements:
         # A flagged tilt reads 0, and so adds nothing.
         sums += measurement.tilts

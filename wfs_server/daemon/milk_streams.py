@@ -4,7 +4,7 @@ import logging
 
 import numpy as np
 
-from wfs_server import _native
+from wfs_server._native import MilkOutlet, MilkStream
 from wfs_server.devices.milk import StreamWriter, stream_path
 from wfs_server.errors import InputError
 from wfs_server.logs import RateLimitedLog
@@ -13,7 +13,7 @@ from wfs_server.sensor.setup import Setup
 log = logging.getLogger(__name__)
 
 
-class TiltStreams(_native.MilkOutlet):
+class TiltStreams(MilkOutlet):
     """An outlet that makes its streams, and makes them again when they are deleted or truncated."""
 
     def __init__(self, name: str, run: str, setup: Setup) -> None:
@@ -27,18 +27,15 @@ class TiltStreams(_native.MilkOutlet):
         self._complaints = RateLimitedLog(log)
         try:
             for suffix, (rows, columns, dtype) in layouts.items():
-                path, version = stream_path(name + suffix), setup.config.milk.struct_version
+                path = stream_path(name + suffix)
+                version = setup.config.milk.struct_version
                 self._writers[suffix] = StreamWriter(path, (rows, columns), np.dtype(dtype), version)
         except BaseException:
             self.close()
             raise
         super().__init__(*self._natives(), run=int(run, 16))
 
-    def _natives(
-        self,
-    ) -> tuple[
-        _native.MilkStream, _native.MilkStream, _native.MilkStream, _native.MilkStream, _native.MilkStream | None
-    ]:
+    def _natives(self) -> tuple[MilkStream, MilkStream, MilkStream, MilkStream, MilkStream | None]:
         native = {suffix: writer.native for suffix, writer in self._writers.items()}
         return native[""], native["_flags"], native["_sigma"], native["_state"], native.get("_modes")
 

@@ -15,7 +15,7 @@ _MAX_SIDE = 1024
 """The largest sensors in use come whole, so that the monitor can zoom into one cell."""
 
 
-def _beside(status: str) -> str:
+def _endpoint_beside(status: str) -> str:
     """A free port of the same interface, which the status announces."""
     return f"{status}.preview" if status.startswith("ipc://") else f"{status.rpartition(':')[0]}:*"
 
@@ -32,7 +32,7 @@ def _tiled(references: np.ndarray) -> np.ndarray:
 class Previewer:
     def __init__(self, loop: FrameLoop, endpoints: EndpointsConfig) -> None:
         self._loop, self._watched = loop, False
-        endpoint = endpoints.preview or _beside(endpoints.status)
+        endpoint = endpoints.preview or _endpoint_beside(endpoints.status)
         self._socket = sockets.bind(zmq.XPUB, endpoint, "endpoints.preview", sndhwm=2, maxmsgsize=1024)
         self.endpoint = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
         self.close = self._socket.close
@@ -44,13 +44,12 @@ class Previewer:
         sample = self._loop.take(INTERVAL_S) if self._watched else None
         if sample is None:
             return
-        number, pixels, reference = sample.number, sample.pixels, self._loop.sensor.reference
-        step = -(-max(pixels.shape) // _MAX_SIDE)
-        pixels = pixels[::step, ::step]
+        step = math.ceil(max(sample.pixels.shape) / _MAX_SIDE)
+        pixels = sample.pixels[::step, ::step]
         if pixels.dtype.kind == "f":
             pixels = np.clip(np.nan_to_num(pixels), 0, 65535)
+        reference = self._loop.sensor.reference
         image = np.empty((0, 0)) if reference is None else _tiled(reference)
-        preview = Preview(
-            number, step, pixels, sample.measurement.tilts, sample.measurement.flags, image, sample.measurement.modes
-        )
+        measured = sample.measurement
+        preview = Preview(sample.number, step, pixels, measured.tilts, measured.flags, image, measured.modes)
         self._socket.send(encode_preview(preview), copy=False)

@@ -19,6 +19,7 @@ _MCL_CURRENT, _MCL_FUTURE, _MCL_ONFAULT = 1, 2, 4
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _HEAP_KEPT = 32 << 20
 """Bytes: three times what a renewal of the default sensor works in, and the most that glibc allows a heap block."""
+_REALTIME_POLICY = os.SCHED_FIFO | os.SCHED_RESET_ON_FORK
 _FRAME_CONTEXT = 1
 _WORKER = "wfs-worker"
 _GIGE_STREAM = "arv_gv_stream"
@@ -49,7 +50,8 @@ def _keep_freed_memory() -> None:
 
 
 def _lock_memory() -> None:
-    libc, limit = ctypes.CDLL(None, use_errno=True), resource.getrlimit(resource.RLIMIT_MEMLOCK)[0]
+    libc = ctypes.CDLL(None, use_errno=True)
+    limit = resource.getrlimit(resource.RLIMIT_MEMLOCK)[0]
     # Under a limit, locking future pages would make some later allocation fail. ONFAULT leaves unused stacks out.
     future = _MCL_FUTURE if limit == resource.RLIM_INFINITY or os.geteuid() == 0 else 0
     if libc.mlockall(_MCL_CURRENT | _MCL_ONFAULT | future) == 0:
@@ -63,10 +65,11 @@ def _lock_memory() -> None:
 
 
 class Scheduling:
-    """Make it in the frame loop's thread once the others run. `spared` threads keep the priority that they have."""
+    """Make it in the frame loop's thread once the others run. `exempt` threads keep the priority that they have."""
 
-    def __init__(self, settings: RealtimeConfig, spared: tuple[int | None, ...] = ()) -> None:
-        self._loop, self._allowed = threading.get_native_id(), os.sched_getaffinity(0)
+    def __init__(self, settings: RealtimeConfig, exempt: tuple[int | None, ...] = ()) -> None:
+        self._loop = threading.get_native_id()
+        self._allowed = os.sched_getaffinity(0)
         self._cpus = settings.cpus if settings.cpus and self._pin_loop(settings.cpus) else ()
         self._priority = settings.priority if settings.priority and self._raise_loop(settings.priority) else 0
         _keep_freed_memory()
@@ -81,7 +84,7 @@ class Scheduling:
             )
             self.busy_poll = False
         for thread, name in _threads().items():
-            if not (thread == self._loop or thread in spared or name.startswith(("arv_", *_ON_THE_PATH))):
+            if not (thread == self._loop or thread in exempt or name.startswith(("arv_", *_ON_THE_PATH))):
                 with contextlib.suppress(OSError):
                     step_back(thread, self._cpus)
         self.place_threads()
@@ -93,11 +96,8 @@ class Scheduling:
         except OSError:
             os.sched_setaffinity(0, self._allowed)
             log.warning(
-                "realtime.cpus = %s is not permitted: this process may not use core %d. It runs unpinned. Choose from "
-                "%s, or widen its cpuset.",
-                list(cpus),
-                cpu,
-                sorted(self._allowed),
+                f"realtime.cpus = {list(cpus)} is not permitted: this process may not use core {cpu}. "
+                f"It runs unpinned. Choose from {sorted(self._allowed)}, or widen its cpuset."
             )
             return False
         log.info("the frame loop is pinned to core %d", cpus[0])
@@ -105,14 +105,11 @@ class Scheduling:
 
     def _raise_loop(self, priority: int) -> bool:
         try:
-            os.sched_setscheduler(0, os.SCHED_FIFO | os.SCHED_RESET_ON_FORK, os.sched_param(priority))
+            os.sched_setscheduler(0, _REALTIME_POLICY, os.sched_param(priority))
         except OSError as error:
             log.warning(
-                "realtime.priority = %d is not permitted (%s). It runs at normal priority. Raise the rtprio limit "
-                "(LimitRTPRIO=%d in systemd), or grant CAP_SYS_NICE.",
-                priority,
-                error.strerror,
-                priority,
+                f"realtime.priority = {priority} is not permitted ({error.strerror}). It runs at normal priority. "
+                f"Raise the rtprio limit (LimitRTPRIO={priority} in systemd), or grant CAP_SYS_NICE."
             )
             return False
         log.info("the frame loop runs at SCHED_FIFO priority %d", priority)
@@ -128,8 +125,7 @@ class Scheduling:
                     os.sched_setaffinity(thread, self._cpus[1:] or rest if name == _WORKER else rest)
                 on_the_path = thread == self._loop or name.startswith(_ON_THE_PATH)
                 if on_the_path and self._priority:
-                    policy = os.SCHED_FIFO | os.SCHED_RESET_ON_FORK
-                    os.sched_setscheduler(thread, policy, os.sched_param(self._priority))
+                    os.sched_setscheduler(thread, _REALTIME_POLICY, os.sched_param(self._priority))
                 # Aravis wakes for every packet. With short turns it would interrupt others each time, and lose frames.
                 elif on_the_path and not name.startswith(_GIGE_STREAM):
                     ask_for_short_turns(thread)

@@ -43,12 +43,14 @@ class Daemon:
     """Binds its endpoints when made. `run` measures frames until `stop`."""
 
     def __init__(self, config: Config, calibrated: bool = True) -> None:
-        self._config, run = config, uuid.uuid4().hex[:12]
+        self._config = config
+        run = uuid.uuid4().hex[:12]
         self._started, self._stopped = threading.Event(), threading.Event()
         self._failure: BaseException | None = None
         self._threads: list[threading.Thread] = []
         with ExitStack() as stack:
-            endpoints, context = config.endpoints, stack.enter_context(realtime.frame_context())
+            endpoints = config.endpoints
+            context = stack.enter_context(realtime.frame_context())
             slopes = stack.enter_context(sockets.bind(zmq.PUB, endpoints.slopes, "endpoints.slopes", context))
             status = stack.enter_context(sockets.bind(zmq.PUB, endpoints.status, "endpoints.status", sndhwm=4))
             self._control = stack.enter_context(closing(ControlServer(config)))
@@ -82,13 +84,13 @@ class Daemon:
                 recent,
                 status,
                 self._previewer.endpoint,
-                self._control.in_hand,
+                self._control.pending,
                 events,
                 config.camera.exposure,
             )
             self._resources = stack.pop_all()
 
-    def _beside(self, name: str, tick: Callable[[], object], pause: float = 0) -> threading.Thread:
+    def _start_thread(self, name: str, tick: Callable[[], object], pause: float = 0) -> threading.Thread:
         """Call `tick` over and over in a thread. If it fails the daemon ends, for systemd to restart."""
 
         def repeat() -> None:
@@ -106,28 +108,24 @@ class Daemon:
         self._threads[-1].start()
         return self._threads[-1]
 
-    def _advising(self, work: str, tick: Callable[[], object]) -> Callable[[], object]:
-        """Return `tick`, made so that its errors do not end the tilts."""
-        return self._reporter.advisers.tolerating(work)(tick)
-
     @contextlib.contextmanager
     def _stopping_on_signals(self) -> Iterator[None]:
         """Python runs its handlers in the main thread, which is inside the loop. Another hears of them."""
         if threading.current_thread() is not threading.main_thread():
             yield
             return
-        heard, told = socket.socketpair()
+        receiver, sender = socket.socketpair()
 
         def listen() -> None:
-            with heard:
-                while numbers := heard.recv(64):
+            with receiver:
+                while numbers := receiver.recv(64):
                     if {signal.SIGTERM, signal.SIGINT} & set(numbers):
                         self.stop()
 
         threading.Thread(target=listen, name="signals", daemon=True).start()
-        with told:
-            told.setblocking(False)
-            before = signal.set_wakeup_fd(told.fileno())
+        with sender:
+            sender.setblocking(False)
+            before = signal.set_wakeup_fd(sender.fileno())
             try:
                 yield
             finally:
@@ -138,21 +136,22 @@ class Daemon:
         setup = self.loop.sensor.setup
         log.info("backend %s: %s", setup.choice.backend.description, setup.choice.reason)
         log.info("calibration: %s in %s", setup.calibration.name or "none", self._config.calibration.folder)
-        self._beside("supervisor", self._supervision.tick)
-        self._beside("commands", lambda: self._control.work(self._commands))
-        self._beside("control", lambda: self._control.serve(self._reporter.reply))
-        self._beside("preview", self._advising("the preview", self._previewer.tick), previewer.INTERVAL_S)
-        self._beside("watchdog", Watchdog(self.loop).tick, _WATCHDOG_S)
-        self._beside("status", self._reporter.tick, reporter.INTERVAL_S)
-        self._beside("state", self._advising("the state file", self._keeper.keep), keeper.TICK_S)
+        tolerating = self._reporter.advisers.tolerating
+        self._start_thread("supervisor", self._supervision.tick)
+        self._start_thread("commands", lambda: self._control.work(self._commands))
+        self._start_thread("control", lambda: self._control.serve(self._reporter.reply))
+        self._start_thread("preview", tolerating("the preview")(self._previewer.tick), previewer.INTERVAL_S)
+        self._start_thread("watchdog", Watchdog(self.loop).tick, _WATCHDOG_S)
+        self._start_thread("status", self._reporter.tick, reporter.INTERVAL_S)
+        self._start_thread("state", tolerating("the state file")(self._keeper.keep), keeper.TICK_S)
         if self._history:
-            self._beside("history", self._advising("the history", self._history.tick), TICK_S)
+            self._start_thread("history", tolerating("the history")(self._history.tick), TICK_S)
         if self._milk:
-            self._beside("milk", self._milk.tend, WAIT_S)
+            self._start_thread("milk", self._milk.tend, WAIT_S)
         # The threads of a camera's driver inherit from this one, and a lowered priority cannot be raised again.
-        camera = self._beside("camera", self._source.tend, WAIT_S / 2)
+        camera = self._start_thread("camera", self._source.tend, WAIT_S / 2)
         with self._stopping_on_signals():
-            scheduling = realtime.Scheduling(self._config.realtime, spared=(camera.native_id,))
+            scheduling = realtime.Scheduling(self._config.realtime, exempt=(camera.native_id,))
             self.loop.on_connected = scheduling.place_threads
             self._started.set()
             source, slopes = self._source.description, self._config.endpoints.slopes
@@ -162,10 +161,8 @@ class Daemon:
         notify("STOPPING=1")
         if self._failure:
             raise self._failure
-        log.info(
-            "stopped: %(published)d frames published, %(skipped)d skipped, %(rejected)d rejected",
-            dict(counters_in(self.loop.snapshot())),
-        )
+        counters = dict(counters_in(self.loop.snapshot()))
+        log.info("stopped: %(published)d frames published, %(skipped)d skipped, %(rejected)d rejected", counters)
 
     def stop(self) -> None:
         """Safe in a signal handler."""

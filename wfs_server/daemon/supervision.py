@@ -91,10 +91,10 @@ class Supervision:
 
     def _log_reference(self) -> None:
         setup = self._sensor.setup
-        before, self._logged = self._logged, setup.counts
-        if setup.reference_count == before[0]:
+        (references, zero_points), self._logged = self._logged, setup.counts
+        if setup.reference_count == references:
             return
-        if setup.zero_point_count != before[1]:
+        if setup.zero_point_count != zero_points:
             log.info("reference %d is in use, with a new zero point", setup.reference_count)
         else:
             # A renewal every half minute would fill the log of a day.

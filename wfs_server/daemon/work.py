@@ -24,7 +24,7 @@ class Work:
     envelope: list[bytes]
     command: str
     request: Request
-    left: threading.Event
+    disconnected: threading.Event
     """Set when the client's connection has ended."""
     ignored: dict[str, list[str]] = field(default_factory=dict)
     """What the reply says of unknown arguments."""
@@ -33,33 +33,33 @@ class Work:
 
     def require_client(self) -> None:
         """Raise AbandonedError if no one waits for this any more."""
-        if self.left.is_set() and time.monotonic() - self.arrived > _PROMPT_S:
+        if self.disconnected.is_set() and time.monotonic() - self.arrived > _PROMPT_S:
             raise AbandonedError("its client has gone.")
 
     def status(self) -> WorkStatus:
         return WorkStatus(command=self.command, age_s=time.monotonic() - self.arrived, progress=self.progress)
 
 
-class Departures:
+class Disconnections:
     """Follows the connections of a bound socket, by their file descriptors."""
 
     def __init__(self, socket: zmq.Socket) -> None:
         self._events = socket.get_monitor_socket(zmq.EVENT_ACCEPTED | zmq.EVENT_DISCONNECTED)
         self._socket = socket
-        self._left: dict[int, threading.Event] = {}
+        self._ended: dict[int, threading.Event] = {}
 
     def update(self) -> None:
         while self._events.poll(0):
             news = recv_monitor_message(self._events)
             if news["event"] == zmq.EVENT_ACCEPTED:
-                self._left[news["value"]] = threading.Event()
+                self._ended[news["value"]] = threading.Event()
             else:
-                self._left.setdefault(news["value"], threading.Event()).set()
+                self._ended.setdefault(news["value"], threading.Event()).set()
 
     def of_sender(self, part: zmq.Frame) -> threading.Event:
         """The event that is set when the connection that brought `part` has ended."""
         self.update()
-        return self._left.setdefault(int(part.get(zmq.SRCFD)), threading.Event())
+        return self._ended.setdefault(int(part.get(zmq.SRCFD)), threading.Event())
 
     def close(self) -> None:
         self._socket.disable_monitor()

@@ -3,14 +3,15 @@
 import numpy as np
 
 from wfs_server.flags import describe_flags
+from wfs_server.wording import listed, plural
 
 
 def _numbers(chosen: np.ndarray) -> str:
-    return "all" if chosen.all() else ", ".join(map(str, np.flatnonzero(chosen)))
+    return "all" if chosen.all() else listed(np.flatnonzero(chosen))
 
 
 def _regions(chosen: np.ndarray) -> str:
-    return "every region" if chosen.all() else f"region{'s' * int(chosen.sum() > 1)} {_numbers(chosen)}"
+    return "every region" if chosen.all() else f"{plural(chosen.sum(), 'region')} {_numbers(chosen)}"
 
 
 def _places(flagged: np.ndarray) -> str:

@@ -42,14 +42,12 @@ class Metrics(Collector):
         if not (status and connected):
             return
         regions = status.geometry.regions
+        valid = status.valid / regions
         gauges = {
             "wfs_frame_rate_hertz": ("Published frames per second", status.rate_hz),
             "wfs_subapertures": ("Subapertures in the geometry", status.geometry.count // regions),
             "wfs_regions": ("Windows in each subaperture", regions),
-            "wfs_valid_subapertures": (
-                "Valid tilts in the latest frame, as a mean over the regions",
-                status.valid / regions,
-            ),
+            "wfs_valid_subapertures": ("Valid tilts in the latest frame, as a mean over the regions", valid),
             "wfs_light": ("The brightest lit window's level, as a fraction of full scale", status.light),
             "wfs_warnings": ("Warnings in the status", len(status.warnings)),
             "wfs_correlation": ("Mean correlation with the reference", status.correlation),
@@ -63,21 +61,15 @@ class Metrics(Collector):
         for name, (meaning, value) in gauges.items():
             if value is not None:
                 yield GaugeMetricFamily(name, meaning, value)
-        yield _labelled(
-            "wfs_state", "1 for the daemon's state", "state", {state: state == status.state for state in STATES}
-        )
+        states = {state: state == status.state for state in STATES}
+        yield _labelled("wfs_state", "1 for the daemon's state", "state", states)
         present = {finding.kind for finding in status.findings}
         kinds = {kind: kind in present for kind in sorted({*map(str, FindingKind), *present})}
         yield _labelled("wfs_finding", "1 while the status has a finding of this kind", "kind", kinds)
         latency = status.latency_us
-        quantiles = {
-            "0.5": latency.p50 / 1e6,
-            "0.9": latency.p90 / 1e6,
-            "0.99": latency.p99 / 1e6,
-            "1": latency.max / 1e6,
-        }
+        quantiles_us = {"0.5": latency.p50, "0.9": latency.p90, "0.99": latency.p99, "1": latency.max}
         # Only a summary may have quantiles. The status has no sum to go with them.
         summary = Metric("wfs_latency_seconds", "Frame received to tilts published", "summary")
-        for quantile, seconds in quantiles.items():
-            summary.add_sample(summary.name, {"quantile": quantile}, seconds)
+        for quantile, micros in quantiles_us.items():
+            summary.add_sample(summary.name, {"quantile": quantile}, micros / 1e6)
         yield summary

@@ -21,12 +21,9 @@ def _png(image: np.ndarray, low: float, high: float) -> bytes:
 
 def frame_picture(preview: Preview, status: Status) -> bytes:
     """The valid windows set the stretch. With none it is that of the camera, so darkness looks dark."""
-    low, high = (
-        0.0,
-        255.0
-        if preview.pixels.max() < 256 and status.state != "no_light"
-        else 2.0 ** status.settings["camera"]["bits"],
-    )
+    is_8_bit = preview.pixels.max() < 256 and status.state != "no_light"
+    low = 0.0
+    high = 255.0 if is_8_bit else 2.0 ** status.settings["camera"]["bits"]
     centres = np.array(status.geometry.centres)
     if len(centres) == len(preview.flags) and not preview.flags.all():
         x, y = (centres[preview.flags == 0].T[:, :, None, None] / preview.step).astype(int)

@@ -53,21 +53,18 @@ class _Handler(BaseHTTPRequestHandler):
         else:
             body, refusal = self.rfile.read(int(length)), actions.refusal(self.headers)
             reply = {"ok": False, "error": refusal} if refusal else actions.carry_out(body)
-            self._send(
-                HTTPStatus.FORBIDDEN if refusal else HTTPStatus.OK, json.dumps(reply).encode(), "application/json"
-            )
+            status = HTTPStatus.FORBIDDEN if refusal else HTTPStatus.OK
+            self._send(status, json.dumps(reply).encode(), "application/json")
 
     def _send(self, status: HTTPStatus, content: bytes, kind: str) -> None:
         self.send_response(status)
-        headers = {"Content-Type": kind, "Content-Length": str(len(content)), "Cache-Control": "no-store"}
-        headers |= {
-            "Content-Security-Policy": "default-src 'self'; img-src 'self' data:",
-            "X-Content-Type-Options": "nosniff",
-        }
+        self.send_header("Content-Type", kind)
+        self.send_header("Content-Length", str(len(content)))
+        self.send_header("Cache-Control", "no-store")
+        self.send_header("Content-Security-Policy", "default-src 'self'; img-src 'self' data:")
+        self.send_header("X-Content-Type-Options", "nosniff")
         if self.server.actions:
-            headers["X-Frame-Options"] = "DENY"
-        for name, value in headers.items():
-            self.send_header(name, value)
+            self.send_header("X-Frame-Options", "DENY")
         self.end_headers()
         self.wfile.write(content)
 

@@ -80,7 +80,8 @@ class WavefrontFit:
 
     def map(self, tilts: np.ndarray) -> np.ndarray:
         """µm about its mean, with the detector's rows and columns. NaN but on the subapertures with a known tilt."""
-        coefficients, known = self.coefficients(tilts), np.isfinite(tilts).all(axis=0)[self._subapertures]
+        coefficients = self.coefficients(tilts)
+        known = np.isfinite(tilts).all(axis=0)[self._subapertures]
         image = np.full(self._inside.shape, np.nan)
         if known.any():
             heights = coefficients @ self._shapes[: len(coefficients)]

@@ -182,7 +182,8 @@ class Calibration:
         """
         changed = self.with_part(kind, np.asarray(image, np.float32), config.camera.exposure)
         changed.check(config)
-        geometry, full_scale = Geometry.from_config(config), config.camera.full_scale
+        geometry = Geometry.from_config(config)
+        full_scale = config.camera.full_scale
         windows = geometry.cut(image, geometry.window)
         level = np.median(windows) / full_scale
         if kind == "dark" and level > 0.25:

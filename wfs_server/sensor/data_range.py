@@ -131,7 +131,10 @@ class DataRange:
 
     def findings(self, camera: CameraConfig, dark_level: float) -> list[Finding]:
         """Return how the pixels fail to fit `camera.bits`, if they do. `dark_level` is that of `[flags]`."""
-        high, full, bits, scale = self.high, self.full_scale(camera), self.bits, self._scale(camera)
+        high = self.high
+        full = self.full_scale(camera)
+        bits = self.bits
+        scale = self._scale(camera)
         if high <= 0:
             return []
         if self.wraps:

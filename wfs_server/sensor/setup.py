@@ -32,7 +32,8 @@ T = TypeVar("T")
 
 
 def _choose(config: Config, pool: Pool) -> Choice:
-    sensor, plan = config.sensor, bare_plan(config, Geometry.from_config(config, 0))
+    sensor = config.sensor
+    plan = bare_plan(config, Geometry.from_config(config, 0))
     return choose_backend(sensor.backend, plan, sensor.simd, pool, len(sensor.regions))
 
 

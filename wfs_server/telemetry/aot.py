@@ -56,24 +56,23 @@ def _regions(sensor: Mapping[str, Any]) -> list[list[float]]:
 def _sensors(windows: int, sensor: Mapping[str, Any], time: aotpy.Time) -> list[aotpy.ShackHartmann]:
     """One for each region, with a source in its direction. The detector's x stands for azimuth, and y for elevation."""
     regions, degrees, found = _regions(sensor), sensor["plate_scale"] / 3600, []
-    count, camera = windows // len(regions), aotpy.Detector(uid="CAMERA", pixel_scale=np.radians(degrees))
+    count = windows // len(regions)
+    camera = aotpy.Detector(uid="CAMERA", pixel_scale=np.radians(degrees))
     for number, (x, y) in enumerate(regions):
-        uid, sun, tilts, light = (
-            region_name(name, number, len(regions)) for name in ("WFS", "SUN", "TILTS", "INTENSITIES")
-        )
+        names = [region_name(name, number, len(regions)) for name in ("WFS", "SUN", "TILTS", "INTENSITIES")]
+        uid, sun, tilts, light = names
         offsets = {} if regions == [[0, 0]] else {"azimuth_offset": x * degrees, "elevation_offset": y * degrees}
-        found.append(
-            aotpy.ShackHartmann(
-                uid=uid,
-                source=aotpy.NaturalGuideStar(uid=sun, **offsets),
-                n_valid_subapertures=count,
-                measurements=aotpy.Image(tilts, np.zeros((1, 2, count), "f4"), unit="arcsec", time=time),
-                subaperture_intensities=aotpy.Image(light, np.zeros((1, count), "f4"), unit="adu", time=time),
-                subaperture_size=float(sensor["window"]),
-                centroiding_algorithm=_algorithm(sensor),
-                detector=camera,
-            )
+        region = aotpy.ShackHartmann(
+            uid=uid,
+            source=aotpy.NaturalGuideStar(uid=sun, **offsets),
+            n_valid_subapertures=count,
+            measurements=aotpy.Image(tilts, np.zeros((1, 2, count), "f4"), unit="arcsec", time=time),
+            subaperture_intensities=aotpy.Image(light, np.zeros((1, count), "f4"), unit="adu", time=time),
+            subaperture_size=float(sensor["window"]),
+            centroiding_algorithm=_algorithm(sensor),
+            detector=camera,
         )
+        found.append(region)
     return found
 
 
@@ -134,24 +133,22 @@ class AotLayout:
             hdus = aotpy.io.AOTFITSWriter(_system(len(centres), modes, settings, cards)).get_hdulist()
         # AOT lets the status be unknown, but aotpy writes only open or closed.
         hdus["AOT_LOOPS"].data["STATUS"][0] = ""
-        geometry, regions = Table(centres, names=["X", "Y"]), len(_regions(settings["sensor"]))
+        geometry = Table(centres, names=["X", "Y"])
+        regions = len(_regions(settings["sensor"]))
         if regions > 1:
             geometry["REGION"] = np.repeat(np.arange(regions), len(centres) // regions)
-        extra = {
-            "WFS_FRAMES": np.zeros(1, table_dtype(len(centres))),
-            "WFS_GEOMETRY": geometry,
-            "WFS_SETTINGS": Table(
-                {"TABLE": list(settings), "JSON": [json.dumps(table) for table in settings.values()]}
-            ),
-        }
+        tables = Table({"TABLE": list(settings), "JSON": [json.dumps(table) for table in settings.values()]})
         # Tables, because aotpy cannot read a file with an image that AOT does not refer to.
-        hdus.extend([table_hdu(name, data) for name, data in extra.items()])
+        hdus.append(table_hdu("WFS_FRAMES", np.zeros(1, table_dtype(len(centres)))))
+        hdus.append(table_hdu("WFS_GEOMETRY", geometry))
+        hdus.append(table_hdu("WFS_SETTINGS", tables))
         hdus.writeto(written := io.BytesIO())
         content = written.getvalue()
         self.hdus: list[_Hdu] = []
         with fits.open(io.BytesIO(content)) as reread:
             for hdu in reread:
-                start, grows = hdu.fileinfo()["datLoc"], hdu.name == "WFS_FRAMES" or isinstance(hdu, fits.ImageHDU)
+                start = hdu.fileinfo()["datLoc"]
+                grows = hdu.name == "WFS_FRAMES" or isinstance(hdu, fits.ImageHDU)
                 axis = f"NAXIS{hdu.header['NAXIS']}" if grows else None
                 self.hdus.append(_Hdu(hdu.name, hdu.header.tostring(), content[start : start + hdu.size], axis))
             self.primary = reread[0].header.copy()
@@ -186,10 +183,8 @@ class AotWriter:
             header, data, growing = hdu.header.encode(), hdu.data, {}
             if hdu.name == "AOT_TIME":
                 header = hdu.header_with({"PCOUNT": 16 * count, "TFORM2": f"QD({count})", "TFORM3": f"QD({count})"})
-                data, growing = (
-                    _TIME_UID.encode() + struct.pack(">4q", count, 0, count, 8 * count),
-                    {"times": 8, "numbers": 8},
-                )
+                data = _TIME_UID.encode() + struct.pack(">4q", count, 0, count, 8 * count)
+                growing = {"times": 8, "numbers": 8}
             elif hdu.growing_axis:
                 header, data, growing = hdu.header_with({hdu.growing_axis: count}), b"", {hdu.name: len(data)}
             file.write(header + data)

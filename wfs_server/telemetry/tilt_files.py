@@ -49,7 +49,8 @@ def recorded_sensor(path: Path) -> Config | None:
         return None
     with _recording(path) as hdus:
         tables = {name: json.loads(text) for name, text in hdus["WFS_SETTINGS"].data}
-    camera, seeing = {"shape": tables["camera"]["shape"]}, tables.get("seeing", {}) | {"interaction": None}
+    camera = {"shape": tables["camera"]["shape"]}
+    seeing = tables.get("seeing", {}) | {"interaction": None}
     sensor = {"sensor": tables["sensor"], "geometry": tables["geometry"], "camera": camera, "seeing": seeing}
     return parse_config(sensor, str(path))
 

@@ -156,7 +156,8 @@ class PatternLearner(Learner[Region]):
         gains = sample.gain, self._estimator.gain
         has_changed = unexplained > max(MAX_UNEXPLAINED, 3 * max(self.unexplained))
         if has_changed or region.reference is not self._reference or np.max(gains) > SKY_CHANGE * np.min(gains):
-            self._estimator, self._reference = PatternEstimator(), region.reference
+            self._estimator = PatternEstimator()
+            self._reference = region.reference
         self.unexplained.append(unexplained)
         self._has_new_pair |= self._estimator.add(sample)
         self.has_seen_motion |= self._has_new_pair
@@ -174,7 +175,8 @@ class PatternLearner(Learner[Region]):
         self._seems_gone = bool(adopted.any() and projection_on(adopted, smooth[lit]) < _MIN_PRESENCE)
         if is_stale or (self._seems_gone and pattern_fraction(adopted, smooth[lit]) > _STRONG_FRACTION):
             # The sums still hold it, and would bring it back.
-            self._adopted, self._calibration = np.zeros_like(windows), region.calibration
+            self._adopted = np.zeros_like(windows)
+            self._calibration = region.calibration
             self._estimator, self.trial = PatternEstimator(), None
         # A replay brings the same noise again, on which the two halves of an estimate would then agree.
         if region.reference and (checksum := zlib.crc32(smooth.tobytes())) not in self._checksums:

@@ -29,7 +29,8 @@ def strongest_frequency(windows: np.ndarray) -> tuple[float, float]:
 
 def strongest_wave(windows: np.ndarray) -> np.ndarray:
     """Return the plane wave of the strongest frequency in `windows`, with each one's own amplitude and phase."""
-    (along_x, along_y), (y, x) = strongest_frequency(windows), np.indices(windows.shape[1:])
+    along_x, along_y = strongest_frequency(windows)
+    y, x = np.indices(windows.shape[1:])
     phases = (2 * np.pi * (along_x * x + along_y * y)).ravel()
     waves = np.array([np.cos(phases), np.sin(phases)], np.float32)
     return np.asarray(windows.reshape(len(windows), -1) @ np.linalg.pinv(waves) @ waves).reshape(windows.shape)

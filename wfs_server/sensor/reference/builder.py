@@ -40,7 +40,8 @@ class Reference:
 
 def calibrated_cells(plan: Plan, frame: np.ndarray) -> np.ndarray:
     """(n, cell, cell) float64: every window with its search margin."""
-    side, corners = plan.window + 2 * plan.search, plan.origins - plan.search
+    side = plan.window + 2 * plan.search
+    corners = plan.origins - plan.search
     cells = replace(plan, window=side, origins=corners, calibration=plan.cell_calibration)
     return calibrated_windows(cells, frame)[0].astype(float)
 

@@ -25,7 +25,8 @@ _WRONG_PX = 0.45
 
 def destriped_shifts(region: Region, frames: Sequence[np.ndarray]) -> list[Shifts] | None:
     """Return each frame's shifts from one cell of the first, or None if the last has no stripes or too few pixels."""
-    some, search = sample_cells(region.usable(frames[-1])), region.geometry.search
+    some = sample_cells(region.usable(frames[-1]))
+    search = region.geometry.search
     if not len(some) or region.geometry.window < 6 * _COPY_SHIFT:
         return None
     cells = np.nan_to_num([region.cells(frame) for frame in frames])

@@ -77,7 +77,8 @@ def adds_to_the_reference(region: Region, frame: np.ndarray) -> bool:
     before = relative(region.reference_window[None])
     after = relative(region.windows(frame)[some])
     # A pattern has few frequencies, so it hardly hides the scene from a correlation of their phases alone.
-    taper, frequencies = np.hanning(len(before[0])), np.fft.fftfreq(len(before[0]))
+    taper = np.hanning(len(before[0]))
+    frequencies = np.fft.fftfreq(len(before[0]))
     old, new = (np.fft.fft2(windows * np.outer(taper, taper)) for windows in (before, after))
     passed = np.hypot(frequencies, frequencies[:, None]) < 0.3
     peaks = np.fft.ifft2(passed * np.exp(1j * np.angle(new * old.conj()))).real.max(axis=(1, 2)) / passed.mean()

@@ -78,7 +78,8 @@ class Rays:
     @classmethod
     def of(cls, config: Config) -> Self:
         """Return those of a config's lenslets."""
-        points, shape = np.array(config.geometry.points()).T, config.camera.shape
+        points = np.array(config.geometry.points()).T
+        shape = config.camera.shape
         return cls(points, max(shape) if points.shape[1] == 1 else PupilGrid.of(config).pitch, shape)
 
     def _holds(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -125,7 +125,8 @@ class Supervisor:
         With `inspect`, the field is inspected even if that is not due.
         """
         self._follow_installed()
-        setup, look = self.setup, Look(frame, measurement, now, self._gap_s)
+        setup = self.setup
+        look = Look(frame, measurement, now, self._gap_s)
         if self._dark_look_is_due(now):
             self._dark_looks.mark_done(now)
             changed = setup.with_regions([with_dark_level(region, frame) for region in setup.regions])

@@ -128,7 +128,8 @@ class Travel:
         journey, progress = self.journey, self._progress
         if journey is None or journey is not progress.journey or setup.zero_point_count != journey.zero_point_count:
             return setup
-        scale, slack = setup.config.sensor.plate_scale, _slack(setup.regions[0])
+        scale = setup.config.sensor.plate_scale
+        slack = _slack(setup.regions[0])
         elapsed = max(look.now - progress.moved_at, 0)
         progress.moved_at = look.now
         way = np.subtract(journey.target, setup.lock_point)

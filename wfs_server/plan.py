@@ -119,9 +119,6 @@ class Plan:
         wanted = math.ceil(_SIGMAS * self.method.smoothing - 1e-9)
         return min(wanted, self.search, self.room, _MAX_RADIUS, (MAX_SIDE - self.window) // 2)
 
-    reach = smoothing_radius
-    clear_reach = clear_margin
-
     @property
     def taps(self) -> np.ndarray:
         """The smoothing's weights along one axis."""

@@ -1,4 +1,4 @@
-// A mapped stream of milk's shared memory. wfs_server/devices/milk.py knows its layout, and maps it.
+// A mapped stream of milk's shared memory. wfs_server/devices/milk_layout.py has its layout, and milk.py maps it.
 #pragma once
 
 #include <linux/futex.h>

@@ -56,7 +56,7 @@ def plain_meter(plan: Plan, image: np.ndarray | None, refine: bool = False) -> M
     """Return a meter of the bare SDF shifts from `image`, in px. It divides out what stands still, and flags none."""
     if plan.standing is not None:
         in_cells = np.pad(plan.standing, [(0, 0)] + [(plan.search,) * 2] * 2)
-        cells = _divided(plan.cell_calibration, in_cells) if plan.reach else None
+        cells = _divided(plan.cell_calibration, in_cells) if plan.smoothing_radius else None
         plan = replace(plan, calibration=_divided(plan.calibration, plan.standing), cell_calibration=cells)
     method = Method(refine=refine, subtract_plane=plan.method.subtract_plane, smoothing=plan.method.smoothing)
     plan = replace(plan, plate_scale=1, limits=replace(plan.limits, min_lock=0))

@@ -10,7 +10,7 @@ from wfs_server.config import Config
 from wfs_server.pupil.geometry import PupilGrid
 
 STEPS = np.array([[-1, 0], [1, 0], [0, -1], [0, 1]])
-"""x and y of one pixel along each ray, in the order of `Side` in kernels/sensor/frame_check.hpp."""
+"""x and y of one pixel along each ray, in the order of `Side` in kernels/sensor/stop_probes.hpp."""
 _RAY_LENGTH = 0.8
 """A ray's length in pitches. It ends before the far edge of the next field, even after a drift of a quarter pitch."""
 _BAND = np.arange(-2, 3)

@@ -59,9 +59,9 @@ class FieldStops:
         margin = int(min(clearance, plan.search))
         if (beyond := self._shifts_over_the_edge(reference, geometry)) is not None:
             # Smoothing spreads the reference's edge, and so takes up to half of the shifts that are clear of it.
-            clear_reach = replace(plan, beyond_stop=beyond).clear_reach
-            plan = replace(plan, room=min(plan.room, clear_reach // 2))
-            plan = replace(plan, beyond_stop=dilated(beyond, plan.reach))
+            clear_margin = replace(plan, beyond_stop=beyond).clear_margin
+            plan = replace(plan, room=min(plan.room, clear_margin // 2))
+            plan = replace(plan, beyond_stop=dilated(beyond, plan.smoothing_radius))
             margin = 0
         if plan.refine_window is None or at_the_edge.all():
             return plan

@@ -55,7 +55,7 @@ def _depth_in_stop(shape, width, height, z):
 
 
 def _lenslets(random, hexagonal, pitch, turn):
-    """Places about the pupil's middle in px, the lit part of each lenslet, and its light."""
+    """Places about the pupil's middle in px, the lit fraction of each lenslet, and its light."""
     radius = random.uniform(3, 5.5)
     steps = np.array([1, np.exp(1j * np.pi / 3) if hexagonal else 1j])
     grid = np.mgrid[-9:10, -9:10].reshape(2, -1).T @ steps + random.random(2) @ steps

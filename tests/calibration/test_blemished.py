@@ -6,7 +6,7 @@ from astropy.io import fits
 from scipy import ndimage
 
 from tests.figures import sweep
-from tests.finding import proposal_for, valid_part, verdict_on
+from tests.finding import proposal_for, valid_fraction, verdict_on
 from tests.random_sensors import WELL_LIT, RandomSensor, random_sensor
 from tests.scenes import shared_file
 from tests.stand_ins import assert_clear_error, run_command
@@ -36,7 +36,7 @@ def test_a_random_sensors_flat_is_judged_by_its_light(seed):
     truth = random_sensor(seed)
     config = proposal_for([truth.flat], truth.dark).config
     assert truth.faults_of(config.geometry.points()) == (0, 0)
-    assert valid_part(config, truth.cube, truth.dark) >= 0.9
+    assert valid_fraction(config, truth.cube, truth.dark) >= 0.9
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -48,7 +48,7 @@ def test_each_shared_blemished_sensor_is_found_and_measured(name):
     truth = RandomSensor(name, cube, dark, None, points, known["lit"] > WELL_LIT, np.sort(abs(points - points[0]))[1])
     config = proposal_for(cube, dark, bits=12).config
     assert truth.faults_of(config.geometry.points()) == (0, 0)
-    assert valid_part(config, cube, dark) >= 0.9
+    assert valid_fraction(config, cube, dark) >= 0.9
 
 
 def test_the_mmts_star_is_found_on_its_halo():

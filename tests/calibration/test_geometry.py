@@ -12,8 +12,6 @@ from tests.scenes import random_sky, rms, shared_file
 from tests.stand_ins import assert_clear_error, config_of, run_command
 from wfs_server import Calibration, Sensor, load_config
 from wfs_server.calibration.lenslets.footage import Footage
-from wfs_server.calibration.lenslets.listed import listed_lattice
-from wfs_server.calibration.lenslets.proposal import Known, propose
 from wfs_server.cli.app import app
 from wfs_server.errors import InputError
 
@@ -75,7 +73,7 @@ class Bench:
 
 
 def score(config, cube, shifts, calibration=None):
-    """The part of the tilts that is valid, and their rms error in px."""
+    """The fraction of the tilts that is valid, and their rms error in px."""
     sensor = Sensor(config, calibration)
     sensor.set_reference(cube[0])
     results = [sensor.process(frame) for frame in cube]
@@ -227,14 +225,14 @@ def test_specks_are_no_lenslets():
 def test_listed_centres_keep_their_order_and_their_cells_stay_inside_the_stops():
     bench = Bench(**STOPS["small"][1])
     centres = np.round(np.stack([bench.points.real, bench.points.imag], axis=1)[::-1], 3)
-    footage = Footage.of([bench.frame()], 1)
-    config = propose(listed_lattice(footage.mean, centres), footage, Known()).config
+    frames = [bench.frame()]
+    config = proposal_for(frames, centres=centres).config
     assert np.array_equal(config.geometry.points(), centres)
     assert 17 <= config.sensor.cell <= 20
     with pytest.raises(InputError, match="centre 0 of --centres"):
-        listed_lattice(footage.mean, centres + 500)
+        proposal_for(frames, centres=centres + 500)
     with pytest.raises(InputError, match="under 10 px apart"):
-        listed_lattice(footage.mean, centres / 50)
+        proposal_for(frames, centres=centres / 50)
 
 
 @pytest.mark.parametrize(

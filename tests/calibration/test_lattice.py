@@ -6,15 +6,16 @@ from scipy import ndimage
 from tests.scenes import shared_file
 from tests.stand_ins import config_of
 from wfs_server import Config
-from wfs_server.calibration.lenslets.lattice import lattices
+from wfs_server.calibration.lenslets.candidates import candidates
+from wfs_server.calibration.lenslets.footage import Footage, Known
 from wfs_server.errors import InputError
 from wfs_server.simulator.simulator import Simulator
 
 FAULTS = {"flat_error": 0.05, "dark_current": 0.03, "hot_pixels": 0.001}
 
 
-def find_lattice(frame, expected=None):
-    return next(lattices(frame, expected))
+def find_lattice(frame, config=None):
+    return next(candidates(Footage.of([frame], 1), Known(config=config)))
 
 
 def frame_of(simulator, illumination):
@@ -52,15 +53,15 @@ def frame_of(simulator, illumination):
 @pytest.mark.slow
 def test_the_lattice_and_each_centre_are_found_to_a_tenth_of_a_pixel(illumination, tables):
     simulator = Simulator(config_of(simulator=tables))
-    lattice = find_lattice(frame_of(simulator, illumination), Config().geometry)
-    worst = np.abs(lattice.centres - simulator.lenslets.centres)[lattice.seen].max()
+    lattice = find_lattice(frame_of(simulator, illumination), Config())
+    worst = np.abs(lattice.centres - simulator.lenslets.centres)[lattice.lit].max()
     print(f"{illumination}: worst centre {worst:.3f} px")
     assert worst < 0.1
-    assert np.flatnonzero(~lattice.seen).tolist() == tables.get("dead", [])
+    assert np.flatnonzero(~lattice.lit).tolist() == tables.get("dead", [])
     # The lenslets' own scatter moves the lattice that fits them, so that one is the truth.
     drawn = (np.array(Config().geometry.points()) - (239.5, 231.5)) @ [1, 1j] / 48
     true = simulator.lenslets.centres @ [1, 1j]
-    step, centre = np.linalg.lstsq(np.stack([drawn, drawn**0], axis=1)[lattice.seen], true[lattice.seen])[0]
+    step, centre = np.linalg.lstsq(np.stack([drawn, drawn**0], axis=1)[lattice.lit], true[lattice.lit])[0]
     found = complex(*lattice.centre) + lattice.pitch * np.exp(1j * np.radians(lattice.rotation)) * drawn
     assert np.abs(found - (centre + step * drawn)).max() < 0.1
 
@@ -105,4 +106,4 @@ def test_a_sensor_gets_no_numbering_that_it_was_not_given():
     simulator = Simulator(config_of(geometry={"count": 73}))
     frame = frame_of(simulator, "flat")
     assert len(find_lattice(frame).centres) == 73
-    assert len(find_lattice(frame, Config().geometry).centres) == 85
+    assert len(find_lattice(frame, Config()).centres) == 85

@@ -2,6 +2,7 @@
 
 import math
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -13,8 +14,8 @@ from wfs_server.cli.ctl import ask
 if TYPE_CHECKING:
     import numpy as np
 
+    from wfs_server.calibration.lenslets.field_shape import Kind
     from wfs_server.calibration.lenslets.footage import Footage
-    from wfs_server.calibration.lenslets.kinds import Kind
     from wfs_server.config import Config
     from wfs_server.files.frames import FrameFiles
 
@@ -147,10 +148,9 @@ def geometry(
     hdu: Hdu = None,
 ) -> None:
     """Find the lenslets in a flat, a pinhole, a star or the Sun. It writes a config and an overlay picture."""
-    from wfs_server.calibration.lenslets.lattice import lattices
-    from wfs_server.calibration.lenslets.listed import listed_lattice
+    from wfs_server.calibration.lenslets.candidates import candidates
+    from wfs_server.calibration.lenslets.footage import Known
     from wfs_server.calibration.lenslets.overlay import draw_overlay, summary
-    from wfs_server.calibration.lenslets.proposal import Known
     from wfs_server.calibration.lenslets.trial import best_trial, with_stops_written
     from wfs_server.config import dump_config
     from wfs_server.errors import InputError
@@ -169,28 +169,27 @@ def geometry(
     listed = read_pairs(centres) if centres else None
     footage = _footage(file, config, frames, hdu)
     dark_frame = _dark(dark, footage.mean.shape, 2 ** (bits or footage.range.bits) - 1) if dark else None
-    offset = 0 if dark_frame is None else dark_frame
-    image, samples = footage.mean - offset, [frame - offset for frame in footage.samples]
+    footage = replace(footage, dark=dark_frame)
     known = Known(
-        config=base if config or not file else None, bits=bits, plate_scale=plate_scale, subaperture=subaperture
+        config=base if config or not file else None,
+        bits=bits,
+        plate_scale=plate_scale,
+        subaperture=subaperture,
+        kind=kind,
+        centres=listed,
     )
-    source, expected = file or "the camera", known.config.geometry if known.config else None
+    source = file or "the camera"
     try:
-        if listed is None:
-            trial = best_trial(
-                lattices(image, expected, frames=samples, kind=kind, report=_report), footage, known, dark_frame
-            )
-        else:
-            trial = best_trial([listed_lattice(image, listed, frames=samples, kind=kind)], footage, known, dark_frame)
+        trial = best_trial(candidates(footage, known, _report), footage, known)
     except InputError as error:
         raise footage.explained(error).at(source) from None
     _report("Drawing the overlay")
-    found, refusal = with_stops_written(trial.proposal, footage, dark_frame), trial.refusal()
+    found, refusal = with_stops_written(trial.proposal, footage), trial.refusal()
     lines = [summary(found.lattice), *found.notes]
     if footage.range.wraps:
         lines.append(footage.range.wrapping().text)
     with drafting(picture, overwrite) as draft:
-        draw_overlay(image, found.lattice, found.config, draft)
+        draw_overlay(footage.less_dark(footage.mean), found.lattice, found.config, draft)
     if refusal and not force:
         print(lines[0], trial.outcome, f"Wrote no config. {picture} shows the cells that were tried.", sep="\n")
         raise footage.explained(refusal, has_dark=dark is not None).at(source)

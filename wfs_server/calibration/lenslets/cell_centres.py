@@ -4,34 +4,42 @@ The public functions take an image that is 0 where there is no light, and points
 """
 
 import numpy as np
-from scipy import ndimage, spatial
+from scipy import ndimage, optimize, sparse, spatial
 
-from wfs_server.calibration.lenslets.light import HALF_LIGHT, lit_level, spread
+from wfs_server.calibration.lenslets.light import ALIKE, HALF_LIGHT, LIT, correlation, lit_level, subsample
 from wfs_server.calibration.lenslets.periods import pairs, patches, sample
 from wfs_server.sensor.pattern.measures import relative
 
-LIT = 0.25
-"""A lenslet counts if it has this part of a typical one's light."""
-ALIKE = 0.3
-"""Cells that correlate by more than this show the same thing. Noise and a halo give less."""
 FEWEST = 3
 """So many lenslets fix a lattice."""
 _NEARLY_ALL = 0.95
-"""The part of the stops that must stand alone, and the part of its light at which a stop's edge ends."""
+"""The fraction of the stops that must stand alone, and the fraction of its light at which a stop's edge ends."""
 _BRIGHTEST_SPECKS = 0.02
 """So many of the lattice's points may hold a speck that outshines the lenslets."""
-_EDGE = 3
+_SOFT_EDGE = 3
 """Px on either side of half light that belong to a stop's soft edge."""
 _WEIGHT = 1.5
 """The width of the weight under which a spot's centroid is taken, in spot radii, and its least in px."""
 _LINES = 36
 """Directions in which a streak is sought."""
-_OWN_SHARE = 0.1
+_OWN_FRACTION = 0.1
 """A figure with under this fraction of its light above such lines is wide, and cannot be told from them."""
-_ROUNDS = 16
+_CENTROID_ROUNDS = 16
 """In which a centroid settles."""
-_LOPSIDED, _HOT = 1.5, 0.2
-"""A spot is symmetric. A pixel is hot if it has so many times its opposite's light, plus this part of the peak."""
+_LOPSIDED, _HOT_EXCESS = 1.5, 0.2
+"""A spot is symmetric. A pixel is hot if it has so many times its opposite's light, plus this fraction of the peak."""
+_MAX_MISFIT = 0.15
+"""Rms, as a fraction of a typical lenslet's light."""
+_SHARPEST_EDGE = 0.08
+"""Px. A sharper edge would leave the fit no slope to follow."""
+_FIT_STEPS = 8
+"""The fit starts within a pixel or two of its end, and one that needs more steps has the wrong model."""
+_DERIVATIVE_STEP = 1e-4
+"""The step over which the model's derivatives are taken."""
+_EDGE_REACH = 16
+"""So many widths from its middle, a logistic edge is within 1e-7 of 0 or 1."""
+_FIT_MARGIN = 6
+"""Px around each stop that are fitted too."""
 
 
 def _typical(heights: np.ndarray) -> float:
@@ -46,7 +54,9 @@ def _without_hot_pixels(pixels: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     turned = zip(pixels[:, ::-1, ::-1], offsets, strict=True)
     opposite = np.array([ndimage.shift(patch, 2 * offset[::-1], order=1) for patch, offset in turned])
     middle = pixels.shape[1] // 2
-    return np.where(pixels > _LOPSIDED * opposite + _HOT * opposite[:, middle, middle, None, None], opposite, pixels)
+    return np.where(
+        pixels > _LOPSIDED * opposite + _HOT_EXCESS * opposite[:, middle, middle, None, None], opposite, pixels
+    )
 
 
 def _centroids(pixels: np.ndarray, places: np.ndarray, centres: np.ndarray, widths: np.ndarray) -> np.ndarray:
@@ -54,7 +64,8 @@ def _centroids(pixels: np.ndarray, places: np.ndarray, centres: np.ndarray, widt
     for width in widths:
         steps = places - centres.T[:, :, None, None]
         weights = np.maximum(pixels, 0) * np.exp(-np.sum(steps**2, axis=0) / (2 * width**2))
-        centres = centres + np.einsum("nij,anij->na", weights, steps) / np.maximum(weights.sum((1, 2)), 1e-30)[:, None]
+        totals = np.maximum(weights.sum((1, 2)), 1e-30)
+        centres = centres + np.einsum("nij,anij->na", weights, steps) / totals[:, None]
     return centres
 
 
@@ -63,9 +74,10 @@ def _spot_centres(image: np.ndarray, guesses: np.ndarray, pitch: float, spot_rad
     pixels, x, y = patches(image, guesses, int(pitch / 2.5))
     pixels, places = pixels - np.median(pixels, axis=(1, 2), keepdims=True), np.array([x, y])
     final = _WEIGHT * max(spot_radius, 1)
-    closing = np.maximum(pitch / 6 * 0.75 ** np.arange(_ROUNDS), final)
+    closing = np.maximum(pitch / 6 * 0.75 ** np.arange(_CENTROID_ROUNDS), final)
     rough = _centroids(pixels, places, guesses, closing)
-    return _centroids(_without_hot_pixels(pixels, rough - np.round(guesses)), places, rough, np.full(_ROUNDS, final))
+    mended = _without_hot_pixels(pixels, rough - np.round(guesses))
+    return _centroids(mended, places, rough, np.full(_CENTROID_ROUNDS, final))
 
 
 def _above_the_streaks(image: np.ndarray, centres: np.ndarray, pitch: float) -> np.ndarray:
@@ -92,17 +104,9 @@ def figure_centres(light: np.ndarray, points: np.ndarray, pitch: float) -> tuple
     radius = np.sqrt(max(area / np.pi - 2 * np.log(2), 0))
     centres = _spot_centres(light, pairs(points[lit]), pitch, radius) @ [1, 1j]
     own = _above_the_streaks(smooth, centres, pitch)
-    is_spot = (own > LIT / 2 * _typical(own)) | (_typical(own) < _OWN_SHARE * _typical(heights))
+    is_spot = (own > LIT / 2 * _typical(own)) | (_typical(own) < _OWN_FRACTION * _typical(heights))
     lit[lit] = is_spot
     return lit, centres[is_spot]
-
-
-def _likeness(light: np.ndarray, points: np.ndarray, others: np.ndarray, pitch: float) -> np.ndarray:
-    """Return the correlation of the cell at each of `points` with the mean of those at `others`."""
-    cells, models = (relative(patches(light, pairs(each), int(pitch / 2) - 1)[0]) for each in (points, others))
-    cells, model = ndimage.gaussian_filter(cells, (0, 1, 1)), ndimage.gaussian_filter(models.mean(axis=0), 1)
-    norms = np.linalg.norm(cells, axis=(1, 2)) * np.linalg.norm(model)
-    return np.asarray(np.sum(cells * model, axis=(1, 2)) / np.maximum(norms, 1e-30))
 
 
 def lit_stops(light: np.ndarray, points: np.ndarray, pitch: float) -> tuple[np.ndarray, np.ndarray]:
@@ -116,7 +120,9 @@ def lit_stops(light: np.ndarray, points: np.ndarray, pitch: float) -> tuple[np.n
     # A dim field may be stray light, so it must also look like the others.
     dim = lit & ~bright
     if bright.any() and dim.any():
-        lit[dim] = _likeness(light, points[dim], spread(points[bright]), pitch) > ALIKE
+        cells = relative(patches(light, pairs(points[dim]), int(pitch / 2) - 1)[0])
+        models = relative(patches(light, pairs(subsample(points[bright])), int(pitch / 2) - 1)[0])
+        lit[dim] = correlation(cells, models.mean(axis=0, keepdims=True)) > ALIKE
     return lit, heights[lit]
 
 
@@ -140,11 +146,11 @@ def outline_centres(light: np.ndarray, points: np.ndarray, heights: np.ndarray, 
     alone = np.isin(numbers, labels)
     if alone.mean() < _NEARLY_ALL:
         return None
-    interior, sums = ndimage.minimum_filter(labels > 0, 2 * _EDGE + 1), np.zeros((3, len(points)))
+    interior, sums = ndimage.minimum_filter(labels > 0, 2 * _SOFT_EDGE + 1), np.zeros((3, len(points)))
     # Each stop takes in the outer half of its soft edge. A pixel midway between two goes once to each.
     for order in (np.append(0, numbers), np.append(0, numbers[::-1])):
         grown = order.astype(np.int32)[labels]
-        for _ in range(_EDGE):
+        for _ in range(_SOFT_EDGE):
             grown = np.where(grown > 0, grown, ndimage.maximum_filter(grown, 3))
         y, x = np.nonzero(grown)
         owner = order[grown[y, x]] - 1
@@ -155,3 +161,60 @@ def outline_centres(light: np.ndarray, points: np.ndarray, heights: np.ndarray, 
     whole = alone & ~np.isin(numbers, np.concatenate([labels[0], labels[-1], labels[:, 0], labels[:, -1]]))
     found = (sum_x + 1j * sum_y) / np.maximum(total, 1e-30)
     return np.asarray(np.where(whole, found, np.nan)) if whole.sum() >= FEWEST else points
+
+
+def _logistic_edge(inside: np.ndarray, softness: float) -> np.ndarray:
+    """Return a logistic edge, averaged over a pixel whose centre lies `inside` px within it."""
+    light, near = (inside > 0).astype(float), np.abs(inside) < 0.5 + _EDGE_REACH * softness
+    outer, inner = (np.logaddexp(0, (inside[near] + half) / softness) for half in (0.5, -0.5))
+    light[near] = softness * (outer - inner)
+    return light
+
+
+def _rectangles(x: np.ndarray, y: np.ndarray, cells: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    """Draw soft rectangles. `cells` is (3, n): x, y, height. `shape` is two half sides, angle and log softness."""
+    dx, dy = x - cells[0, :, None, None], y - cells[1, :, None, None]
+    cos, sin, softness = np.cos(shape[2]), np.sin(shape[2]), np.exp(shape[3])
+    inside = shape[0] - np.abs(cos * dx + sin * dy), shape[1] - np.abs(cos * dy - sin * dx)
+    return np.asarray(
+        cells[2, :, None, None] * _logistic_edge(inside[0], softness) * _logistic_edge(inside[1], softness)
+    )
+
+
+def merged_centres(light: np.ndarray, points: np.ndarray, heights: np.ndarray, pitch: float) -> np.ndarray | None:
+    """Fit stops that run into each other, all at once. None if they are not even rectangles."""
+    area = max(light.sum(dtype=float), 0) / heights.sum()
+    level, side = np.median(heights), min(np.sqrt(area), pitch)
+    image, guesses, heights = light.astype(float) / level, pairs(points), heights / level
+    _, x, y = patches(image, guesses, int(side / 2) + _FIT_MARGIN)
+    inside = (x >= 0) & (x < image.shape[1]) & (y >= 0) & (y < image.shape[0])
+    pixels, rows = np.unique((y * image.shape[1] + x)[inside], return_inverse=True)
+    data, owner, count = image.ravel()[pixels], np.nonzero(inside)[0], len(guesses)
+    # Three numbers for each stop, the four of their common shape, and the background.
+    start = np.concatenate([*guesses.T, heights, [side / 2, side / 2, 0, 0, 0]])
+    lower_bounds = np.full(len(start), -np.inf)
+    lower_bounds[-2] = np.log(_SHARPEST_EDGE)
+    columns = np.concatenate([*(owner + k * count for k in range(3)), np.repeat(3 * count + np.arange(4), len(rows))])
+
+    def unpacked(unknowns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return unknowns[: 3 * count].reshape(3, count), unknowns[3 * count : -1]
+
+    def misfit(unknowns: np.ndarray) -> np.ndarray:
+        return np.asarray(np.bincount(rows, _rectangles(x, y, *unpacked(unknowns))[inside]) + unknowns[-1] - data)
+
+    def jacobian(unknowns: np.ndarray) -> sparse.csr_array:
+        cells, shape = unpacked(unknowns)
+        model = _rectangles(x, y, cells, shape)
+        moved = [_rectangles(x, y, cells + _DERIVATIVE_STEP * step[:, None], shape) for step in np.eye(3)]
+        moved += [_rectangles(x, y, cells, shape + _DERIVATIVE_STEP * step) for step in np.eye(4)]
+        derivatives = np.concatenate([((other - model) / _DERIVATIVE_STEP)[inside] for other in moved])
+        of_the_stops = sparse.coo_array((derivatives, (np.tile(rows, len(moved)), columns)))
+        return sparse.hstack([of_the_stops, np.ones((len(data), 1))]).tocsr()
+
+    fit = optimize.least_squares(
+        misfit, start, jacobian, (lower_bounds, np.inf), x_scale="jac", ftol=1e-4, max_nfev=_FIT_STEPS
+    )
+    if np.std(fit.fun) > _MAX_MISFIT:
+        return None
+    cells = unpacked(fit.x)[0]
+    return np.asarray(cells[0] + 1j * cells[1])

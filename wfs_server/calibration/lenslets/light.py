@@ -8,9 +8,13 @@ from scipy import ndimage
 from wfs_server.calibration.lenslets.periods import sample
 
 HALF_LIGHT = 0.5
-"""A blurred edge lies where the light is this part of that inside it."""
+"""A blurred edge lies where the light is this fraction of that inside it."""
 WELL_LIT = 0.7
-"""A lenslet with this part of a typical one's light is neither shaded nor cut by the pupil's rim."""
+"""A lenslet with this fraction of a typical one's light is neither shaded nor cut by the pupil's rim."""
+LIT = 0.25
+"""A lenslet counts if it has this fraction of a typical one's light."""
+ALIKE = 0.3
+"""Cells that correlate by more than this show the same thing. Noise and a halo give less."""
 REACH = 0.7
 """Pitches from a lenslet's middle that hold its cell, and the gap around it."""
 _OUTLIERS = 0.5
@@ -69,7 +73,7 @@ def has_surround(lit: np.ndarray, cell_area: float) -> bool:
     return bool(dark_areas.max(initial=0) > WELL_LIT * cell_area)
 
 
-def spread(points: np.ndarray) -> np.ndarray:
+def subsample(points: np.ndarray) -> np.ndarray:
     """Return a few of `points`, from all over."""
     return points[:: max(len(points) // _SAMPLES, 1)]
 
@@ -87,7 +91,7 @@ def mean_cell(image: np.ndarray, points: np.ndarray, radius: float) -> MeanCell:
     step = max(_FINEST_STEP, radius / _MOST_STEPS)
     axis = step * np.arange(-int(radius / step), int(radius / step) + 1)
     cells = []
-    for point in spread(points):
+    for point in subsample(points):
         rows, down = _linear_weights(point.imag + axis, image.shape[0])
         columns, across = _linear_weights(point.real + axis, image.shape[1])
         cells.append(down @ image[np.ix_(rows, columns)] @ across.T)
@@ -104,3 +108,17 @@ def brightest(image: np.ndarray, points: np.ndarray, pitch: float) -> np.ndarray
     light = np.abs(sample(image, points[:, None] + (axis + 1j * axis[:, None]).ravel())).mean(axis=1)
     light -= light.min()
     return points[light >= WELL_LIT * lit_level(light)]
+
+
+def without_background(image: np.ndarray, pitch: float) -> np.ndarray:
+    """Return `image` less all that is wider than a lenslet, such as a halo or a slope. Touching cells are too."""
+    side = round(pitch) | 1
+    under = ndimage.grey_opening(ndimage.uniform_filter(image, 3), side)
+    return np.asarray(image - ndimage.uniform_filter(under, side // 2 | 1))
+
+
+def correlation(cells: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Return that of each of `cells` with its like in `others`, smoothed. Both are (n, N, N), with no mean."""
+    cells, others = (ndimage.gaussian_filter(each, (0, 1, 1)) for each in (cells, others))
+    norms = np.linalg.norm(cells, axis=(1, 2)) * np.linalg.norm(others, axis=(1, 2))
+    return np.asarray(np.sum(cells * others, axis=(1, 2)) / np.maximum(norms, 1e-30))

@@ -18,7 +18,7 @@ def summary(lattice: Lattice) -> str:
     place = f"centre ({lattice.centre[0]:.2f}, {lattice.centre[1]:.2f})"
     if len(lattice.centres) == 1:
         return f"1 subaperture, a single field: {place}"
-    unlit = "" if lattice.seen.all() else f", {np.sum(~lattice.seen)} of them unlit"
+    unlit = "" if lattice.lit.all() else f", {np.sum(~lattice.lit)} of them unlit"
     start = f"{len(lattice.centres)} lenslets{unlit}, {lattice.layout}: {place}, pitch {lattice.pitch:.3f} px"
     fit = f", rotation {lattice.rotation:.3f}°, scatter {lattice.scatter:.2f} px rms"
     return start if lattice.layout == "listed" else start + fit
@@ -34,7 +34,7 @@ def draw_overlay(frame: np.ndarray, lattice: Lattice, config: Config, path: Path
     axes.imshow(shown, cmap="gray", interpolation="nearest", interpolation_stage="data")
     corners, regions, count = geometry.origins - 0.5, len(config.sensor.regions), len(lattice.centres)
     for margin, colours in (
-        (geometry.search, ["deepskyblue" if seen else "red" for seen in lattice.seen] * regions),
+        (geometry.search, ["deepskyblue" if lit else "red" for lit in lattice.lit] * regions),
         (0, "lime"),
     ):
         squares = corners[:, None] - margin + (geometry.window + 2 * margin) * _SQUARE

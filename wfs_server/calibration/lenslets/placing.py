@@ -3,10 +3,15 @@
 import numpy as np
 from scipy import ndimage, spatial
 
-from wfs_server.calibration.lenslets.cell_centres import FEWEST, figure_centres, lit_stops, outline_centres
-from wfs_server.calibration.lenslets.kinds import Kind
+from wfs_server.calibration.lenslets.cell_centres import (
+    FEWEST,
+    figure_centres,
+    lit_stops,
+    merged_centres,
+    outline_centres,
+)
+from wfs_server.calibration.lenslets.field_shape import Kind
 from wfs_server.calibration.lenslets.light import WELL_LIT
-from wfs_server.calibration.lenslets.merged_stops import merged_centres
 from wfs_server.calibration.lenslets.one_field import NOT_FOUND, OUTLINE_ONLY
 from wfs_server.calibration.lenslets.periods import pairs, sample
 from wfs_server.errors import InputError
@@ -22,8 +27,8 @@ _OUTLIER = 5
 _POINTS_PER_TERM = 5
 """So many lenslets must stand behind each term of the fit."""
 _SMALL_GROUP = 0.1
-"""Lit points in a group of under this part of the largest are specks."""
-_SPECK = 2
+"""Lit points in a group of under this fraction of the largest are specks."""
+_SPECK_AREA = 2
 """A patch of stray light that is under so many lenslets in size is a speck or a ghost."""
 
 
@@ -111,4 +116,4 @@ def missed_light(light: np.ndarray, centres: np.ndarray, pitch: float, kind: Kin
     bright = smooth[np.ix_(y, x)] > WELL_LIT * np.median(sample(smooth, centres))
     bright[bright] = spatial.KDTree(pairs(centres)).query(pairs(places[bright]))[0] > pitch
     areas = np.bincount(ndimage.label(bright)[0][bright]) * step**2 / pitch**2
-    return round(areas[areas > _SPECK].sum())
+    return round(areas[areas > _SPECK_AREA].sum())

@@ -8,17 +8,22 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage, optimize
 
-from wfs_server.calibration.lenslets.cell_centres import LIT
 from wfs_server.calibration.lenslets.field_shape import OVERLAP
-from wfs_server.calibration.lenslets.light import has_surround, lit_level
-from wfs_server.calibration.lenslets.periods import border_distance, cell_area, coordinates
+from wfs_server.calibration.lenslets.light import LIT, has_surround, lit_level
+from wfs_server.calibration.lenslets.periods import (
+    border_distance,
+    cell_area,
+    coordinates,
+    lattice_points,
+    neighbour_steps,
+)
 
 _SEAM = 0.8
 """Px: the half width of the gradient across the border of two cells."""
 _PIXELS = 6000
 """The steepest pixels, which are enough to place the borders."""
 _CLEAR_LEAD = 0.2
-"""The best place for the borders must beat any other by this part of what it has above the mean."""
+"""The best place for the borders must beat any other by this fraction of what it has above the mean."""
 _SNAP = 0.5
 """Px by which the cells at the pupil's rim may be moved, to put all on whole pixels."""
 _ELSEWHERE = 4 * _SEAM
@@ -29,16 +34,17 @@ class Tiling(NamedTuple):
     origin: complex
     """The centre of one cell."""
     basis: np.ndarray
-    row: tuple[int, int] | None
+    row: tuple[int, int] | None = None
     """The step along which rectangular cells lie like bricks, or None if each ends halfway to its neighbours."""
+
+    def points(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Return the centres of the cells in a frame of `shape`."""
+        return lattice_points(shape, self.origin, self.basis)[0]
 
     def _bricks(self, row: tuple[int, int]) -> tuple[complex, complex]:
         """The step along a row, and in units of it the step to the next row."""
         along = row @ self.basis
         return along, self.basis[1 if row[0] else 0] / along
-
-    def _neighbours(self) -> np.ndarray:
-        return np.array([*self.basis, self.basis[0] + self.basis[1], self.basis[0] - self.basis[1]])
 
     def border_distance(self, points: np.ndarray) -> np.ndarray:
         offsets = points - self.origin
@@ -47,7 +53,7 @@ class Tiling(NamedTuple):
             local = offsets / along - np.round((offsets / along).imag / across.imag) * across
             margins = 0.5 - np.abs(local.real - np.round(local.real)), abs(across.imag) / 2 - np.abs(local.imag)
             return np.asarray(abs(along) * np.minimum(*margins))
-        others = self._neighbours()
+        others = neighbour_steps(self.basis)
         local = offsets - np.round(coordinates(offsets, self.basis)) @ self.basis
         near = np.concatenate([[0], others, -others])
         local = local - near[np.abs(local[..., None] - near).argmin(axis=-1)]
@@ -59,7 +65,7 @@ class Tiling(NamedTuple):
     @property
     def side(self) -> float:
         """Of the largest upright square in a cell, px."""
-        steps = self._neighbours()
+        steps = neighbour_steps(self.basis)
         if self.row:
             along, across = self._bricks(self.row)
             steps = along * np.array([1, 1j * across.imag])
@@ -72,11 +78,14 @@ def _placed(tiling: Tiling, pixels: np.ndarray, weights: np.ndarray) -> tuple[fl
     phases = coordinates(pixels - tiling.origin, tiling.basis) % 1
     folded = np.histogramdd(phases, bins, [(0, 1)] * 2, weights=weights)[0]
     moves = np.moveaxis(np.indices((bins, bins)), 0, -1) / bins @ tiling.basis
-    scores = fft.irfft2(fft.rfft2(folded) * fft.rfft2(tiling.closeness(tiling.origin + moves)).conj(), (bins, bins))
-    origin = tiling.origin + moves.ravel()[scores.argmax()] + 0.5 / bins * tiling.basis.sum()
-    apart = (coordinates(moves - moves.ravel()[scores.argmax()], tiling.basis) + 0.5) % 1 - 0.5
+    borders = tiling.closeness(tiling.origin + moves)
+    scores = fft.irfft2(fft.rfft2(folded) * fft.rfft2(borders).conj(), (bins, bins))
+    best_move = moves.ravel()[scores.argmax()]
+    origin = tiling.origin + best_move + 0.5 / bins * tiling.basis.sum()
+    apart = (coordinates(moves - best_move, tiling.basis) + 0.5) % 1 - 0.5
     rival = scores[np.abs(apart @ tiling.basis) > _ELSEWHERE].max()
-    return scores.max(), (scores.max() - rival) / (scores.max() - scores.mean()), tiling._replace(origin=origin)
+    lead = (scores.max() - rival) / (scores.max() - scores.mean())
+    return scores.max(), lead, tiling._replace(origin=origin)
 
 
 def _fitted(energy: np.ndarray, basis: np.ndarray, staggered: bool) -> Tiling | None:
@@ -88,8 +97,10 @@ def _fitted(energy: np.ndarray, basis: np.ndarray, staggered: bool) -> Tiling | 
     weights, pixels = energy[y, x] / energy[y, x].sum(), x + 1j * y
     middle = complex(weights @ pixels)
     span = max(np.abs(pixels - middle).max() / abs(basis[0]), 1)
-    rows = [None, (1, 0), (0, 1), (1, -1) if (basis[1] / basis[0]).real > 0 else (1, 1)] if staggered else [None]
-    _, _, start = max((_placed(Tiling(middle, basis, row), pixels, weights) for row in rows), key=lambda p: p[0])
+    diagonal = (1, -1) if (basis[1] / basis[0]).real > 0 else (1, 1)
+    rows = [None, (1, 0), (0, 1), diagonal] if staggered else [None]
+    placings = [_placed(Tiling(middle, basis, row), pixels, weights) for row in rows]
+    _, _, start = max(placings, key=lambda placing: placing[0])
 
     def moved(change: np.ndarray) -> Tiling:
         return Tiling(start.origin + complex(*change[:2]), basis + (change[2:4] + 1j * change[4:]) / span, start.row)
@@ -110,7 +121,7 @@ def fit_seams(image: np.ndarray, lit: np.ndarray, basis: np.ndarray, staggered: 
     # Fields that overlap draw a net of bright lines, whose two edges would each pass for the border.
     excess = np.maximum(image - OVERLAP * np.median(image[image > LIT * lit_level(image)]), 0)
     nets = ndimage.find_objects(ndimage.label(excess)[0])
-    if any(min(part.stop - part.start for part in net) > 2 * abs(basis[1]) for net in nets):
+    if any(min(span.stop - span.start for span in net) > 2 * abs(basis[1]) for net in nets):
         return _fitted(ndimage.gaussian_filter(excess, 1) ** 2, basis, staggered)
     outlined = has_surround(lit, cell_area(basis))
     if outlined and (tiling := _fitted(np.sum(np.square(np.gradient(image)), axis=0), basis, staggered)):

@@ -1,20 +1,19 @@
-"""Tries configs on the frames that they were made from, and keeps the one that measures them best."""
+"""Tries configs on the frames that they were made from, and ranks them."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from wfs_server.calibration.lenslets.cell_centres import ALIKE
-from wfs_server.calibration.lenslets.flat_light import fault_in_the_light
-from wfs_server.calibration.lenslets.footage import Footage
+from wfs_server.algorithms.noise import white_variance
+from wfs_server.calibration.lenslets.footage import Footage, Known
 from wfs_server.calibration.lenslets.lattice import Lattice
-from wfs_server.calibration.lenslets.proposal import Known, Proposal, propose
+from wfs_server.calibration.lenslets.light import ALIKE, correlation
+from wfs_server.calibration.lenslets.periods import border_of, sample
+from wfs_server.calibration.lenslets.proposal import Proposal, proposals
 from wfs_server.calibration.trial_sensor import trial_sensor
 from wfs_server.config import Config
-from wfs_server.config.reader import with_changes
 from wfs_server.errors import InputError, UnusableFrameError
 from wfs_server.flags import Flag, describe_flags
 from wfs_server.sensor.calibration import Calibration
@@ -22,15 +21,29 @@ from wfs_server.sensor.geometry import Geometry
 from wfs_server.sensor.pattern.measures import relative
 
 _GOOD = 0.9
-"""With this part of the tilts valid, no other hypothesis is tried."""
+"""Configs with this fraction of their tilts valid measure equally well."""
 _POOR = 0.7
-"""Under this part a config is not written. Real frames in poor seeing, with their dim rims, give over 0.8."""
+"""Under this fraction a config is not written. Real frames in poor seeing, with their dim rims, give over 0.8."""
 _STRAY = 0.03
-"""The part of the lenslets' light that may lie outside all cells, as specks and ghosts do."""
-_TIGHT = 14
-"""Px: the smallest window with a search of ±3. A smaller cell seldom has the room to match."""
+"""The fraction of the lenslets' light that may lie outside all cells, as specks and ghosts do."""
 _FRAMES = 3
 """So many frames are measured."""
+_DARKEST = 2
+"""The percentile of what lies outside the windows that stands for the gaps, the seams or the pupil's surround."""
+_SIGMAS = 2
+"""The cells must outshine that by so many times the noise of one pixel. Smoothing leaves a third of it."""
+_FAINTEST_SEAM = 0.02
+"""They must also do so by this fraction of their level. An unlit detector is no more even than that."""
+_OUTSHINES = 0.5
+"""Light that exceeds the brightest cells' by this fraction of their own is a spot's or a scene's."""
+_MOST_SPECKS = 0.25
+"""With a spot of nine pixels in over this fraction of the cells, they are no specks."""
+_UNLIT = 0.1
+"""A cell with under this fraction of the typical one's light is not lit."""
+_SHALLOW = 0.25
+"""Where nothing is dark, nor is one whose seam has under this fraction of the usual depth."""
+_MOST_UNLIT = 0.1
+"""The fraction of the cells that may be so, at the pupil's rim."""
 _OPTIONS = {
     "stops": "If each lit patch is a source that moves, give --figure, and if the cells touch, --touching.",
     "touching": "If each lenslet shows a spot, give --figure, and if it has a field stop, --stop.",
@@ -38,26 +51,38 @@ _OPTIONS = {
 }
 
 
+class Rank(NamedTuple):
+    """What makes one config better than another, the weightiest first."""
+
+    covers_the_light: bool
+    valid: float
+    aligned: bool
+    """Cells that touch still match when they are all a little off, so their tilts cannot show this."""
+
+
+_TOP_RANK = Rank(covers_the_light=True, valid=_GOOD, aligned=True)
+
+
 class Trial(NamedTuple):
     """How one config has measured its frames."""
 
     proposal: Proposal
     valid: float
-    """The part of the lit lenslets' tilts, in the best region. It is 1 for a flat, which is judged by its light."""
+    """The fraction of the lit lenslets' tilts, in the best region. It is 1 for a flat, which is judged by its light."""
     outcome: str
     """Sentences that say so."""
 
     @property
-    def covers_the_light(self) -> bool:
-        """Whether every lit lenslet has a cell."""
+    def rank(self) -> Rank:
         lattice = self.proposal.lattice
-        return lattice.missed <= _STRAY * len(lattice.centres)
+        covers_the_light = lattice.missed <= _STRAY * len(lattice.centres)
+        return Rank(covers_the_light, min(self.valid, _GOOD), lattice.aligned)
 
     def refusal(self) -> InputError | None:
         """Return why the config should not be used, or None if it may be."""
         lattice = self.proposal.lattice
         remedy = f"{_OPTIONS[lattice.kind]} --centres lists the lenslets, and --force writes the config as it is."
-        if not self.covers_the_light:
+        if not self.rank.covers_the_light:
             return InputError(f"the light of about {lattice.missed} lenslets lies outside all cells.", remedy)
         if self.valid < _POOR:
             return InputError(
@@ -66,35 +91,57 @@ class Trial(NamedTuple):
         return None
 
 
-def _shows_a_scene(config: Config, image: np.ndarray, seen: np.ndarray) -> bool:
-    """Tell whether the windows of `image` have detail in common."""
-    geometry = Geometry.from_config(config)
-    windows = geometry.cut(np.nan_to_num(image), geometry.window)[: len(seen)][seen]
-    windows = ndimage.gaussian_filter(relative(windows), (0, 1, 1))
-    others = windows.sum(axis=0) - windows
-    norms = np.linalg.norm(windows, axis=(1, 2)) * np.linalg.norm(others, axis=(1, 2))
-    return bool(np.median(np.sum(windows * others, axis=(1, 2)) / np.maximum(norms, 1e-30)) > ALIKE)
+def _shows_a_scene(proposal: Proposal, footage: Footage) -> bool:
+    """Tell whether the windows have detail in common."""
+    lattice, geometry = proposal.lattice, Geometry.from_config(proposal.config, 0)
+    if lattice.layout == "single":
+        return not lattice.blank
+    image = np.nan_to_num(footage.less_dark(footage.mean))
+    windows = relative(geometry.cut(image, geometry.window)[lattice.lit])
+    return bool(np.median(correlation(windows, windows.sum(axis=0) - windows)) > ALIKE)
 
 
-def _flags(config: Config, frames: list[np.ndarray], dark: np.ndarray | None) -> np.ndarray:
+def _lack_seams(image: np.ndarray, lattice: Lattice, levels: np.ndarray) -> np.ndarray:
+    """Return (n,) bool: the cells that lack the seam which the brightest have around them, as a bias does."""
+    step = lattice.pitch * np.exp(1j * np.radians(lattice.rotation))
+    border = border_of(step * np.array([1, np.exp(1j * np.pi / 3) if lattice.layout == "hex" else 1j]))
+    seam, inside = (
+        sample(image, lattice.lit_points[:, None] + fraction * border).mean(axis=1) for fraction in (1, 0.5)
+    )
+    depths = inside - seam
+    usual = np.median(depths[levels >= np.quantile(levels, 0.75)])
+    return np.asarray(depths * np.sign(usual) < _SHALLOW * abs(usual))
+
+
+def _fault_in_the_light(config: Config, lattice: Lattice, image: np.ndarray) -> str | None:
+    """Return what shows that `image` is no flat of these cells, or None if it is one."""
+    geometry = Geometry.from_config(config, 0)
+    smooth = ndimage.uniform_filter(image, 3)
+    windows = geometry.cut(smooth, geometry.window)[lattice.lit]
+    levels, outside = np.median(windows, axis=(1, 2)), np.ones(image.shape, bool)
+    for x, y in geometry.origins[lattice.lit]:
+        outside[y : y + geometry.window, x : x + geometry.window] = False
+    darkest = np.percentile(smooth[outside], _DARKEST) if outside.any() else 0.0
+    level = np.median(levels)
+    light = level - darkest
+    noise = np.sqrt(np.median(white_variance(geometry.cut(image, geometry.window))))
+    if not light > max(_SIGMAS * noise, _FAINTEST_SEAM * abs(level)):
+        return "the cells are no brighter than what lies between and around them"
+    # Where the frame shows nothing dark, `light` is only the depth of the seams.
+    has_dark = light > _OUTSHINES * level
+    brightest = np.quantile(levels, 0.95) + max(_OUTSHINES * light, _UNLIT * level)
+    if np.count_nonzero(smooth > brightest) > 9 * _MOST_SPECKS * len(levels):
+        return "there is brighter light than the cells', such as spots"
+    unlit = levels - darkest < _UNLIT * light if has_dark else _lack_seams(smooth, lattice, levels)
+    return "many of the cells are not lit" if unlit.mean() > _MOST_UNLIT else None
+
+
+def _flags(config: Config, footage: Footage) -> np.ndarray:
     """Return (frames, regions, n): the flags that `config` gives, with the first frame as its reference."""
-    sensor = trial_sensor(config, Calibration(dark=dark))
-    sensor.set_reference(frames[0])
-    return np.reshape([sensor.process(frame).flags for frame in frames], (len(frames), len(config.sensor.regions), -1))
-
-
-def with_stops_written(proposal: Proposal, footage: Footage, dark: np.ndarray | None) -> Proposal:
-    """Return it with `geometry.field_stop`, if its frames show the sensor that the edges of the fields are stops."""
-    sensor = trial_sensor(proposal.config, Calibration(dark=dark))
-    for frame in map(sensor.as_frame, footage.samples):
-        sensor.inspect(frame, sensor.setup.meter.measure(frame))
-    stops = sensor.setup.stops
-    if stops is None or np.isnan(stops.half_widths).any():
-        return proposal
-    width, height = np.round(2 * stops.half_widths, 1).tolist()
-    config = with_changes(proposal.config, {"geometry": {"field_stop": [width, height]}})
-    note = f"The field stops are {width:g} by {height:g} px. Their edges stand still while the scene moves."
-    return replace(proposal, config=config, notes=[*proposal.notes, note])
+    sensor = trial_sensor(config, Calibration(dark=footage.dark))
+    sensor.set_reference(footage.samples[0])
+    flags = [sensor.process(frame).flags for frame in footage.samples[:_FRAMES]]
+    return np.reshape(flags, (len(flags), len(config.sensor.regions), -1))
 
 
 def _outcome(flags: np.ndarray, valid: float) -> str:
@@ -109,54 +156,50 @@ def _outcome(flags: np.ndarray, valid: float) -> str:
     return " ".join(words)
 
 
-def try_out(proposal: Proposal, footage: Footage, dark: np.ndarray | None, may_be_flat: bool) -> Trial:
-    """Measure some frames of `footage` with the config of `proposal`."""
+def try_out(proposal: Proposal, footage: Footage, may_be_flat: bool) -> Trial:
+    """Measure some frames of `footage` with the config of `proposal`. A flat has no tilts, so its light is judged."""
     config, lattice = proposal.config, proposal.lattice
     try:
-        flags = _flags(config, footage.samples[:_FRAMES], dark)
+        flags = _flags(config, footage)
         # A pattern that stands still is for the flat to cure, which is taken after this.
-        matched = np.isin(flags[:, :, lattice.seen], (0, Flag.STANDING))
+        matched = np.isin(flags[:, :, lattice.lit], (0, Flag.STANDING))
         valid = float(matched.mean(axis=(0, 2)).max())
-        trial = Trial(proposal, valid, _outcome(flags, valid))
+        outcome = _outcome(flags, valid)
     except UnusableFrameError as error:
-        trial = Trial(proposal, 0.0, f"The first frame gives no tilts: {error}")
-    if trial.valid >= _GOOD or lattice.spots or not may_be_flat:
-        return trial
-    image = footage.mean if dark is None else footage.mean - dark
-    if lattice.blank if lattice.layout == "single" else not _shows_a_scene(config, image, lattice.seen):
-        if fault := None if lattice.layout == "single" else fault_in_the_light(config, lattice, image):
-            return trial._replace(outcome=f"{trial.outcome} Nor is it a flat of these cells: {fault}.")
-        return Trial(proposal, 1.0, "The lenslets show no scene, as in a flat, so only their light was judged.")
-    return trial
+        valid, outcome = 0.0, f"The first frame gives no tilts: {error}"
+    if valid >= _GOOD or lattice.spots or not may_be_flat or _shows_a_scene(proposal, footage):
+        return Trial(proposal, valid, outcome)
+    if lattice.layout != "single" and (fault := _fault_in_the_light(config, lattice, footage.image)):
+        return Trial(proposal, valid, f"{outcome} Nor is it a flat of these cells: {fault}.")
+    return Trial(proposal, 1.0, "The lenslets show no scene, as in a flat, so only their light was judged.")
 
 
-def _proposals(lattice: Lattice, footage: Footage, known: Known, dark: np.ndarray | None) -> Iterator[Proposal]:
-    """Yield the plain config for `lattice`, and then one that suits harder frames."""
-    plain = propose(lattice, footage, known, dark)
-    yield plain
-    if lattice.spots and not plain.config.sensor.subtract_plane:
-        config = with_changes(plain.config, {"sensor": {"subtract_plane": True}})
-        note = "Set sensor.subtract_plane, as the light under the spots slopes."
-        yield replace(plain, config=config, notes=[*plain.notes, note])
-    if lattice.kind == "stops" and lattice.side < _TIGHT:
-        wider = propose(replace(lattice, side=_TIGHT), footage, known, dark)
-        yield replace(
-            wider, notes=[*wider.notes, "The stops are so small that the end of the search meets their edge."]
-        )
-
-
-def best_trial(lattices: Iterable[Lattice], footage: Footage, known: Known, dark: np.ndarray | None = None) -> Trial:
-    """Return the trial of the first of `lattices` that measures well, or else of the best. It may raise InputError."""
+def best_trial(candidates: Iterable[Lattice], footage: Footage, known: Known) -> Trial:
+    """Return the trial of the highest rank, and of equals the first. With none it raises InputError."""
     trials: list[Trial] = []
     refusals = []
-    for lattice in lattices:
+    for lattice in candidates:
         try:
-            for proposal in _proposals(lattice, footage, known, dark):
-                trials.append(try_out(proposal, footage, dark, may_be_flat=not any(each.valid for each in trials)))
-                if trials[-1].covers_the_light and trials[-1].valid >= _GOOD:
+            for proposal in proposals(lattice, footage, known):
+                may_be_flat = not any(trial.valid for trial in trials)
+                trials.append(try_out(proposal, footage, may_be_flat))
+                if trials[-1].rank == _TOP_RANK:
                     return trials[-1]
         except InputError as error:
             refusals.append(error)
     if not trials:
         raise refusals[0]
-    return max(trials, key=lambda trial: (trial.covers_the_light, trial.valid))
+    return max(trials, key=lambda trial: trial.rank)
+
+
+def with_stops_written(proposal: Proposal, footage: Footage) -> Proposal:
+    """Return it with `geometry.field_stop`, if its frames show the sensor that the edges of the fields are stops."""
+    sensor = trial_sensor(proposal.config, Calibration(dark=footage.dark))
+    for frame in map(sensor.as_frame, footage.samples):
+        sensor.inspect(frame, sensor.setup.meter.measure(frame))
+    stops = sensor.setup.stops
+    if stops is None or np.isnan(stops.half_widths).any():
+        return proposal
+    width, height = np.round(2 * stops.half_widths, 1).tolist()
+    note = f"The field stops are {width:g} by {height:g} px. Their edges stand still while the scene moves."
+    return proposal.amended(note, geometry={"field_stop": [width, height]})

@@ -61,11 +61,13 @@ def mean_of(frames: Iterable[np.ndarray]) -> np.ndarray:
 def mean_of_alike(frames: Iterable[np.ndarray], spread: float, full_scale: float, is_dark: bool = False) -> Average:
     """Return the mean of the frames whose light lies within about a factor `spread` of the middle one's."""
     groups: list[_Group] = []
-    floor, reach = _NO_LIGHT * full_scale if is_dark else 1e-30, np.log(spread)
+    floor = _NO_LIGHT * full_scale if is_dark else 1e-30
+    reach = np.log(spread)
     offered = 0
     for frame in frames:
         offered += 1
-        mean = float(np.mean(frame, where=np.isfinite(frame), dtype=float)) if np.isfinite(frame).any() else 0.0
+        finite = np.isfinite(frame)
+        mean = float(np.mean(frame, where=finite, dtype=float)) if finite.any() else 0.0
         # A logarithm that passes smoothly through zero, where a step of `floor` counts as the factor `spread`.
         level = float(np.arcsinh(mean / floor * reach))
         is_white = mean > _WHITE * full_scale

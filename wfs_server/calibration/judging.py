@@ -1,7 +1,7 @@
 """Whether a flat shows the Sun.
 
 A pattern that every field of a flat shares is either dirt, which is what a flat is for, or a Sun that stood still.
-They look alike. But the Sun trembles from frame to frame, and a flat that holds it makes other frames match worse.
+They look alike. But the Sun jitters from frame to frame, and a flat that holds it makes other frames match worse.
 """
 
 from collections.abc import Iterable, Sequence
@@ -10,7 +10,6 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from wfs_server.algorithms.intensity import subtract_plane
 from wfs_server.algorithms.spline import resample
 from wfs_server.calibration.trial_sensor import trial_sensor
 from wfs_server.config import Config
@@ -18,14 +17,15 @@ from wfs_server.errors import UnfitCalibrationError, UnusableFrameError
 from wfs_server.flags import Flag
 from wfs_server.sensor.calibration import Calibration
 from wfs_server.sensor.geometry import Geometry
+from wfs_server.sensor.pattern.measures import relative
 from wfs_server.sensor.pattern.residual import smooth_power
 
 _MIN_PATTERN = 0.003
 """Rms contrast. A fainter pattern takes under 1% from the response on granulation of 3%."""
-_TREMBLE = 3.0
+_JITTER = 3.0
 """The frames move if they differ along the pattern's gradient by so many times the power along a like pattern."""
-_MIN_TREMBLE_SAMPLES = 12
-"""Of a cell in a frame. With these, noise alone reaches `_TREMBLE` less than once in two hundred times."""
+_MIN_JITTER_SAMPLES = 12
+"""Of a cell in a frame. With these, noise alone reaches `_JITTER` less than once in two hundred times."""
 _GOOD_MATCH, _CLEAN_MATCH = 0.8, 0.9
 _FAR_WORSE = 3.0
 """A flat may raise the mismatch by this factor. Even the noise of a single frame only doubles it."""
@@ -34,27 +34,21 @@ _MAX_CELLS = 64
 _REMEDY = "Defocus the Sun or keep the telescope moving, and take it again. If the pattern is dirt, pass --force."
 
 
-def _middle(config: Config) -> Geometry:
+def _middle_region(config: Config) -> Geometry:
     """Of the region nearest the middle of the field."""
     return Geometry.from_config(config, int(np.hypot(*np.transpose(config.sensor.regions)).argmin()))
 
 
-def _relative(windows: np.ndarray) -> np.ndarray:
-    return subtract_plane(windows / np.maximum(windows.mean(axis=(-2, -1), keepdims=True), 1e-30))
-
-
-def _lit(windows: np.ndarray) -> np.ndarray:
+def _lit_numbers(windows: np.ndarray) -> np.ndarray:
     levels = windows.mean(axis=(1, 2))
     numbers = np.flatnonzero(levels >= 0.5 * np.quantile(levels, 0.75))
     return numbers[:: -(-len(numbers) // _MAX_CELLS)]
 
 
-def _trembles(frames: Sequence[np.ndarray], geometry: Geometry, numbers: np.ndarray) -> bool:
-    if (len(frames) - 1) * len(numbers) < _MIN_TREMBLE_SAMPLES:
+def _jitters(frames: Sequence[np.ndarray], geometry: Geometry, numbers: np.ndarray) -> bool:
+    if (len(frames) - 1) * len(numbers) < _MIN_JITTER_SAMPLES:
         return False
-    windows = _relative(
-        np.nan_to_num([geometry.cut(frame, geometry.window)[numbers] for frame in frames]).astype(float)
-    )
+    windows = np.array([relative(np.nan_to_num(geometry.cut(frame, geometry.window)[numbers])) for frame in frames])
     mean = windows.mean(axis=0)
     gradients = np.array(np.gradient(mean, axis=(1, 2)))
 
@@ -62,7 +56,8 @@ def _trembles(frames: Sequence[np.ndarray], geometry: Geometry, numbers: np.ndar
         return float(np.sum(np.einsum("tnyx,anyx->tna", windows - mean, patterns) ** 2))
 
     # Turned about, the gradients keep their spectrum. Granulation that sweeps past projects equally on both.
-    return power(gradients) > _TREMBLE * np.mean([power(np.rot90(gradients, k, axes=(2, 3))) for k in (1, 2, 3)])
+    by_chance = np.mean([power(np.rot90(gradients, turns, axes=(2, 3))) for turns in (1, 2, 3)])
+    return bool(power(gradients) > _JITTER * by_chance)
 
 
 class _CannotTellError(Exception):
@@ -79,7 +74,7 @@ class _Match(NamedTuple):
 
 def _match(config: Config, calibration: Calibration, frames: Sequence[np.ndarray]) -> _Match | None:
     """None if the frames give no reference."""
-    middle = config.sensor.regions[_middle(config).region or 0]
+    middle = config.sensor.regions[_middle_region(config).region or 0]
     sensor = trial_sensor(config, replace(calibration, offsets=None), regions=[middle])
     frames = [sensor.as_frame(frame) for frame in frames]
     try:
@@ -94,10 +89,10 @@ def _match(config: Config, calibration: Calibration, frames: Sequence[np.ndarray
         if region.plan.beyond_stop is not None and region.plan.beyond_stop[margin, margin]:
             raise _CannotTellError
         windows = np.nan_to_num(region.cells(frame)[:, margin:-margin, margin:-margin])
-        numbers = _lit(windows)
+        numbers = _lit_numbers(windows)
         matched = np.isin(measurement.flags, (0, Flag.STANDING))
         correlations.append(np.median((measurement.correlation * matched)[numbers]))
-        powers.append(smooth_power(_relative(windows[numbers])).mean())
+        powers.append(smooth_power(relative(windows[numbers])).mean())
     (pattern,) = sensor.supervisor.patterns
     return _Match(float(np.median(correlations)), float(np.median(powers)), pattern.response, pattern.has_seen_motion)
 
@@ -116,14 +111,14 @@ def _effect(calibration: Calibration, config: Config, frames: Sequence[np.ndarra
     without, given = (_match(config, each, frames) for each in (replace(calibration, flat=None), calibration))
     if without is None or not without.correlation:
         return "better" if given and given.correlation > _GOOD_MATCH else None
+    if given is None:
+        return "worse"
     # The same granules cancel, and leave too little to match. Others add to the detail, and stand still.
-    if (
-        given is None
-        or given.correlation < min(_GOOD_MATCH, without.correlation - 0.1)
-        or given.power < 0.1 * without.power
-        or (given.power > 1.2 * without.power and given.correlation < without.correlation + 0.02)
-        or given.response < without.response - 0.15
-    ):
+    matches_worse = given.correlation < min(_GOOD_MATCH, without.correlation - 0.1)
+    cancels = given.power < 0.1 * without.power
+    adds_detail = given.power > 1.2 * without.power and given.correlation < without.correlation + 0.02
+    responds_less = given.response < without.response - 0.15
+    if matches_worse or cancels or adds_detail or responds_less:
         return "worse"
     cleaner = given.correlation > max(without.correlation, _CLEAN_MATCH) and given.power < 0.9 * without.power
     return "better" if cleaner else "none"
@@ -140,12 +135,12 @@ def judge_flat(
     """Raise InputError if the flat shows the Sun. `frames` are some of the flat's own.
 
     It is tried beside the calibration `in_force` on the `later` frames, or on its own if there are none. Each of
-    `scenes` is a few frames of the Sun from one moment. Some may show only the dirt, so it has to spoil them all.
+    `scenes` is a few frames of the Sun from one moment. Some may show only the dirt, so it has to worsen them all.
     """
-    geometry = _middle(config)
+    geometry = _middle_region(config)
     windows = geometry.cut(calibration.flat_light(geometry), geometry.window).astype(float)
-    numbers = _lit(windows)
-    shared = resample(_relative(windows[numbers]), *geometry.remainders[:, numbers]).mean(axis=0)
+    numbers = _lit_numbers(windows)
+    shared = resample(relative(windows[numbers]), *geometry.remainders[:, numbers]).mean(axis=0)
     contrast = np.sqrt(max(smooth_power(shared[None])[0], 0))
     if contrast < _MIN_PATTERN:
         return
@@ -159,5 +154,5 @@ def judge_flat(
         raise UnfitCalibrationError(f"{shown}, and frames match worse with it than without.", _REMEDY)
     if loses:
         raise UnfitCalibrationError(f"{shown}, and later frames match worse with it than they do now.", _REMEDY)
-    if "better" not in effects and _trembles(frames, geometry, numbers):
+    if "better" not in effects and _jitters(frames, geometry, numbers):
         raise UnfitCalibrationError(f"{shown}, which trembles from frame to frame as dirt does not.", _REMEDY)

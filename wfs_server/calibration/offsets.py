@@ -17,11 +17,11 @@ from wfs_server.sensor.setup import Setup
 MAX_UNCERTAINTY_PX = 0.1
 """On the default sensor this is 0.04″, which costs a loop a few per cent of its Strehl ratio."""
 _BLOCKS = 16
-"""The frames are measured in so many blocks, which is enough to see how long the air remembers."""
+"""The frames are measured in so many blocks, which is enough to see the correlation time of the air."""
 _FEWEST_BLOCKS = 3
 """With fewer, scatter cannot be told from a trend."""
 _LEAST_FREEDOM = 0.25
-"""Blocks that all follow one trend show only a part of their error. It is then taken as twice their scatter."""
+"""Blocks that all follow one trend show only a fraction of their error. It is then taken as twice their scatter."""
 
 
 class Offsets(NamedTuple):
@@ -47,11 +47,12 @@ def error_of_mean(series: np.ndarray) -> float | None:
     squares, count = np.sum(about_mean**2), len(series)
     if not squares:
         return 0.0
-    seen = np.sum(about_mean[1:] * about_mean[:-1]) / squares
+    lag_one = np.sum(about_mean[1:] * about_mean[:-1]) / squares
     # Taking out a short series' own mean hides about this much of its correlation.
-    correlation = np.clip(seen + (1 + 3 * seen) / count, 0, 1)
+    correlation = np.clip(lag_one + (1 + 3 * lag_one) / count, 0, 1)
     independent = count * (1 - correlation) / (1 + correlation)
-    return float(np.sqrt(squares / np.isfinite(series).sum() / max(independent - 1, _LEAST_FREEDOM)))
+    variance = squares / np.isfinite(series).sum()
+    return float(np.sqrt(variance / max(independent - 1, _LEAST_FREEDOM)))
 
 
 def offsets_of(setup: Setup, frames: Iterable[np.ndarray], count: int, force: bool = False) -> Offsets:

@@ -27,7 +27,8 @@ def _effects(calibration: Calibration, config: Config) -> tuple[int, list[int]]:
     calibration.check(config)
     regions = [Geometry.from_config(config, number) for number in range(len(config.sensor.regions))]
     found = [calibration.corrections(geometry, config.camera.full_scale) for geometry in regions]
-    masked = [r * regions[0].count + number for r, each in enumerate(found) for number in each.spoilt]
+    count = regions[0].count
+    masked = [region * count + number for region, each in enumerate(found) for number in each.spoilt]
     return sum(each.bad_count for each in found), masked
 
 

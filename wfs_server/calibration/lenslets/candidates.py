@@ -31,7 +31,7 @@ from wfs_server.config.models import MAX_SUBAPERTURES
 from wfs_server.errors import InputError
 
 _UNBROKEN = 0.02
-"""Where dark gaps part the lenslets, under this fraction of the light is in wider patches."""
+"""Where dark gaps separate the lenslets, under this fraction of the light is in wider patches."""
 _SAME_AREA = 0.1
 """Two lattices whose cells differ by less than this fraction are one."""
 _HARMONICS = 3
@@ -45,7 +45,7 @@ _NO_SEAMS = (
 
 
 def _steps_found(image: np.ndarray, lit: np.ndarray) -> Iterator[np.ndarray | None]:
-    """Yield from the whole frame first where dark gaps part the lenslets. Else the pupil's outline misleads."""
+    """Yield from the whole frame first where dark gaps separate the lenslets. Else the pupil's outline misleads."""
     whole = periods.find_steps(image)
     if whole is not None:
         wider_than_a_lenslet = ndimage.minimum_filter(lit, int(2 * REACH * abs(whole[1])), mode="constant")
@@ -105,7 +105,7 @@ class _Frame:
                 raise InputError(*_TOO_MANY)
 
     def readings(self, basis: np.ndarray, patches: np.ndarray) -> Iterator[tuple[Kind, Tiling, bool]]:
-        """Yield what the cells may show, where they then lie, and whether no origin is clearly better."""
+        """Yield a kind, its cells and `Lattice.aligned`: from the dark gaps, the seams and the pupil's rim."""
         agreement = Agreement(self.image, basis, highest(self.light))
         tiling = _tiling_on_gaps(patches, basis, agreement)
         if self.given_kind != "touching" and agreement.misfit(tiling.origin) <= agreement.straddling_limit:
@@ -117,7 +117,7 @@ class _Frame:
             elif self.given_kind:
                 yield self.given_kind, tiling, True
             if shown == "stops" and not agreement.has_a_rim:
-                # Nothing would speak against another origin, so the dark gaps decide.
+                # No rim would speak against cells that lie across the gaps, and the gaps would match in the trial.
                 return
         on_seams = fit_seams(self.light, self.lit, basis, staggered=layout_of(basis) in ("hex", "skewed"))
         by_the_rim = Tiling(agreement.best_origin, basis) if agreement.prefers_an_origin else None
@@ -125,10 +125,11 @@ class _Frame:
             misfit, points = agreement.misfit(tiling.origin), tiling.points(patches.shape)
             if misfit > agreement.straddling_limit:
                 continue
+            aligned = by_the_rim is None or misfit <= agreement.aligned_limit
             kind = self.given_kind or field_shape.kind_of(self.light, points, tiling.basis)
-            yield kind, tiling, misfit <= agreement.aligned_limit
+            yield kind, tiling, aligned
             if kind != "touching" and not self.given_kind and field_shape.is_filled(self.light, points, tiling.basis):
-                yield "touching", tiling, misfit <= agreement.aligned_limit
+                yield "touching", tiling, aligned
 
     def placed(self, kind: Kind, tiling: Tiling, patches: np.ndarray) -> Lattice:
         """Return the lenslets that lie on `tiling` and show `kind`, or raise InputError if there are none."""

@@ -39,7 +39,7 @@ class Lattice:
     missed: int = 0
     """How many lenslets' worth of light has no lenslet near it."""
     aligned: bool = True
-    """Whether no other origin would place the cells better."""
+    """False if seams have placed the cells, and the pupil's rim would place them clearly better."""
     blank: bool = False
     """A single field with no scene, which touching cells would resemble."""
 

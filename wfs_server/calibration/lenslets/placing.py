@@ -93,7 +93,8 @@ def place_lenslets(
         moves = fitted - points[members]
         if np.abs(moves).max() < _ON_THE_LATTICE * pitch / 2:
             break
-        points = points + moves[spatial.KDTree(indices[members]).query(indices)[1]]
+        nearest_member = spatial.KDTree(indices[members]).query(indices)[1]
+        points = points + moves[nearest_member]
     misses = np.abs(found - fitted)
     if not np.nanmedian(misses) < _ON_THE_LATTICE * pitch / 2:
         raise InputError(*NOT_FOUND)
@@ -114,6 +115,7 @@ def missed_light(light: np.ndarray, centres: np.ndarray, pitch: float, kind: Kin
     y, x = (np.arange(round(pitch), side - round(pitch), step) for side in light.shape)
     places = x + 1j * y[:, None]
     bright = smooth[np.ix_(y, x)] > WELL_LIT * np.median(sample(smooth, centres))
-    bright[bright] = spatial.KDTree(pairs(centres)).query(pairs(places[bright]))[0] > pitch
+    distances = spatial.KDTree(pairs(centres)).query(pairs(places[bright]))[0]
+    bright[bright] = distances > pitch
     areas = np.bincount(ndimage.label(bright)[0][bright]) * step**2 / pitch**2
     return round(areas[areas > _SPECK_AREA].sum())

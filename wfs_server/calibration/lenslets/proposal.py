@@ -127,7 +127,8 @@ def _cells(lattice: Lattice, light: np.ndarray, known: Known) -> tuple[dict[str,
             "If the lit patches are the source itself, give --figure, and if the fields touch, --touching.",
         )
     limit = _largest_cell(lattice, light, wanted.regions, limit, inner)
-    room = np.min([room, *(_frame_room(lattice.centres + offset, light.shape) for offset in wanted.regions)], axis=0)
+    for offset in wanted.regions:
+        room = np.minimum(room, _frame_room(lattice.centres + offset, light.shape))
     window, search = _window_and_search(lattice, limit, wanted)
     cell = window + 2 * search
     keys: dict[str, Any] = {"window": window, "search": search}

@@ -20,7 +20,7 @@ from wfs_server.calibration.lenslets.periods import (
 
 _SEAM = 0.8
 """Px: the half width of the gradient across the border of two cells."""
-_PIXELS = 6000
+_STEEPEST_PIXELS = 6000
 """The steepest pixels, which are enough to place the borders."""
 _CLEAR_LEAD = 0.2
 """The best place for the borders must beat any other by this fraction of what it has above the mean."""
@@ -88,9 +88,9 @@ def _placed(tiling: Tiling, pixels: np.ndarray, weights: np.ndarray) -> tuple[fl
     return scores.max(), lead, tiling._replace(origin=origin)
 
 
-def _fitted(energy: np.ndarray, basis: np.ndarray, staggered: bool) -> Tiling | None:
+def _tiling_on(energy: np.ndarray, basis: np.ndarray, staggered: bool) -> Tiling | None:
     """The tiling whose borders lie where `energy` is high, or None if no place for them stands out."""
-    count = min(_PIXELS, energy.size // 8)
+    count = min(_STEEPEST_PIXELS, energy.size // 8)
     y, x = np.unravel_index(np.argpartition(energy, -count, axis=None)[-count:], energy.shape)
     if not energy.any():
         return None
@@ -122,10 +122,10 @@ def fit_seams(image: np.ndarray, lit: np.ndarray, basis: np.ndarray, staggered: 
     excess = np.maximum(image - OVERLAP * np.median(image[image > LIT * lit_level(image)]), 0)
     nets = ndimage.find_objects(ndimage.label(excess)[0])
     if any(min(span.stop - span.start for span in net) > 2 * abs(basis[1]) for net in nets):
-        return _fitted(ndimage.gaussian_filter(excess, 1) ** 2, basis, staggered)
+        return _tiling_on(ndimage.gaussian_filter(excess, 1) ** 2, basis, staggered)
     outlined = has_surround(lit, cell_area(basis))
-    if outlined and (tiling := _fitted(np.sum(np.square(np.gradient(image)), axis=0), basis, staggered)):
+    if outlined and (tiling := _tiling_on(np.sum(np.square(np.gradient(image)), axis=0), basis, staggered)):
         return tiling
     # Granules are as steep as a seam, but the optics leave them smooth from one pixel to the next.
     kinks = sum(ndimage.correlate1d(image, [1, -4, 6, -4, 1], axis) ** 2 for axis in (0, 1))
-    return _fitted(kinks * ndimage.minimum_filter(lit, 9, mode="constant"), basis, staggered)
+    return _tiling_on(kinks * ndimage.minimum_filter(lit, 9, mode="constant"), basis, staggered)

@@ -21,7 +21,7 @@ from wfs_server.sensor.geometry import Geometry
 from wfs_server.sensor.pattern.measures import relative
 
 _GOOD = 0.9
-"""Configs with this fraction of their tilts valid measure equally well."""
+"""Configs that cover the light, with this fraction of their tilts valid, measure equally well."""
 _POOR = 0.7
 """Under this fraction a config is not written. Real frames in poor seeing, with their dim rims, give over 0.8."""
 _STRAY = 0.03
@@ -76,7 +76,8 @@ class Trial(NamedTuple):
     def rank(self) -> Rank:
         lattice = self.proposal.lattice
         covers_the_light = lattice.missed <= _STRAY * len(lattice.centres)
-        return Rank(covers_the_light, min(self.valid, _GOOD), lattice.aligned)
+        valid = min(self.valid, _GOOD) if covers_the_light else self.valid
+        return Rank(covers_the_light, valid, lattice.aligned)
 
     def refusal(self) -> InputError | None:
         """Return why the config should not be used, or None if it may be."""
@@ -175,12 +176,13 @@ def try_out(proposal: Proposal, footage: Footage, may_be_flat: bool) -> Trial:
 
 
 def best_trial(candidates: Iterable[Lattice], footage: Footage, known: Known) -> Trial:
-    """Return the trial of the highest rank, and of equals the first. With none it raises InputError."""
+    """Return the trial of the highest rank, and of equals the first. The top rank ends the search."""
     trials: list[Trial] = []
     refusals = []
     for lattice in candidates:
         try:
             for proposal in proposals(lattice, footage, known):
+                # Frames in which any config has matched something are no flat, though other cells show no scene.
                 may_be_flat = not any(trial.valid for trial in trials)
                 trials.append(try_out(proposal, footage, may_be_flat))
                 if trials[-1].rank == _TOP_RANK:

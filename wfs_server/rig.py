@@ -14,6 +14,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
+from wfs_server.closing import Closing
 from wfs_server.config import Config, dump_config
 from wfs_server.config.reader import with_changes
 from wfs_server.errors import WfsError
@@ -172,7 +173,7 @@ class Service:
         return self.start()
 
 
-class Rig:
+class Rig(Closing):
     """A config with free endpoints, saved in `folder`, and the processes and subscribers that use it.
 
     `changes` are config tables, such as `sensor={"refine": True}`.
@@ -282,9 +283,3 @@ class Rig:
         for child in reversed(self.children):
             child.stop()
         self._held.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()

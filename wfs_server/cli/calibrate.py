@@ -163,8 +163,9 @@ def bad_pixels(
 ) -> None:
     """Mark bad pixels besides those that the dark and the flat show."""
     from wfs_server.calibration import changes, stored
+    from wfs_server.calibration.averaging import mean_of
 
-    rows, columns = open_frames(mask, read_config(config).camera.shape, hdu).mean().nonzero()
+    rows, columns = mean_of(open_frames(mask, read_config(config).camera.shape, hdu)).nonzero()
     pixels = list(zip(columns.tolist(), rows.tolist(), strict=True))
 
     def alone(settings: "Config") -> dict[str, Any]:

@@ -2,13 +2,13 @@
 
 import time
 from collections import Counter
-from typing import Self
 
 from rich.console import Console
 from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
+from wfs_server.closing import Closing
 from wfs_server.flags import describe_flags
 from wfs_server.protocol.slopes import NO_CAMERA, Slopes
 from wfs_server.protocol.status import Status, Verdict
@@ -62,7 +62,7 @@ def daemon_figures(status: Status, slopes: Slopes | None) -> dict[str, str]:
     return figures | ({"warning": " ".join(status.warnings)} if status.warnings else {})
 
 
-class Display:
+class Display(Closing):
     def __init__(self, stderr: bool = False) -> None:
         self._console = Console(stderr=stderr)
         self._live = Live(console=self._console, auto_refresh=False) if self._console.is_terminal else None
@@ -87,9 +87,6 @@ class Display:
         self._live.start()
         self._live.update(table, refresh=True)
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
+    def close(self) -> None:
         if self._live:
             self._live.stop()

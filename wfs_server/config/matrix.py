@@ -1,6 +1,7 @@
 """The files that `modes.matrix` and `seeing.interaction` name."""
 
 import warnings
+from collections import ChainMap
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -32,14 +33,19 @@ def image_of(path: str | Path, number: int, hdus: "HDUList", dtype: type = float
     return np.asarray(stored.byteswap().astype(float) * cards.get("BSCALE", 1) + cards.get("BZERO", 0), dtype)
 
 
-def _load(path: str) -> np.ndarray:
-    with open(path, "rb") as file:  # noqa: PTH123
-        if file.read(6) == b"\x93NUMPY":
-            return np.asarray(np.load(path), float)
+def first_image(path: str, dtype: type = float) -> tuple[np.ndarray, Mapping[str, Any]]:
+    """Return the first image of a FITS file, and its cards over those of the primary header."""
     from astropy.io import fits
 
     with warnings.catch_warnings(action="ignore"), fits.open(path) as hdus:
-        return image_of(path, hdus.index(next(hdu for hdu in hdus if hdu.is_image and hdu.size)), hdus)
+        image = next(hdu for hdu in hdus if hdu.is_image and hdu.size)
+        return image_of(path, hdus.index(image), hdus, dtype), ChainMap(image.header, hdus[0].header)
+
+
+def _load(path: str) -> np.ndarray:
+    with open(path, "rb") as file:  # noqa: PTH123
+        is_numpy = file.read(6) == b"\x93NUMPY"
+    return np.asarray(np.load(path), float) if is_numpy else first_image(path)[0]
 
 
 def _read(path: str, name: str) -> np.ndarray:

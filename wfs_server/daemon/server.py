@@ -9,11 +9,11 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
-from typing import Self
 
 import zmq
 
 from wfs_server import _native
+from wfs_server.closing import Closing
 from wfs_server.config import Config
 from wfs_server.daemon import keeper, previewer, realtime, reporter
 from wfs_server.daemon.commands import Commands
@@ -39,7 +39,7 @@ _RECENT = 32
 """Room for those of two status intervals."""
 
 
-class Daemon:
+class Daemon(Closing):
     """Binds its endpoints when made. `run` measures frames until `stop`."""
 
     def __init__(self, config: Config, calibrated: bool = True) -> None:
@@ -168,10 +168,7 @@ class Daemon:
         """Safe in a signal handler."""
         self.loop.stop()
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
+    def close(self) -> None:
         self._stopped.set()
         self._started.set()
         deadline = time.monotonic() + _JOIN_S

@@ -2,12 +2,12 @@
 
 import operator
 import time
-from typing import Self
 
 import numpy as np
 import zmq
 from numpy.typing import ArrayLike
 
+from wfs_server.closing import Closing
 from wfs_server.config import Config
 from wfs_server.devices.milk import StreamWriter, stream_path
 from wfs_server.errors import ConfigError, InputError
@@ -27,7 +27,7 @@ def _count(value: int, name: str) -> int:
     raise InputError(f"{name} = {value!r:.40} must be an integer from 0 to 2^63 - 1.")
 
 
-class FramePublisher:
+class FramePublisher(Closing):
     """A publisher sends frames from your own camera code to a daemon that runs with the same config.
 
     `camera.source` must be "zmq" or "milk". Sending never waits for the daemon, which may start later or restart.
@@ -104,9 +104,3 @@ class FramePublisher:
         if self._end is not None:
             self._end.close()
         self._end = None
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()

@@ -117,6 +117,3 @@ class FrameFiles:
         for file in self._files:
             with reading(file.path):
                 yield from map(np.flipud, file.read()) if file.path in self._turned else file.read()
-
-    def mean(self) -> np.ndarray:
-        return np.asarray(sum(frame.astype(float) for frame in self)) / len(self)

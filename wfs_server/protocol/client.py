@@ -3,10 +3,11 @@
 import math
 import time
 from collections.abc import Callable, Iterator
-from typing import Generic, Self, TypeVar
+from typing import Generic, TypeVar
 
 import zmq
 
+from wfs_server.closing import Closing
 from wfs_server.protocol import sockets
 from wfs_server.protocol.slopes import Slopes, decode_slopes
 
@@ -17,7 +18,7 @@ _TICK_S = 0.001
 """ZeroMQ waits in whole multiples of this."""
 
 
-class Subscriber(Generic[T]):
+class Subscriber(Closing, Generic[T]):
     """A subscriber receives one kind of message. With `newest`, a slow reader gets the latest, and else each one."""
 
     def __init__(self, endpoint: str, decode: Callable[[bytes], T], newest: bool = True, timeout: float | None = None):
@@ -80,12 +81,6 @@ class Subscriber(Generic[T]):
     def close(self) -> None:
         """Close the socket, which also ends a loop over the messages. Leaving a `with` block does this."""
         self.socket.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
 
 class TiltSubscriber(Subscriber[Slopes]):

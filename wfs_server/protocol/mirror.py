@@ -1,7 +1,7 @@
 """Requests to the simulator's mirrors, and the client that sends them."""
 
 import itertools
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 
 import msgpack
 import numpy as np
@@ -9,6 +9,7 @@ import zmq
 from numpy.typing import ArrayLike
 from pydantic import ConfigDict, Field, model_validator
 
+from wfs_server.closing import Closing
 from wfs_server.config.fields import Integer, Number, Point, Switch
 from wfs_server.config.simulator import Angle, LiveKeys
 from wfs_server.errors import EndpointError, ProtocolError
@@ -79,7 +80,7 @@ def _move(dm: ArrayLike, tip_tilt: ArrayLike, frame: int | None) -> dict[str, An
     return arguments if frame is None else arguments | {"frame": int(frame)}
 
 
-class MirrorClient:
+class MirrorClient(Closing):
     def __init__(self, endpoint: str, timeout: float = 20.0) -> None:
         self._endpoint, self._timeout = endpoint, timeout
         self._socket = sockets.connect(zmq.DEALER, endpoint, sndtimeo=round(1000 * timeout))
@@ -121,9 +122,3 @@ class MirrorClient:
 
     def close(self) -> None:
         self._socket.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()

@@ -6,10 +6,11 @@ import math
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import zmq
 
+from wfs_server.closing import Closing
 from wfs_server.config import Config
 from wfs_server.errors import ConfigError
 from wfs_server.protocol import sockets
@@ -55,7 +56,7 @@ class Pacer:
         self._due = max(self._due, time.monotonic() - self._period / 2) + self._period
 
 
-class SimulatedCamera:
+class SimulatedCamera(Closing):
     """Binds its endpoints when made. `run` sends frames until `stop`."""
 
     def __init__(self, config: Config) -> None:
@@ -171,8 +172,5 @@ class SimulatedCamera:
         """Safe in a signal handler."""
         self._stopping = True
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
+    def close(self) -> None:
         self._resources.close()

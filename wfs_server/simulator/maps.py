@@ -1,11 +1,10 @@
 """Images over the pupil that a user supplies as FITS: its transmission, and the shapes of a mirror."""
 
-import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from wfs_server.config.matrix import image_of
+from wfs_server.config.matrix import first_image
 from wfs_server.errors import ConfigError
 from wfs_server.files.tables import METRES
 
@@ -34,16 +33,6 @@ class PupilMap(NamedTuple):
         return y / self.steps[1] + (rows - 1) / 2, x / self.steps[0] + (columns - 1) / 2
 
 
-def _load(path: str) -> tuple[np.ndarray, dict[str, Any]]:
-    from astropy.io import fits
-
-    with warnings.catch_warnings(action="ignore"), fits.open(path) as hdus:
-        image = next(hdu for hdu in hdus if hdu.is_image and hdu.size)
-        keys = ("CDELT1", "CDELT2", "CUNIT1", "CUNIT2", "BUNIT")
-        cards = {key: image.header.get(key, hdus[0].header.get(key)) for key in keys}
-        return image_of(path, hdus.index(image), hdus, np.float32), cards
-
-
 def _step(length: object, unit: object) -> float | None:
     """Return the metres that a CDELT card and its CUNIT give, if they give any."""
     name = str(unit or "").strip().lower()
@@ -58,7 +47,8 @@ def _step(length: object, unit: object) -> float | None:
 def read_map(path: str, name: str, sides: tuple[str, ...]) -> PupilMap:
     """Read an image with these `sides`. `name` starts each error."""
     try:
-        values, cards = _load(path)
+        values, header = first_image(path, np.float32)
+        cards = {key: header.get(key) for key in ("CDELT1", "CDELT2", "CUNIT1", "CUNIT2", "BUNIT")}
     except Exception as error:  # astropy has no one class for a damaged file
         cause = getattr(error, "strerror", None) or "it is not a whole FITS image"
         raise ConfigError(f"{name} cannot be read: {cause}.") from None

@@ -141,9 +141,7 @@ class Atmosphere:
     def __init__(self, config: Config, interaction: ArrayLike | None = None) -> None:
         self._config, self._regions = config, len(config.sensor.regions)
         self._centres = pupil(config)[0]
-        self._interaction = (
-            read_interaction(config) if interaction is None else checked_interaction(interaction, config)
-        )
+        self.interaction = read_interaction(config) if interaction is None else checked_interaction(interaction, config)
         self._fits: tuple[bytes, _Fits] | None = None
 
     def _arranged(self, tilts: ArrayLike, times: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
@@ -167,7 +165,7 @@ class Atmosphere:
         counts = known.sum(axis=(1, 2))
         frames = np.flatnonzero(counts > _MIN_VALID * counts.max(initial=0))
         working = np.flatnonzero((known[frames].sum(axis=0) > _MIN_VALID * len(frames)).all(axis=0))
-        if self._interaction is None:
+        if self.interaction is None:
             most = min(_MOST_SUBAPERTURES, _MOST_TILTS // (2 * self._regions))
         else:
             most = (_MOST_TILTS_IN_A_LOOP if self._regions == 1 else _MOST_TILTS) // (2 * self._regions)
@@ -175,7 +173,7 @@ class Atmosphere:
 
     def _fits_for(self, used: np.ndarray) -> _Fits:
         if self._fits is None or self._fits[0] != used.tobytes():
-            self._fits = used.tobytes(), _Fits(self._config, used, self._interaction)
+            self._fits = used.tobytes(), _Fits(self._config, used, self.interaction)
         return self._fits[1]
 
     def estimate(
@@ -251,7 +249,7 @@ class Atmosphere:
             found.r0 = layers.fried_parameter(strength) if may_be_rough else None
             return
         found.loop_closed = suppressed
-        if found.loop_closed and self._interaction is None:
+        if found.loop_closed and self.interaction is None:
             found.notes.append("The loop seems closed, so there is no r0. Give its interaction matrix.")
         elif found.loop_closed and not fits.low:
             found.notes.append(

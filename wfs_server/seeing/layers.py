@@ -4,7 +4,7 @@ This is S-DIMM+ (Scharmer and van Werkhoven 2010). With one layer and one region
 """
 
 import numpy as np
-from scipy import linalg, optimize
+from numpy import linalg
 
 from wfs_server.seeing.model import WAVELENGTH
 
@@ -80,6 +80,10 @@ class LayerFit:
         projected = np.append(self._layers @ measured, self._noise @ measured).astype(float)
         count = len(projected) if noise is None else len(self._layers)
         projected = (projected - (noise or 0) * self._normal[-1])[:count]
+        if count == 1:
+            return np.asarray(np.maximum(projected / self._normal[0, 0], 0))
+        from scipy import optimize
+
         # The root of the normal matrix gives the same least squares from a few rows.
         sizes, axes = linalg.eigh(self._normal[:count, :count])
         roots = np.sqrt(np.maximum(sizes, np.finfo(np.float32).eps ** 2 * sizes[-1]))

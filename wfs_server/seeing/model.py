@@ -1,9 +1,10 @@
 """The covariance that a thin Kolmogorov layer gives the Z-tilts of two subapertures."""
 
 import functools
+import math
 
 import numpy as np
-from scipy import fft, ndimage
+from numpy import fft
 
 from wfs_server.config import Config
 from wfs_server.pupil.geometry import PupilGrid
@@ -19,8 +20,18 @@ _PERIODS = 3
 """The table repeats after so many times the greatest separation. Larger eddies only tilt all subapertures alike."""
 _LEAST_PERIOD = 80
 """Subapertures."""
+_FAST_MULTIPLE = 128
+"""A side that is a multiple of this transforms quickly."""
 _ROUNDING_M = 1e-4
 """Separations that agree to this are looked up once."""
+
+
+def _spline_taps(places: np.ndarray, period: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the four indices and weights of a cubic B-spline. SciPy has one, but would add 40 MB to the daemon."""
+    indices = np.add.outer(np.arange(-1, 3), np.floor(places))
+    distances = np.abs(places - indices)
+    weights = (2 - distances) ** 3 / 6 - np.maximum(1 - distances, 0) ** 3 * 2 / 3
+    return indices.astype(int) % period, weights
 
 
 class TiltCovariance:
@@ -29,13 +40,14 @@ class TiltCovariance:
     def __init__(self, config: Config, reach: float) -> None:
         width, lattice = config.seeing.subaperture, PupilGrid.of(config)
         self._step = width / _STEPS
-        side = fft.next_fast_len(int(max(_PERIODS * reach, _LEAST_PERIOD * width) / self._step), real=True)
+        period = max(_PERIODS * reach, _LEAST_PERIOD * width)
+        side = _FAST_MULTIPLE * math.ceil(round(period / self._step) / _FAST_MULTIPLE)
         self._down, self._across = fft.fftfreq(side, self._step), fft.rfftfreq(side, self._step)
         squares = self._down[:, None] ** 2 + self._across**2
         squares[0, 0] = np.inf
         power = _KOLMOGOROV * squares ** (-11 / 6) * (WAVELENGTH / (2 * np.pi * ARCSEC) / (side * self._step)) ** 2
         x, y = self._z_tilt_filters(width, lattice)
-        self._spectra = np.array([x * x, x * y, y * y]) * power
+        self._spectra = [first * second * power for first, second in ((x, x), (x, y), (y, y))]
         self._window = config.sensor.window * config.sensor.plate_scale * ARCSEC
 
     def _z_tilt_filters(self, width: float, lattice: PupilGrid) -> np.ndarray:
@@ -47,25 +59,26 @@ class TiltCovariance:
         kernels = [inside * along / np.sum(inside * along**2) / width for along in (points.real, points.imag)]
         return np.array([(down @ kernel @ across.T).imag for kernel in kernels])
 
-    def _table(self, height: float) -> np.ndarray:
+    def _tables(self, height: float) -> list[np.ndarray]:
         # A window averages the directions within it, which part with the height.
         footprint = height * self._window
         passed = (np.sinc(footprint * self._down)[:, None] * np.sinc(footprint * self._across)) ** 2
         # Dividing by a cubic spline's own response gives its coefficients.
         down, across = ((2 + np.cos(2 * np.pi * f * self._step)) / 3 for f in (self._down, self._across))
-        return np.asarray(
-            fft.irfft2(self._spectra * (passed / down[:, None] / across), (len(down),) * 2, norm="forward")
-        )
+        gain = passed / down[:, None] / across
+        return [fft.irfft2(spectrum * gain, (len(down),) * 2, norm="forward") for spectrum in self._spectra]
 
     @functools.cached_property
-    def _ground(self) -> np.ndarray:
-        return self._table(0)
+    def _ground(self) -> list[np.ndarray]:
+        return self._tables(0)
 
     def at(self, separations: np.ndarray, height: float = 0) -> np.ndarray:
         """Return xx, xy and yy in arcsec², at `separations` given as x + iy in metres."""
-        places = np.array([separations.imag, separations.real]) / self._step
-        tables = self._table(height) if height else self._ground
-        return np.array([ndimage.map_coordinates(table, places, mode="grid-wrap", prefilter=False) for table in tables])
+        tables = self._tables(height) if height else self._ground
+        rows, down = _spline_taps(separations.imag / self._step, len(self._down))
+        columns, across = _spline_taps(separations.real / self._step, len(self._down))
+        weights = down[:, None] * across
+        return np.array([np.sum(table[rows[:, None], columns] * weights, axis=(0, 1)) for table in tables])
 
 
 class Pairs:

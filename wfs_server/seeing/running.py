@@ -5,18 +5,14 @@ from collections import deque
 from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from wfs_server.config import Config
-from wfs_server.config.matrix import read_interaction
 from wfs_server.errors import WfsError
 from wfs_server.logs import RateLimitedLog
 from wfs_server.measurement import Measurement
-
-if TYPE_CHECKING:
-    from wfs_server.seeing.estimate import Atmosphere
+from wfs_server.seeing.estimate import Atmosphere
 
 log = logging.getLogger(__name__)
 
@@ -31,35 +27,23 @@ _LEAST_CHUNK = 400
 """Frames."""
 
 
-class _Estimator:
-    """Loads SciPy and makes its models only when there are tilts, so that a daemon starts without them."""
-
-    def __init__(self, config: Config) -> None:
-        self._config, self._interaction = config, read_interaction(config)
-        self._atmosphere: Atmosphere | None = None
-
-    def r0_of(self, measurements: Sequence[Measurement]) -> float | None:
-        """These frames need not follow each other, so their noise is what `sigma` says."""
-        valid = np.array([m.valid for m in measurements])
-        if len(valid) < FEWEST_FRAMES or not valid.any():
-            return None
-        if self._atmosphere is None:
-            from wfs_server.seeing.estimate import Atmosphere
-
-            self._atmosphere = Atmosphere(self._config, self._interaction)
-        tilts = np.where(valid[:, None], [m.tilts for m in measurements], np.nan)
-        noise = np.sum(np.square([m.sigma for m in measurements]), dtype=float) / (2 * valid.sum())
-        # A loop leaves so few patterns alone that a short run tells nothing.
-        rough_from = FEWEST_FRAMES if self._interaction is None else None
-        times = np.arange(len(tilts))
-        return self._atmosphere.estimate(tilts, times, float(noise), with_wind=False, rough_from=rough_from).r0
+def _r0_of(atmosphere: Atmosphere, measurements: Sequence[Measurement]) -> float | None:
+    """These frames need not follow each other, so their noise is what `sigma` says."""
+    valid = np.array([m.valid for m in measurements])
+    if not valid.any():
+        return None
+    tilts = np.where(valid[:, None], [m.tilts for m in measurements], np.nan)
+    noise = np.sum(np.square([m.sigma for m in measurements]), dtype=float) / (2 * valid.sum())
+    # A loop leaves so few patterns alone that a short run tells nothing.
+    rough_from = FEWEST_FRAMES if atmosphere.interaction is None else None
+    return atmosphere.estimate(tilts, np.arange(len(tilts)), float(noise), with_wind=False, rough_from=rough_from).r0
 
 
 class RecentR0:
     """Over the latest batches. It works in a thread of its own, and reads the matrix anew when its file changes."""
 
     def __init__(self, config: Config) -> None:
-        self._config, self._estimator = config, _Estimator(config)
+        self._config, self._atmosphere = config, Atmosphere(config)
         self._version = self._file_version()
         self._batches: deque[Sequence[Measurement]] = deque(maxlen=_RECENT_BATCHES)
         self._worker, self._complaints = ThreadPoolExecutor(1), RateLimitedLog(log)
@@ -76,12 +60,12 @@ class RecentR0:
 
     def _read_anew(self) -> None:
         try:
-            self._estimator = _Estimator(self._config)
+            self._atmosphere = Atmosphere(self._config)
         except WfsError as error:
             self._complaints.warning(f"keeping the interaction matrix that was read before: {error}")
 
     def _estimate(self, measurements: Sequence[Measurement]) -> float | None:
-        return self._estimator.r0_of(measurements) if len(measurements) >= STEADY_FRAMES else None
+        return _r0_of(self._atmosphere, measurements) if len(measurements) >= STEADY_FRAMES else None
 
     def reset(self) -> None:
         """Forget the frames so far."""
@@ -108,12 +92,12 @@ class WholeRunR0:
     """Over all that is added."""
 
     def __init__(self, config: Config) -> None:
-        self._estimator = _Estimator(config)
+        self._atmosphere = Atmosphere(config)
         self._waiting: list[Measurement] = []
         self._strength, self._frames = 0.0, 0
 
     def _take_the_waiting(self) -> None:
-        if r0 := self._estimator.r0_of(self._waiting):
+        if r0 := _r0_of(self._atmosphere, self._waiting):
             self._strength += len(self._waiting) * r0 ** (-5 / 3)
             self._frames += len(self._waiting)
         self._waiting = []

@@ -1,7 +1,7 @@
 """A run of tilts with its flags and gaps, and the covariances that it gives."""
 
 import numpy as np
-from scipy import fft
+from numpy import fft
 
 _MOST_PRODUCTS = 1e9
 """Of the multiplications for one covariance. A large sensor has so many tilts that fewer frames serve it."""
@@ -98,7 +98,7 @@ class Series:
         return np.asarray(variances > np.median(variances) * (_EDGE_VARIANCE + _SIGMAS * np.sqrt(2 / frames)))
 
     def _independent(self, amounts: np.ndarray) -> float:
-        length = fft.next_fast_len(2 * len(self), real=True)
+        length = 2 ** (2 * len(self)).bit_length()
         likeness = fft.irfft(np.sum(np.abs(fft.rfft(amounts, length)) ** 2, axis=0), length)[: len(self)]
         lasting = likeness[: np.argmax(likeness <= 0)]
         return float(len(self) / max(2 * lasting.sum() / max(likeness[0], 1e-30) - 1, 1))

@@ -3,7 +3,6 @@
 import functools
 
 import numpy as np
-from scipy import optimize
 
 from wfs_server.seeing.layers import LayerFit
 from wfs_server.seeing.model import Pairs, TiltCovariance
@@ -95,6 +94,8 @@ class WindFit:
 
     def _with_another_wind(self, measured: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the moves and the shares of the winds that fit best: the `known` ones, fitted anew, and one more."""
+        from scipy import optimize
+
         pattern = functools.cache(self._pattern)
 
         def fitted(moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

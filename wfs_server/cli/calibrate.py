@@ -15,7 +15,9 @@ from wfs_server.cli.geometry import Hdu, geometry, open_frames, refuse_lone_hdu
 from wfs_server.errors import EndpointError, InputError, UnfitCalibrationError
 
 if TYPE_CHECKING:
-    from wfs_server.config import Config
+    from wfs_server.sensor.calibration import Calibration
+
+    Change = Callable[[Calibration], Calibration]
 
 app = typer.Typer(
     help="Find the lenslets, and calibrate from files or in a running daemon.",
@@ -44,14 +46,14 @@ def _daemon_status(config: Path | None) -> dict[str, Any] | None:
         return None
 
 
-def _change(
-    config: Path | None, as_json: bool, alone: "Callable[[Config], dict[str, Any]]", command: str, **arguments: Any
-) -> None:
-    """Through the daemon if one answers, and else in the folder."""
+def _change(config: Path | None, as_json: bool, change: "Change", command: str, **arguments: Any) -> None:
+    """Send the request if a daemon answers, and else make the same `change` in the folder."""
+    from wfs_server.calibration.stored import amend
+
     if _daemon_status(config):
         show(ask(config, command, **arguments), as_json)
     else:
-        show(alone(read_config(config)), as_json, _NO_DAEMON)
+        show(amend(change, read_config(config)), as_json, _NO_DAEMON)
 
 
 def _from_file(
@@ -59,7 +61,7 @@ def _from_file(
     as_json: bool,
     file: Path,
     hdu: str | None,
-    make: Callable[..., Any],
+    make: "Callable[..., Calibration]",
     sun: Path | None = None,
     **options: Any,
 ) -> None:
@@ -68,7 +70,7 @@ def _from_file(
     settings, left_out = read_config(config), list[int]()
     options["told"] = left_out.append
 
-    def change(calibration: Any) -> Any:
+    def change(calibration: "Calibration") -> "Calibration":
         # A dark and a flat in one calibration must lie the same way up.
         frames = open_frames(file, settings.camera.shape, hdu, row_order=calibration.row_order)
         scene = open_frames(sun, settings.camera.shape, option=None, row_order=frames.row_order) if sun else None
@@ -141,17 +143,11 @@ def offsets(
     if file is None:
         show(ask(config, "calibrate", kind="offsets", frames=frames, force=force), as_json)
         return
-    from wfs_server.calibration import changes, stored
+    from wfs_server.calibration.changes import with_offsets
     from wfs_server.files.tables import read_pairs
 
     pairs = read_pairs(file, "arcsec", read_config(config).sensor.plate_scale).tolist()
-    _change(
-        config,
-        as_json,
-        lambda c: stored.amend(lambda old: changes.with_offsets(old, pairs), c),
-        "set_offsets",
-        offsets=pairs,
-    )
+    _change(config, as_json, lambda old: with_offsets(old, pairs), "set_offsets", offsets=pairs)
 
 
 @app.command()
@@ -162,31 +158,22 @@ def bad_pixels(
     as_json: AsJson = False,
 ) -> None:
     """Mark bad pixels besides those that the dark and the flat show."""
-    from wfs_server.calibration import changes, stored
     from wfs_server.calibration.averaging import mean_of
+    from wfs_server.calibration.changes import with_bad_pixels
 
-    rows, columns = mean_of(open_frames(mask, read_config(config).camera.shape, hdu)).nonzero()
+    settings = read_config(config)
+    rows, columns = mean_of(open_frames(mask, settings.camera.shape, hdu)).nonzero()
     pixels = list(zip(columns.tolist(), rows.tolist(), strict=True))
-
-    def alone(settings: "Config") -> dict[str, Any]:
-        return stored.amend(lambda old: changes.with_bad_pixels(old, pixels, settings), settings)
-
-    _change(config, as_json, alone, "set_bad_pixels", pixels=pixels)
+    _change(config, as_json, lambda old: with_bad_pixels(old, pixels, settings), "set_bad_pixels", pixels=pixels)
 
 
 @app.command()
 def clear(part: Part, config: ConfigOption = None, as_json: AsJson = False) -> None:
     """Drop one part of the calibration."""
-    from wfs_server.calibration import changes, stored
+    from wfs_server.calibration.changes import without
 
     kind = part.replace("-", "_")
-    _change(
-        config,
-        as_json,
-        lambda c: stored.amend(lambda old: changes.without(old, kind), c),
-        "clear_calibration",
-        kind=kind,
-    )
+    _change(config, as_json, lambda old: without(old, kind), "clear_calibration", kind=kind)
 
 
 @app.command()
@@ -195,7 +182,11 @@ def restore(name: str, config: ConfigOption = None, as_json: AsJson = False) -> 
     from wfs_server.calibration import stored
     from wfs_server.files.calibrations import CalibrationFolder
 
-    _change(config, as_json, lambda c: stored.save(CalibrationFolder(c).load(name), c), "load_calibration", file=name)
+    settings = read_config(config)
+    if _daemon_status(config):
+        show(ask(config, "load_calibration", file=name), as_json)
+    else:
+        show(stored.save(CalibrationFolder(settings).load(name), settings), as_json, _NO_DAEMON)
 
 
 app.command()(geometry)

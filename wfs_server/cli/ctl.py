@@ -27,15 +27,12 @@ def show(reply: dict[str, Any], as_json: bool, *remarks: str) -> None:
 @app.command()
 def status(config: ConfigOption = None, as_json: AsJson = False) -> None:
     """Show the daemon's state and figures."""
-    reply = ask(config, "status")
-    if as_json:
-        print(json.dumps(reply))
-        return
     from wfs_server.cli.display import daemon_figures
     from wfs_server.protocol.status import Status
 
-    for name, text in daemon_figures(Status.model_validate(reply), None).items():
-        print(f"{name:<12} {text}")
+    reply = ask(config, "status")
+    figures = {} if as_json else daemon_figures(Status.model_validate(reply), None)
+    print_report(as_json, reply, *(f"{name:<12} {text}" for name, text in figures.items()))
 
 
 @app.command()

@@ -1,7 +1,11 @@
-"""The shapes that a deformable mirror's actuators make: Gaussians, or measured ones."""
+"""The shapes that a deformable mirror's actuators make: Gaussians, or measured ones.
+
+Each kind gives, on the pupil, the `positions` in metres, a typical `peak_um` for a command of 1, the `phase` in
+radians, and the `interaction` matrix of Z-tilts in arcsec.
+"""
 
 from pathlib import Path
-from typing import Protocol, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse, spatial
@@ -23,21 +27,6 @@ _DENSE_UP_TO = 100_000
 _SAME_PLACE_M = 1e-6
 
 Matrix: TypeAlias = np.ndarray | sparse.csr_array
-
-
-class Influence(Protocol):
-    """All is given on the pupil, where the mirror's offset and rotation have put it."""
-
-    positions: np.ndarray
-    """(m, 2) metres."""
-    peak_um: float
-    """How far a command of 1 moves the wavefront at most, for a typical actuator."""
-
-    def phase(self, command: np.ndarray) -> np.ndarray:
-        """Return the radians over the grid."""
-
-    def interaction(self) -> Matrix:
-        """Return (2·n, m): the arcsec of Z-tilt for a command of 1."""
 
 
 def _turn(degrees: float) -> np.ndarray:

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from wfs_server.config import Config
-from wfs_server.simulator.influence import GaussianInfluence, Influence, Matrix, MeasuredInfluence
+from wfs_server.simulator.influence import GaussianInfluence, Matrix, MeasuredInfluence
 from wfs_server.simulator.lenslets import Lenslets
 from wfs_server.simulator.optics import ARCSEC
 
@@ -16,7 +16,7 @@ class Mirrors:
     def __init__(self, config: Config, lenslets: Lenslets, axis: np.ndarray) -> None:
         """Phases are given over a square grid with this `axis`, in metres."""
         kind = MeasuredInfluence if config.mirror.influence else GaussianInfluence
-        self.influence: Influence = kind(config, lenslets, axis)
+        self.influence: MeasuredInfluence | GaussianInfluence = kind(config, lenslets, axis)
         self.positions = self.influence.positions
         wavenumber = 2 * np.pi / config.simulator.wavelength
         self._ramp = (axis * wavenumber * ARCSEC).astype(np.float32)

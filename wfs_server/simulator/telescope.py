@@ -1,6 +1,8 @@
-"""The telescope's pupil: the fraction of the light that it passes at each place."""
+"""The telescope's pupil: the fraction of the light that it passes at each place.
 
-from typing import Protocol
+Each kind has a `radius` along x or y, a `name` for errors, and a `transmission`, which is the mean over squares
+that are `step` wide. All lengths are in metres.
+"""
 
 import numpy as np
 from scipy import ndimage
@@ -11,16 +13,6 @@ from wfs_server.simulator.maps import read_map
 
 _ROUNDING = 0.01
 """By so much a resampled transmission may overshoot 0 and 1."""
-
-
-class Pupil(Protocol):
-    radius: float
-    """Metres from its middle, along x or y, beyond which it passes no light."""
-    name: str
-    """The keys that describe it, for errors."""
-
-    def transmission(self, x: np.ndarray, y: np.ndarray, step: float) -> np.ndarray:
-        """Return its mean over squares that are `step` wide, at `x` and `y`. All are in metres."""
 
 
 def _inside(depth: np.ndarray, step: float) -> np.ndarray:
@@ -81,6 +73,9 @@ class MappedPupil:
         pixels = step**2 / np.prod(self._map.steps)
         # Differences of large sums leave a trace of rounding where there is no light.
         return np.asarray(np.clip(np.round((right - left) / pixels, 6), 0, 1))
+
+
+Pupil = RoundPupil | MappedPupil
 
 
 def pupil_of(settings: SimulatorConfig, default_radius: float) -> Pupil | None:

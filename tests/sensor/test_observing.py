@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from tests.figures import sweep
 from tests.observatory import SCALE, SMALL, Telescope
-from tests.scenes import real_scene
+from tests.scenes import by_scene, real_scene
 from tests.stand_ins import config_of
 from wfs_server import Sensor
 from wfs_server.errors import InputError
@@ -114,6 +114,8 @@ def test_an_umbra_is_locked_on_at_once_and_a_cloud_is_waited_out(seed):
     assert run.play(0.5)[-1] == 1
     assert run.sensor.setup.zero_point_count == 1
     run.telescope.target, run.telescope.at = "sunspot", tuple(np.add(umbra(), 3 * seed))
+    # The stand-in's umbra is too small to darken a whole window as the real one does.
+    run.telescope.light = by_scene("sunspot", 1.0, 0.8)
     assert run.play(2)[-1] > 0.9
     assert run.latest.intensity.mean() < 0.7 * 1800
 

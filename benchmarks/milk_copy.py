@@ -1,5 +1,6 @@
 """What it costs when a milk frame must be copied first, from the daemon's own timing of each frame."""
 
+import itertools
 import os
 import tempfile
 import time
@@ -13,6 +14,8 @@ from wfs_server.rig import Rig
 
 FRAMES = sized(6000, 400)
 PERIOD_S = 0.0005
+PLACES = {"In place": 2, "Copied": 0}
+"""The remainder of the frame's number by four."""
 
 
 def main() -> None:
@@ -24,13 +27,18 @@ def main() -> None:
         rig.start("serve")
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
         tilts = rig.tilts(newest=False)
-        for number in range(1, FRAMES):
-            time.sleep(PERIOD_S * (2 if number % 4 == 0 else 1))
-            stream.write(frames[number % 15], number, time.time_ns())
-        messages = list(iter(lambda: tilts.poll(0.5), None))[FRAMES // 2 :]
+        numbers, messages = itertools.count(1), []
+        # A busy host skips frames, and may need several rounds for some of each kind.
+        while not {m.frame % 4 for m in messages} >= set(PLACES.values()):
+            rig.check()
+            for number in itertools.islice(numbers, FRAMES):
+                time.sleep(PERIOD_S * (2 if number % 4 == 0 else 1))
+                stream.write(frames[number % 15], number, time.time_ns())
+            received = list(iter(lambda: tilts.poll(0.5), None))
+            messages += received[len(received) // 2 :]
     micros = {
         name: np.median([m.t_published_ns - m.t_received_ns for m in messages if m.frame % 4 == place]) / 1e3
-        for name, place in (("In place", 2), ("Copied", 0))
+        for name, place in PLACES.items()
     }
     row = [*micros.values(), micros["Copied"] - micros["In place"]]
     print_table([*(f"{name}, µs" for name in micros), "The copy"], [[f"{value:.0f}" for value in row]])

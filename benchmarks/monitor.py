@@ -9,12 +9,13 @@ from pathlib import Path
 from urllib.request import ProxyHandler, build_opener
 
 import numpy as np
+from selenium.webdriver.support.wait import WebDriverWait
 
 from benchmarks.common import camera_keys, scene_keys, sized
 from tests.browser import open_browser
 from wfs_server.monitor.day import DAY_S, Day
 from wfs_server.protocol.status import EventStatus, Status
-from wfs_server.rig import Rig
+from wfs_server.rig import PATIENCE_S, Rig
 
 ROUNDS = sized(6, 1)
 PAGES = sized(5, 2)
@@ -79,8 +80,8 @@ def main() -> None:
             for _ in range(PAGES):
                 browser.switch_to.new_window("window")
                 browser.get(url)
+            WebDriverWait(browser, PATIENCE_S).until(lambda page: page.find_element("id", "state").text == "tracking")
             opened.append(watch(rig))
-            assert browser.find_element("id", "state").text == "tracking"
             for page in set(browser.window_handles) - {first}:
                 browser.switch_to.window(page)
                 browser.close()

@@ -19,6 +19,7 @@ from wfs_server.simulator.camera import Pacer
 
 RUNS = sized(10, 1)
 RATE = 2500
+WARM_UP = 1000
 REQUESTS = [
     ("status", {}),
     ("mask", {"subapertures": [3]}),
@@ -61,18 +62,24 @@ def main(total: int = sized(3_000_000, 4000)) -> None:
     with tempfile.TemporaryDirectory() as folder, Rig(Path(folder), reference={"interval_s": 1.0}) as rig:
         daemon = rig.start("serve")
         with sockets.connect(zmq.SUB, rig.config.endpoints.slopes, rcvhwm=1), ThreadPoolExecutor() as threads:
-            run_camera(rig, frames, 1000)
+            sent = 0
+            # The requests need a reference, which takes a busy host more frames.
+            while not rig.ask("status")["reference"]["count"]:
+                run_camera(rig, frames, WARM_UP)
+                sent += WARM_UP
             traffic = threads.submit(send_requests, rig, stop, answered)
             try:
                 for run in range(RUNS):
                     run_camera(rig, frames, total // RUNS, stop.set if run == RUNS - 1 else lambda: None)
+                    sent += total // RUNS
                     memory.append(memory_mb(daemon.process.pid))
                     print(f"camera run {run + 1} of {RUNS}: {memory[-1]:.1f} MB", flush=True)
             finally:
                 stop.set()
             traffic.result()
         status = rig.wait_for_status()
-    counters, sent, growth = status.counters, total // RUNS * RUNS + 1000, max(memory) - memory[0]
+    counters = status.counters
+    growth = max(memory) - memory[0]
     print(
         "{:,} sent: {published:,} published, {skipped:,} skipped, {rejected:,} rejected.".format(sent, **dict(counters))
     )

@@ -7,13 +7,14 @@ import pytest
 
 from tests.figures import sweep
 from tests.scenes import real_scene
-from wfs_server import measure_shifts
+from wfs_server import Sensor, measure_shifts
 from wfs_server.evaluation import report
 from wfs_server.evaluation.episodes import scoring
 from wfs_server.evaluation.episodes.bench import Episode, bench_config
 from wfs_server.evaluation.episodes.disturbances import Disturbance, RowNoise, SwappedColumns, Waves
 from wfs_server.evaluation.episodes.family import episodes
 from wfs_server.sensor.geometry import Geometry
+from wfs_server.sensor.reference.stripe_check import destriped_shifts
 from wfs_server.simulator.scene import Scene
 
 pytestmark = pytest.mark.slow
@@ -91,6 +92,24 @@ def test_a_first_reference_that_holds_a_pattern_is_replaced_and_keeps_its_zero_p
     assert "interference" in running.findings[50]
     assert running.right[-20:].min() == 1
     assert running.zero_points == 1
+
+
+@pytest.mark.heavy
+def test_flicker_from_the_start_leaves_few_wrong_tilts_at_any_pointing(scene):
+    episode = replace(SHORT, disturbance=FLICKER, start_s=0.0, seconds=SHORT.end_s)
+    wrong = [scored(replace(episode, seed=seed), scene).wrong[10:].mean() for seed in range(20, 32)]
+    assert np.mean(wrong) < 0.03
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_stripes_as_wide_as_granules_are_seen_and_do_not_pull_the_destriped_shifts(seed, scene):
+    bands = Waves(depth=0.03, period=11, angle=90)
+    episode = replace(SHORT, seed=seed, disturbance=bands, start_s=0.0, seconds=0.1)
+    frames, truth = zip(*episode.frames(scene), strict=True)
+    region = Sensor(bench_config()).setup.regions[0]
+    destriped = destriped_shifts(region, frames)
+    assert destriped is not None
+    assert destriped[1].values - destriped[0].values == pytest.approx(truth[1] - truth[0], abs=0.3)
 
 
 @pytest.mark.parametrize(

@@ -22,6 +22,8 @@ from wfs_server.sensor.supervisor.schedule import ROUTINE_S
 
 _RETRY_S = 0.2
 """How long to wait after a candidate is refused. After each trial that fails, the wait is so much longer."""
+_FIRST_TRIALS = 2
+"""A first reference must pass so many. In one, a moving pattern now and then lies alike in all the frames."""
 
 
 class MatchQuality(NamedTuple):
@@ -33,11 +35,13 @@ class MatchQuality(NamedTuple):
 
 
 class _Untried(NamedTuple):
-    """A reference that no other has agreed with yet."""
+    """A reference that too few others have agreed with yet."""
 
     reference: Reference | None
     first_frame: np.ndarray
     """The frame of its zero point."""
+    passes: int = 0
+    """How many trials in a row it has passed."""
 
 
 class _Pause(NamedTuple):
@@ -227,7 +231,9 @@ class Renewal(Learner[Region]):
             return None
         self.attempts.refusal = None
         if self._untried:
-            self._untried = None if is_confirmed else self._untried._replace(reference=passed.reference)
+            passes = self._untried.passes + 1 if is_confirmed else 0
+            untried = self._untried._replace(reference=passed.reference, passes=passes)
+            self._untried = untried if passes < _FIRST_TRIALS else None
         return passed
 
     def _trial_of(self, candidate: Candidate, region: Region, look: Look) -> Trial[Region] | None:

@@ -23,6 +23,17 @@ _WRONG_PX = 0.45
 """Px from the destriped shift, besides its noise, at which a tilt counts as wrong."""
 
 
+def _direction_across_stripes(windows: np.ndarray) -> float | None:
+    """Return the angle in radians, or None if `windows` have no stripes."""
+    detail = relative(windows)
+    # The granules can hide stripes of their own size. What differs between the windows has far less of the granules.
+    for images in (detail - detail.mean(axis=0), detail):
+        if striped_power(images) >= MAX_UNEXPLAINED * np.mean(detail**2):
+            along_x, along_y = strongest_frequency(images)
+            return float(np.arctan2(along_y, along_x))
+    return None
+
+
 def destriped_shifts(region: Region, frames: Sequence[np.ndarray]) -> list[Shifts] | None:
     """Return each frame's shifts from one cell of the first, or None if the last has no stripes or too few pixels."""
     some = sample_cells(region.usable(frames[-1]))
@@ -30,10 +41,9 @@ def destriped_shifts(region: Region, frames: Sequence[np.ndarray]) -> list[Shift
     if not len(some) or region.geometry.window < 6 * _COPY_SHIFT:
         return None
     cells = np.nan_to_num([region.cells(frame) for frame in frames])
-    detail = relative(cells[-1, some, search:-search, search:-search])
-    if striped_power(detail) < MAX_UNEXPLAINED * np.mean(detail**2):
+    across = _direction_across_stripes(np.concatenate(cells[:, some, search:-search, search:-search]))
+    if across is None:
         return None
-    across = np.arctan2(*strongest_frequency(detail)[::-1])
     move = _COPY_SHIFT * np.array([-np.sin(across), np.cos(across)])
     inner = slice(_COPY_SHIFT, -_COPY_SHIFT)
     differences = (resample(cells, *move) - resample(cells, *-move))[..., inner, inner]

@@ -20,13 +20,13 @@ from wfs_server.rig import Child, Rig
 
 _START_S = 120
 _SETTLE_S = 0.02
-_LOOK_S = 0.02
+_POLL_S = 0.02
 _LOOP_KEYS = ("strehl_open", "exposure_s", "residual_nm", "answers", "late", "loop_delay_frames", "answer_delay_us")
 _SITE_TABLES = {"camera", "calibration", "control", "endpoints", "history", "milk", "realtime"}
 
 
-class Audience:
-    """Looks at the newest tilts 50 times a second, which leaves a small machine's cores to the camera and daemon."""
+class DemoClient:
+    """Reads the newest tilts 50 times a second, which leaves a small machine's cores to the camera and daemon."""
 
     def __init__(self, rig: Rig) -> None:
         self._rig = rig
@@ -35,15 +35,16 @@ class Audience:
         self.slopes: Slopes | None = None
         self.status: Status | None = None
 
-    def look(self) -> None:
+    def poll(self) -> None:
         self._rig.check()
         slopes = self._tilts.poll(0.1)
-        time.sleep(_LOOK_S)
+        time.sleep(_POLL_S)
         while truth := self._truths.poll():
             self._score.add_truth(truth)
         if slopes:
             self._score.add(slopes)
-        self.slopes, self.status = slopes or self.slopes, self._statuses.poll() or self.status
+            self.slopes = slopes
+        self.status = self._statuses.poll() or self.status
 
     @property
     def ready(self) -> bool:
@@ -75,7 +76,7 @@ class Audience:
         }
 
 
-class LoopAudience(Audience):
+class ClosedLoopClient(DemoClient):
     """Also asks the simulator how well the loop corrects, over one long exposure from when it has settled."""
 
     def __init__(self, rig: Rig, controller: Child) -> None:
@@ -126,7 +127,7 @@ def simulated_twin(config: Config) -> Config:
     return parse_config(tables | {"camera": camera, "simulator": simulator, "mirror": mirror})
 
 
-def _start(rig: Rig, closed_loop: bool, display: Display, running: Countdown) -> Audience:
+def _start(rig: Rig, closed_loop: bool, display: Display, running: Countdown) -> DemoClient:
     simulator = rig.config.simulator
     rate = f"{simulator.frame_rate:,g} frames/s"
     if closed_loop and rig.config.mirror.lockstep:
@@ -149,13 +150,13 @@ def _start(rig: Rig, closed_loop: bool, display: Display, running: Countdown) ->
     display.say(f"Tilts:   {rig.config.endpoints.slopes}")
     display.say("Ctrl-C stops.")
     if not closed_loop:
-        return Audience(rig)
+        return DemoClient(rig)
     # The controller gives up on a silent mirror sooner than a busy host makes the screens of several layers.
     while running and not camera.is_ready():
         rig.check()
-        time.sleep(_LOOK_S)
+        time.sleep(_POLL_S)
     display.say("The controller is measuring its interaction matrix.")
-    return LoopAudience(rig, rig.start("loop", "--save-interaction", matrix, "--overwrite", ready=None))
+    return ClosedLoopClient(rig, rig.start("loop", "--save-interaction", matrix, "--overwrite", ready=None))
 
 
 def run_demo(
@@ -165,17 +166,17 @@ def run_demo(
     twin = simulated_twin(config)
     with tempfile.TemporaryDirectory() as folder, Rig(Path(folder), twin) as rig, Display(stderr=quiet) as display:
         running.start(_START_S)
-        audience = _start(rig, closed_loop, display, running)
-        while running and not audience.ready:
-            audience.look()
+        client = _start(rig, closed_loop, display, running)
+        while running and not client.ready:
+            client.poll()
         if running.interrupted:
             return None
-        if not audience.ready:
+        if not client.ready:
             raise WfsError(f"no tilts within {_START_S} s. " + " ".join(child.log for child in rig.children))
         running.start(seconds)
         while running:
             if display.due:
-                display.show(audience.figures())
-            audience.look()
-        display.show(audience.figures())
-        return audience.summary()
+                display.show(client.figures())
+            client.poll()
+        display.show(client.figures())
+        return client.summary()

@@ -2,7 +2,7 @@ from typing import Annotated
 
 import typer
 
-from wfs_server.cli.common import AsJson, ConfigOption, ConfigPath, given_once, read_config, with_progress
+from wfs_server.cli.common import AsJson, ConfigOption, ConfigPath, print_report, read_config, with_progress
 
 
 def bench(
@@ -12,19 +12,16 @@ def bench(
     as_json: AsJson = False,
 ) -> None:
     """Time every available backend on this host, stage by stage, on simulated, calibrated frames for a config."""
-    import json
-
     from rich import box
     from rich.console import Console
     from rich.table import Table
 
     from wfs_server.evaluation.timing import time_backends
 
-    results = time_backends(
-        read_config(given_once(config, config_option)), seconds, lambda items: with_progress(items, "Rendering frames")
-    )
+    settings = read_config(config, config_option)
+    results = time_backends(settings, seconds, lambda items: with_progress(items, "Rendering frames"))
     if as_json:
-        print(json.dumps(results))
+        print_report(as_json, results)
         return
     for name, result in results.items():
         if "unavailable" in result:

@@ -67,10 +67,11 @@ def read_as_written(path: Path | None) -> "Config":
     return load_as_written(path)
 
 
-def read_config(path: Path | None) -> "Config":
-    """With its relative paths anchored."""
+def read_config(plain: Path | None, option: Path | None = None) -> "Config":
+    """Return the config that was given as a plain argument or as an option, with its relative paths anchored."""
     from wfs_server.config.reader import anchor_paths
 
+    path = given_once(plain, option)
     return anchor_paths(read_as_written(path), path)
 
 

@@ -74,9 +74,8 @@ def mask(
     as_json: AsJson = False,
 ) -> None:
     """Mask these subapertures and no others. With none, and no --add or --remove, unmask all."""
-    changes = {
-        key: numbers for key, numbers in {"subapertures": subapertures, "add": add, "remove": remove}.items() if numbers
-    }
+    given = {"subapertures": subapertures, "add": add, "remove": remove}
+    changes = {key: numbers for key, numbers in given.items() if numbers}
     show(ask(config, "mask", **changes or {"subapertures": []}), as_json)
 
 

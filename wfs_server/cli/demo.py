@@ -2,7 +2,7 @@ from typing import Annotated
 
 import typer
 
-from wfs_server.cli.common import AsJson, ConfigOption, ConfigPath, Countdown, Seconds, given_once, read_config
+from wfs_server.cli.common import AsJson, ConfigOption, ConfigPath, Countdown, Seconds, print_report, read_config
 
 
 def demo(
@@ -23,11 +23,9 @@ def demo(
     """
     running = Countdown()
 
-    import json
-
     from wfs_server.cli.demo_run import run_demo
 
     seconds = 10 if as_json and seconds is None else seconds
-    summary = run_demo(read_config(given_once(config, config_option)), running, seconds, closed_loop, quiet=as_json)
-    if as_json and summary:
-        print(json.dumps(summary))
+    summary = run_demo(read_config(config, config_option), running, seconds, closed_loop, quiet=as_json)
+    if summary:
+        print_report(as_json, summary)

@@ -2,6 +2,7 @@
 
 import math
 import sys
+import tomllib
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -10,6 +11,7 @@ import typer
 
 from wfs_server.cli.common import AsJson, Frames, Overwrite, output_option, print_report, read_as_written, with_progress
 from wfs_server.cli.ctl import ask
+from wfs_server.errors import InputError, RegionOutsideError
 
 if TYPE_CHECKING:
     import numpy as np
@@ -58,11 +60,8 @@ def _report(step: str) -> None:
 
 def _starting_config(path: Path | None) -> "Config":
     """Its regions need not fit its own lattice and window, as those are about to be replaced."""
-    import tomllib
-
     from wfs_server.config import SensorConfig
     from wfs_server.config.reader import decode_text, parse_config, parse_section
-    from wfs_server.errors import RegionOutsideError
 
     try:
         return read_as_written(path)
@@ -91,7 +90,6 @@ def _dark(file: Path, shape: tuple[int, ...], full_scale: float) -> "np.ndarray"
 
     from wfs_server.calibration.averaging import DARK_SPREAD, mean_of_alike
     from wfs_server.calibration.detector import left_out_note
-    from wfs_server.errors import InputError
 
     dark, _, left_out = mean_of_alike(open_frames(file, option=None), DARK_SPREAD, full_scale, is_dark=True)
     if left_out:
@@ -152,13 +150,13 @@ def geometry(
     from wfs_server.calibration.lenslets.overlay import draw_overlay, summary
     from wfs_server.calibration.lenslets.trial import best_trial, with_stops_written
     from wfs_server.config import dump_config
-    from wfs_server.errors import InputError
     from wfs_server.files.atomic import drafting, refuse_existing
     from wfs_server.files.tables import read_pairs
 
     refuse_lone_hdu(file, hdu)
     kind = _kind(figure, touching)
-    base, picture = _starting_config(config), output.with_suffix(".png")
+    base = _starting_config(config)
+    picture = output.with_suffix(".png")
     if picture == output or (file and file.resolve() in (output.resolve(), picture.resolve())):
         raise InputError(
             f"{output}: the config, its overlay and the frames need three names.", "Give another --output."

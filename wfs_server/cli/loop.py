@@ -10,7 +10,6 @@ from wfs_server.cli.common import (
     Countdown,
     Overwrite,
     Seconds,
-    given_once,
     output_option,
     print_report,
     read_config,
@@ -45,7 +44,7 @@ def loop(
     from wfs_server.protocol.control import ControlClient
     from wfs_server.protocol.mirror import MirrorClient
 
-    settings, log = read_config(given_once(config, config_option)), session.log
+    settings, log = read_config(config, config_option), session.log
     if settings.mirror.endpoint is None:
         raise ConfigError("the config has no mirror.endpoint.", "Run simulate, serve and loop with closed-loop.toml.")
     for path, suffixes in ((save_interaction, session.MATRIX_SUFFIXES), (plot, PLOT_SUFFIXES)):

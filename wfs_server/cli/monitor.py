@@ -2,7 +2,7 @@ from typing import Annotated
 
 import typer
 
-from wfs_server.cli.common import ConfigOption, ConfigPath, Countdown, given_once, read_config
+from wfs_server.cli.common import ConfigOption, ConfigPath, Countdown, read_config
 from wfs_server.readiness import announce_ready
 
 
@@ -27,7 +27,7 @@ def monitor(
     from wfs_server.protocol.control import ControlClient
     from wfs_server.scheduling import step_back
 
-    settings = read_config(given_once(config, config_option))
+    settings = read_config(config, config_option)
     step_back(frame_cores=settings.realtime.cpus)
     endpoint = settings.endpoints.status
     client = ControlClient.from_config(settings) if control else None

@@ -9,7 +9,6 @@ from wfs_server.cli.common import (
     ConfigPath,
     Countdown,
     Seconds,
-    given_once,
     output_option,
     print_report,
     read_config,
@@ -29,7 +28,8 @@ def record(
     as_json: AsJson = False,
 ) -> None:
     """Record a running daemon's tilts as AOT FITS files. It fails if it has recorded nothing."""
-    running, settings = None if burst else Countdown(), read_config(given_once(config, config_option))
+    running = None if burst else Countdown()
+    settings = read_config(config, config_option)
 
     from wfs_server.files.atomic import make_folder
     from wfs_server.logs import background_logging

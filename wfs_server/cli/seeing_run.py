@@ -29,7 +29,7 @@ from wfs_server.seeing.seconds import ROW, Frames, Rows, by_second, typical
 
 log = logging.getLogger("wfs_server.seeing")
 
-_NAP_S = 0.1
+_POLL_S = 0.1
 """Messages are read in batches this far apart, because waking for each would cost more than all else."""
 _REDRAW_S = 300
 _DAY_S = 86_400
@@ -70,7 +70,7 @@ def _followed(config: Config, running: Countdown, seconds: float | None) -> Iter
         while running:
             start, messages = math.floor(time.time()), list[Slopes]()
             while running and 0 < (left := start + 1 - time.time()) <= 1:
-                time.sleep(min(left, _NAP_S))
+                time.sleep(min(left, _POLL_S))
                 messages += iter(subscriber.poll, None)
             yield start, _frames_of(messages, windows) if messages else None
 
@@ -150,9 +150,9 @@ def run_seeing(request: Request, running: Countdown) -> None:
             for note in [] if files else [note for note in seeing.notes if note not in notes]:
                 log.info("%s", note)
             # A last second with no tilts must not hide what the others had to say.
-            notes = (
-                dict.fromkeys(seeing.notes) if row["frames_used"] or not notes else notes | dict.fromkeys(seeing.notes)
-            )
+            if row["frames_used"]:
+                notes.clear()
+            notes |= dict.fromkeys(seeing.notes)
             if request.plot and not files and count % _REDRAW_S == 0:
                 _draw([*earlier, *own], request.plot)
     if request.plot:

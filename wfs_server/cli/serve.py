@@ -2,7 +2,7 @@ from typing import Annotated
 
 import typer
 
-from wfs_server.cli.common import ConfigOption, ConfigPath, given_once, on_stop_signal, read_config
+from wfs_server.cli.common import ConfigOption, ConfigPath, on_stop_signal, read_config
 
 
 def serve(
@@ -20,7 +20,7 @@ def serve(
 
     with (
         background_logging(logging.DEBUG if verbose else logging.INFO),
-        Daemon(read_config(given_once(config, config_option)), not uncalibrated) as daemon,
+        Daemon(read_config(config, config_option), not uncalibrated) as daemon,
     ):
         on_stop_signal(daemon.stop)
         daemon.run()

@@ -7,7 +7,6 @@ from wfs_server.cli.common import (
     ConfigPath,
     SceneFile,
     SceneScale,
-    given_once,
     on_stop_signal,
     read_config,
     with_progress,
@@ -30,7 +29,7 @@ def simulate(
 
     given = {"scene": scene and str(scene), "scene_scale": scene_scale, "r0": r0, "frame_rate": rate, "seed": seed}
     changes = {key: value for key, value in given.items() if value is not None}
-    settings = with_changes(read_config(given_once(config, config_option)), {"simulator": changes}, "the command line")
+    settings = with_changes(read_config(config, config_option), {"simulator": changes}, "the command line")
 
     from wfs_server.simulator.camera import SimulatedCamera
 

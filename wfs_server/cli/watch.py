@@ -1,15 +1,6 @@
 import time
 
-from wfs_server.cli.common import (
-    AsJson,
-    ConfigOption,
-    ConfigPath,
-    Countdown,
-    Seconds,
-    given_once,
-    print_report,
-    read_config,
-)
+from wfs_server.cli.common import AsJson, ConfigOption, ConfigPath, Countdown, Seconds, print_report, read_config
 
 _SILENCE_S = 1.5
 
@@ -23,8 +14,9 @@ def watch(
     from wfs_server.protocol.status import StatusSubscriber
     from wfs_server.protocol.verdict import STOPPED
 
-    endpoints = read_config(given_once(config, config_option)).endpoints
-    running, heard, slopes = Countdown().start(seconds), time.monotonic(), None
+    endpoints = read_config(config, config_option).endpoints
+    running = Countdown().start(seconds)
+    heard, slopes = time.monotonic(), None
     with (
         StatusSubscriber(endpoints.status) as statuses,
         TiltSubscriber(endpoints.slopes) as tilts,

@@ -4,10 +4,11 @@ A worker writes only drafts, and this process gives them their names. So a worke
 measure the same file, and an output is still whole or absent.
 """
 
+import functools
 import threading
 import uuid
 from collections.abc import Callable, Container, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 from wfs_server.errors import InputError, WfsError
@@ -24,33 +25,23 @@ _ONE_AT_A_TIME = threading.Lock()
 """The readers change the filters of `warnings`, which all the threads of a worker share."""
 
 
-@dataclass(frozen=True)
-class _Task:
-    job: Job
-    """With one file of frames."""
-    drafts: Path
-    settings_mark: str
-
-
-def _measure(task: _Task) -> tuple[Path, Summary]:
-    """Runs on a worker. Returns the finished draft."""
-    path, draft = task.job.frames[0], task.drafts / f"{uuid.uuid4().hex}.fits"
-    if not task.drafts.is_dir():
-        raise InputError(
-            f"a worker cannot see {task.drafts.parent}.", "Mount the files at the same paths on every node."
-        )
+def _measure(job: Job, drafts: Path, settings_mark: str) -> tuple[Path, Summary]:
+    """Measure the job's one file of frames, on a worker. Return the finished draft."""
+    path, draft = job.frames[0], drafts / f"{uuid.uuid4().hex}.fits"
+    if not drafts.is_dir():
+        raise InputError(f"a worker cannot see {drafts.parent}.", "Mount the files at the same paths on every node.")
     with _ONE_AT_A_TIME:
         input_mark = digest_of_file(path)
-        summary = process_files(replace(task.job, output=draft))
+        summary = process_files(replace(job, output=draft))
         if digest_of_file(path) != input_mark:
             raise InputError("it changed while it was measured.", "Run the same command again when it is complete.")
-        if digest_of_settings(task.job) != task.settings_mark:
+        if digest_of_settings(job) != settings_mark:
             raise InputError(
                 "the calibration, the dark, the flat or modes.matrix changed during the run, or a worker has other "
                 "ones or another version of wfs-server.",
                 "Make them the same, and run the command again.",
             )
-        receipt = Receipt(input=str(path), input_mark=input_mark, settings_mark=task.settings_mark, summary=summary)
+        receipt = Receipt(input=str(path), input_mark=input_mark, settings_mark=settings_mark, summary=summary)
         append_receipt(draft, receipt)
     return draft, summary
 
@@ -150,8 +141,9 @@ def process_each(
             if outcome and outcome.error:
                 say(_line(outcome))
         waiting = [path for path in paths if outcomes[path] is None]
-        tasks = [_Task(replace(job, frames=[path]), drafts, settings_mark) for path in waiting]
-        with running(_measure, tasks, jobs, scheduler, say) as results:
+        tasks = [replace(job, frames=[path]) for path in waiting]
+        measure = functools.partial(_measure, drafts=drafts, settings_mark=settings_mark)
+        with running(measure, tasks, jobs, scheduler, say) as results:
             for count, (index, result) in enumerate(results, 1):
                 path = waiting[index]
                 outcomes[path] = outcome = _collect(path, result, folder / names[path], job.overwrite)

@@ -119,7 +119,7 @@ def check_table(path: Path, overwrite: bool) -> None:
                 )
 
 
-def _inert(column: str, value: object) -> object:
+def _spreadsheet_safe(column: str, value: object) -> object:
     """Return a cell's value in a form that no spreadsheet takes for a formula, and in which a name still opens."""
     if not isinstance(value, str | Path):
         return value
@@ -141,5 +141,5 @@ def write_table(path: Path, outcomes: Sequence[Outcome], drafts: Path) -> None:
     with (drafts / path.name).open("w", newline="", encoding="utf-8", errors="backslashreplace") as file:
         file.write(_line(_COLUMNS))
         for row in map(Outcome.row, outcomes):
-            file.write(_line(_inert(column, row.get(column)) for column in _COLUMNS))
+            file.write(_line(_spreadsheet_safe(column, row.get(column)) for column in _COLUMNS))
     publish(drafts / path.name, path, overwrite=True)

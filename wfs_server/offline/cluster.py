@@ -5,6 +5,7 @@ import functools
 import importlib.util
 import logging
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from typing import Any
 
 from wfs_server.errors import EndpointError, InputError, WfsError
@@ -86,8 +87,6 @@ def _result(get: Callable[[], Any]) -> Any:
 
 
 def _on_dask(client: Any, function: Callable[[Any], Any], tasks: Sequence[Any]) -> Results:
-    from concurrent.futures import CancelledError
-
     from distributed import KilledWorker, as_completed
 
     indices = {future: index for index, future in enumerate(client.map(function, tasks, pure=False))}

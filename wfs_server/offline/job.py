@@ -133,26 +133,27 @@ def process_files(job: Job, progress: Progress = lambda frames, _: frames) -> Su
     sensor = Sensor(job.config, _calibration(job, files, notes))
     length = len(files)
     timing = files.timing(job.config.camera.frame_rate)
-    tally, takers = Tally(sensor, length), list[Append]()
+    tally = Tally(sensor, length)
+    consumers: list[Append] = []
     if job.plot:
         from wfs_server.offline.plot import draw
         from wfs_server.offline.series import Series
 
         series = Series(length, sensor.geometry.count)
-        takers.append(series.add)
+        consumers.append(series.add)
     with contextlib.ExitStack() as stack:
         if job.output:
-            takers.append(stack.enter_context(_writing(job, job.output, sensor, length, timing.source)))
+            consumers.append(stack.enter_context(_writing(job, job.output, sensor, length, timing.source)))
         # A batch holds no frame, which may be a thousand times the size of its measurement.
         measurements, messages = [], []
         for measured in measure_all(sensor, progress(files, length), timing.stamps):
-            tally.look(measured)
+            tally.add_frame(measured)
             measurements.append(measured.measurement)
             messages.append(measured.message)
             if len(messages) == _BATCH or measured.message.seq == length - 1:
-                tally.count(measurements)
-                for take in takers:
-                    take(messages)
+                tally.add_batch(measurements)
+                for consume in consumers:
+                    consume(messages)
                 measurements, messages = [], []
     summary = tally.summary([Finding(FindingKind.FRAME_TIMES, text) for text in timing.warnings], notes)
     if job.plot:

@@ -14,6 +14,7 @@ from wfs_server import __version__
 from wfs_server.config.matrix import read_interaction, read_matrix
 from wfs_server.errors import InputError
 from wfs_server.files.calibrations import CalibrationFolder
+from wfs_server.files.contents import reading
 from wfs_server.files.listing import expand
 from wfs_server.offline.job import Job
 from wfs_server.offline.summary import Summary
@@ -35,7 +36,7 @@ class Receipt:
 
 def digest_of_file(path: Path) -> str:
     """It changes with the file's size, its time of modification, and the bytes at either end."""
-    try:
+    with reading(path):
         status = path.stat()
         if not path.is_file():
             raise InputError(f"{path}: it is not a plain file.", "Give a file of frames.")
@@ -44,8 +45,6 @@ def digest_of_file(path: Path) -> str:
             for start in (0, max(status.st_size - _SAMPLED_BYTES, 0)):
                 file.seek(start)
                 digest.update(file.read(_SAMPLED_BYTES))
-    except OSError as error:
-        raise InputError(f"{path}: cannot read it: {error.strerror}.") from None
     return digest.hexdigest()
 
 

@@ -17,13 +17,13 @@ from wfs_server.wording import listed, plural
 
 
 class Tally:
-    """Give `look` each of the `length` frames, and `count` their measurements in batches."""
+    """Give `add_frame` each of the `length` frames, and `add_batch` their measurements in batches."""
 
     def __init__(self, sensor: Sensor, length: int) -> None:
         self._sensor, self._length = sensor, length
         self._range = DataRange()
         rows = sensor.geometry.origins[:, 1] - sensor.geometry.search
-        self._spares_the_ends = rows.min() > 0 and rows.max() + sensor.geometry.cell < sensor.config.camera.shape[0]
+        self._skips_edge_rows = rows.min() > 0 and rows.max() + sensor.geometry.cell < sensor.config.camera.shape[0]
         """Whether no cell holds the first or the last row, where a camera may write its counters."""
         self._seeing = WholeRunR0(sensor.config)
         self._findings: dict[str, Finding] = {}
@@ -40,9 +40,9 @@ class Tally:
         self.best: Measured | None = None
         """The first frame with the most valid, or else the most lit, subapertures."""
 
-    def look(self, measured: Measured) -> None:
+    def add_frame(self, measured: Measured) -> None:
         frame, measurement, message = measured
-        self._range.add(frame[1:-1] if self._spares_the_ends else frame)
+        self._range.add(frame[1:-1] if self._skips_edge_rows else frame)
         if message.seq == 0:
             self._start_ns = self._end_ns = message.t_camera_ns
         # A camera's clock may step back, so the first frame need not be the earliest.
@@ -69,7 +69,7 @@ class Tally:
                 self._zero_point_ids[number] = reference.zero_point_id
         return jumped
 
-    def count(self, measurements: Sequence[Measurement]) -> None:
+    def add_batch(self, measurements: Sequence[Measurement]) -> None:
         flags = np.array([measurement.flags for measurement in measurements])
         self.flagged += np.count_nonzero(flags, axis=0)
         for flag in Flag(int(np.bitwise_or.reduce(flags, axis=None))):
@@ -94,8 +94,8 @@ class Tally:
         if self.best is None:
             return []
         setup, found = self._sensor.setup, []
-        wanting = {f" to region {r}": [r] for r, region in enumerate(setup.regions) if not region.reference}
-        for whom, numbers in wanting.items() if setup.referenced else [("", None)]:
+        unreferenced = {f" to region {r}": [r] for r, region in enumerate(setup.regions) if not region.reference}
+        for whom, numbers in unreferenced.items() if setup.referenced else [("", None)]:
             try:
                 setup.with_new_reference([self.best.frame], numbers)
             except UnusableFrameError as error:

@@ -168,12 +168,12 @@ class AotWriter:
         self.sections: dict[str, tuple[int, int]] = {}
         """Where each growing part starts, and its bytes per frame."""
         self._primary = template.primary.copy()
-        self._date(0, 0)
+        self._set_dates(0, 0)
         self._earliest, self._latest = math.inf, -math.inf
         """Unix seconds. A camera's clock may step back, so they need not be those of the first and the last frame."""
         self._template = template
 
-    def _date(self, first: float, last: float) -> None:
+    def _set_dates(self, first: float, last: float) -> None:
         self._primary.update({"DATE-BEG": _date(first), "DATE-END": _date(last)})
 
     def _lay_out(self) -> None:
@@ -212,7 +212,7 @@ class AotWriter:
         with self._file as file:
             if failure is None:
                 assert self._done == self.count
-                self._date(self._earliest, self._latest)
+                self._set_dates(self._earliest, self._latest)
                 file.seek(0)
                 file.write(self._primary.tostring().encode())
 

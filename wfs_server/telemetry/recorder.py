@@ -46,7 +46,7 @@ class Recorder:
         self._started = 0.0
         self._joiner = ThreadPoolExecutor(1)
         self._complaints, self._unlabelled = RateLimitedLog(log), RateLimitedLog(log, _REMINDER_S)
-        self._said, self._said_at = "", 0.0
+        self._reported, self._reported_at = "", 0.0
         self.frames = self.lost = 0
 
     def _end_recording(self) -> None:
@@ -111,22 +111,22 @@ class Recorder:
             return f"frames: the daemon gets none from {self._status.camera}. Check the camera."
         return f"frames: the daemon measures, but no tilts come from {slopes}. Check endpoints.slopes and any firewall."
 
-    def _say_what_is_missing(self) -> None:
+    def _log_what_is_missing(self) -> None:
         now = time.monotonic()
         missing = self._missing(now - SILENCE_S)
-        if missing and (missing != self._said or now - self._said_at >= _REMINDER_S):
+        if missing and (missing != self._reported or now - self._reported_at >= _REMINDER_S):
             log.warning("waiting for %s", missing)
-            self._said_at = now
-        elif self._said and not missing:
+            self._reported_at = now
+        elif self._reported and not missing:
             log.info("tilts and status are coming")
-        self._said = missing
+        self._reported = missing
 
     def _record(self, tilts: TiltSubscriber, statuses: Subscriber[Status], running: Callable[[], bool]) -> None:
         began = flushed = time.monotonic()
         while running():
             self._listen(tilts, statuses)
             if time.monotonic() - began >= SILENCE_S:
-                self._say_what_is_missing()
+                self._log_what_is_missing()
             if time.monotonic() - flushed >= FLUSH_S:
                 flushed = time.monotonic()
                 self._flush()

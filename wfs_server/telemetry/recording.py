@@ -11,8 +11,9 @@ from pathlib import Path
 from wfs_server.errors import InputError
 from wfs_server.files.atomic import drafting
 from wfs_server.protocol.slopes import Slopes
+from wfs_server.protocol.status import SetupStatus
 from wfs_server.telemetry.aot import AotLayout, AotWriter
-from wfs_server.telemetry.rows import RowSetup, sections
+from wfs_server.telemetry.rows import sections
 
 log = logging.getLogger(__name__)
 
@@ -27,7 +28,7 @@ class Recording:
         self._template = template
         self._parts: list[tuple[Path, AotWriter]] = []
 
-    def add(self, messages: Sequence[Slopes], previous: Slopes | None, setups: Sequence[RowSetup | None]) -> None:
+    def add(self, messages: Sequence[Slopes], previous: Slopes | None, setups: Sequence[SetupStatus | None]) -> None:
         """When this returns, `messages` are on disk in a file that opens."""
         path = self.path.with_suffix(f".part{len(self._parts):05d}.fits")
         with drafting(path) as draft, AotWriter(draft, self._template, len(messages)) as writer:

@@ -3,11 +3,15 @@
 import itertools
 from collections.abc import Sequence
 from operator import attrgetter
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from wfs_server.protocol.slopes import Slopes
+from wfs_server.protocol.status import SetupStatus
+
+if TYPE_CHECKING:
+    from wfs_server.sensor.setup import Setup
 
 _INTEGERS = ("frame", "seq", "t_camera_ns", "t_received_ns", "t_published_ns", "reference", "zero_point")
 _MASK_UNKNOWN = 255
@@ -19,16 +23,6 @@ UNITS = {
     **dict.fromkeys(("X", "Y"), "pixel"),
 }
 """By column, for all of our tables. Flags and text have none."""
-
-
-class RowSetup(Protocol):
-    """What may differ between the rows of one file. A sensor's `Setup` and a status's `SetupStatus` both have it."""
-
-    @property
-    def lock_point(self) -> tuple[float, float]: ...
-
-    @property
-    def masked(self) -> list[int]: ...
 
 
 def region_name(name: str, number: int, regions: int) -> str:
@@ -45,7 +39,7 @@ def table_dtype(count: int) -> np.dtype:
 
 
 def sections(
-    messages: Sequence[Slopes], previous: Slopes | None, setups: Sequence[RowSetup | None] = ()
+    messages: Sequence[Slopes], previous: Slopes | None, setups: "Sequence[Setup | SetupStatus | None]" = ()
 ) -> dict[str, bytes]:
     """The bytes that `messages` add to each growing part of a file. `previous` is the message before the first.
 

@@ -28,7 +28,7 @@ def _is_csv(path: Path) -> bool:
         start = file.read(len(TILTS_CSV_START))
     if start != TILTS_CSV_START and not start.startswith(b"SIMPLE"):
         raise _not_tilts(path)
-    return bool(start == TILTS_CSV_START)
+    return start == TILTS_CSV_START
 
 
 def _not_tilts(path: Path) -> InputError:

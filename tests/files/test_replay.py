@@ -9,6 +9,7 @@ from wfs_server.cli.calibrate import app
 from wfs_server.config import CameraConfig, load_config
 from wfs_server.errors import InputError
 from wfs_server.files.calibrations import CalibrationFolder
+from wfs_server.findings import texts_of
 from wfs_server.simulator.scene import load_scene
 from wfs_server.sources.files import FileSource
 
@@ -31,7 +32,7 @@ def test_the_source_plays_the_frames_and_logs_what_it_leaves_out(tmp_path, caplo
     np.testing.assert_array_equal(played.receive(wait=False).pixels, FRAME)
     assert "left out HDU 1 (DARK)" in caplog.text
     assert "camera.hdu chooses another" in caplog.text
-    assert played.warnings == []
+    assert played.findings == []
 
 
 @pytest.mark.parametrize("hdu", ["dark", 1, "1"])
@@ -56,7 +57,7 @@ def test_a_refusal_names_a_remedy_that_this_input_has(tmp_path):
 )
 def test_the_source_gives_the_range_of_pixels_that_are_not_counts(tmp_path, gain, words):
     np.save(tmp_path / "f.npy", FRAME * gain)
-    (warning,) = source(tmp_path / "f.npy").warnings
+    (warning,) = texts_of(source(tmp_path / "f.npy").findings)
     assert all(word in warning for word in words)
 
 

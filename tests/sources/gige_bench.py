@@ -10,6 +10,7 @@ import numpy as np
 from tests.loops import running_loop
 from tests.stand_ins import config_of
 from wfs_server import Sensor
+from wfs_server.findings import texts_of
 from wfs_server.protocol.frames import Frame
 from wfs_server.rig import PATIENCE_S
 from wfs_server.simulator.gige_output import GigeOutput
@@ -58,14 +59,14 @@ def simulated_camera(config):
 def tend_until(loop, condition):
     deadline = time.monotonic() + PATIENCE_S
     while not (found := condition()):
-        assert time.monotonic() < deadline, (loop.source.note, loop.source.warnings, loop.snapshot().why_rejected)
+        assert time.monotonic() < deadline, (loop.source.note, loop.source.findings, loop.snapshot().why_rejected)
         loop.source.tend()
         threading.Event().wait(0.01)
     return found
 
 
 def warning_of(loop, words):
-    return tend_until(loop, lambda: [warning for warning in loop.source.warnings if words in warning])[0]
+    return tend_until(loop, lambda: [warning for warning in texts_of(loop.source.findings) if words in warning])[0]
 
 
 def assert_measures(config, view=np.s_[:, :]):
@@ -83,5 +84,5 @@ def assert_measures(config, view=np.s_[:, :]):
         for sample in ring.samples():
             np.testing.assert_array_equal(sample.pixels, sent)
             np.testing.assert_array_equal(sample.measurement.tilts, expected.tilts)
-        warnings = loop.source.warnings
+        warnings = texts_of(loop.source.findings)
     return loop.source.read_back, warnings

@@ -10,6 +10,8 @@ from wfs_server.errors import CameraError
 LIBRARY = "libaravis-0.8.so.0"
 _TIMEOUT = 5
 """`ARV_DEVICE_ERROR_TIMEOUT`, in the domain of `arv_device_error_quark`."""
+FEATURE_KINDS = ("command", "enumeration", "boolean", "integer", "float", "string")
+"""In this order, because to Aravis an enumeration is also an integer and a string."""
 FillPattern = ctypes.CFUNCTYPE(None, c_void_p, c_void_p, c_uint32, c_uint32, c_uint32)
 
 
@@ -23,10 +25,7 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {
     "g_error_free": (None, _P),
     "g_free": (None, _P),
     "g_type_check_instance_is_a": (c_int, _P, c_size_t),
-    **{
-        f"arv_gc_{kind}_get_type": (c_size_t,)
-        for kind in ("command", "enumeration", "boolean", "integer", "float", "string")
-    },
+    **{f"arv_gc_{kind}_get_type": (c_size_t,) for kind in FEATURE_KINDS},
     "arv_gc_feature_node_get_value_as_string": (c_char_p, _P, _E),
     "arv_gc_feature_node_set_value_from_string": (None, _P, c_char_p, _E),
     "arv_device_error_quark": (c_uint32,),

@@ -6,10 +6,8 @@ import itertools
 from collections.abc import Iterator
 
 from wfs_server.config.fields import FeatureValue
-from wfs_server.devices.aravis import Aravis, AravisError, NoAnswerError
+from wfs_server.devices.aravis import FEATURE_KINDS, Aravis, AravisError, NoAnswerError
 
-_KINDS = ("command", "enumeration", "boolean", "integer", "float", "string")
-"""In this order, because to Aravis an enumeration is also an integer and a string."""
 _NO_LIMIT = 1e18
 """Where a camera states no limit, Aravis gives the type's largest value, and for a float's increment its least."""
 
@@ -33,9 +31,9 @@ class Features:
         return int(self._aravis.arv_device_get_feature(self._device, name.encode()) or 0)
 
     def kind(self, name: str) -> str | None:
-        """One of `_KINDS`, or None if the camera has no such feature."""
+        """One of `FEATURE_KINDS`, or None if the camera has no such feature."""
         aravis, node = self._aravis, self._node(name)
-        types = {kind: getattr(aravis, f"arv_gc_{kind}_get_type")() for kind in _KINDS if node}
+        types = {kind: getattr(aravis, f"arv_gc_{kind}_get_type")() for kind in FEATURE_KINDS if node}
         return next((kind for kind, code in types.items() if aravis.g_type_check_instance_is_a(node, code)), None)
 
     def get(self, name: str) -> FeatureValue | None:

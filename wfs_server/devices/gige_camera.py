@@ -56,7 +56,7 @@ def _own_address(camera: str) -> str:
 class Connection:
     def __init__(self, aravis: Aravis, settings: CameraConfig) -> None:
         self._aravis, self._settings = aravis, settings
-        self.payloads: dict[int, np.ndarray] = {}
+        self.payloads: list[np.ndarray] = []
         """Our own memory behind each of Aravis's buffers."""
         self._undo = contextlib.ExitStack()
         address = _address_of(aravis, settings)
@@ -92,17 +92,11 @@ class Connection:
     def _configure(self) -> None:
         # A daemon that was killed leaves it acquiring, and then it accepts no settings.
         self._stop()
-        self._applied = applied = CameraSettings(self._aravis, self._device, self._camera, self._settings)
-        self.read_back, self.findings, self.triggers = applied.read_back, applied.findings, applied.triggers
-        self.rate = 0.0 if self.triggers else applied.own_rate()
+        self.applied = CameraSettings(self._aravis, self._device, self._camera, self._settings)
+        self.rate = 0.0 if self.applied.triggers else self.applied.own_rate()
         """Frames/s by the camera's own account, or 0."""
         if self._settings.packet_size:
             self._aravis.arv_camera_gv_set_packet_size_adjustment(self._camera, _NEVER)
-
-    def change_exposure(self, settings: CameraConfig) -> None:
-        """Set the exposure and the gain while it streams, or raise CameraError and leave them."""
-        self._applied.change_exposure(settings)
-        self.read_back, self.findings = self._applied.read_back, self._applied.findings
 
     def is_ours(self) -> bool:
         """Whether it answers, and has not restarted. It blocks for seconds if the camera has gone."""
@@ -115,7 +109,7 @@ class Connection:
 
     def _start(self) -> None:
         aravis, camera, (rows, columns) = self._aravis, self._camera, self._settings.shape
-        self.payload_bytes = rows * columns * FORMATS[self._settings.pixel_format].bits // 8
+        frame_bytes = rows * columns * FORMATS[self._settings.pixel_format].bits // 8
         size = aravis.arv_camera_get_payload(camera)
         # As root, Aravis would take a packet socket, which adds 3 ms.
         aravis.arv_camera_gv_set_stream_options(camera, _NO_PACKET_SOCKET)
@@ -126,9 +120,9 @@ class Connection:
         aravis.set_property(self.stream, "socket-buffer", _FIXED_BUFFER)
         aravis.set_property(self.stream, "socket-buffer-size", max(SOCKET_BUFFER_BYTES, 2 * size))
         for _ in range(_BUFFERS):
-            memory = np.zeros(max(size, self.payload_bytes), np.uint8)
+            memory = np.zeros(max(size, frame_bytes), np.uint8)
             buffer = aravis.arv_buffer_new(size, memory.ctypes.data)
-            self.payloads[buffer] = memory
+            self.payloads.append(memory)
             aravis.arv_stream_push_buffer(self.stream, buffer)
         aravis.arv_camera_set_acquisition_mode(camera, _CONTINUOUS)
         aravis.arv_camera_start_acquisition(camera)

@@ -54,7 +54,7 @@ class GigeSource(Source):
         return now - self._denied_since > CONTROL_PATIENCE_S
 
     def _open(self) -> None:
-        """Until the camera has once been opened, a refusal ends the daemon: the config is wrong, not the weather."""
+        """Until the camera has once been opened, a refusal ends the daemon: the config is then at fault."""
         try:
             opened = Connection(self._aravis, self.settings)
         except CameraError as error:
@@ -68,13 +68,13 @@ class GigeSource(Source):
         packing = SWAPPED_WORDS if self.settings.swap_bytes else packing
         last_number = seen.latest.number if seen.published else -1
         self._connection, self._has_connected, self.note = opened, True, ""
-        self.read_back, self.findings = opened.read_back, opened.findings
+        self.read_back, self.findings = opened.applied.read_back, opened.applied.findings
         self._silence_s = max(self.settings.timeout_s, _SILENT_PERIODS / (opened.rate or math.inf))
         feed = _native.GigeFeed(LIBRARY, opened.stream, self.settings.shape, code, packing, last_number)
-        self.inlet.connect(feed, list(opened.payloads.values()))
+        self.inlet.connect(feed, opened.payloads)
         self._last_frame_at = time.monotonic()
         self._counted = gige_health.Counts.of(seen, self._last_frame_at)
-        read_back = ", ".join(f"{key} = {value}" for key, value in opened.read_back.items())
+        read_back = ", ".join(f"{key} = {value}" for key, value in self.read_back.items())
         log.info("the camera is streaming: %s", read_back)
 
     def _disconnect(self) -> threading.Thread:
@@ -94,43 +94,42 @@ class GigeSource(Source):
         with self._connecting:
             if self._connection is None:
                 raise absent
-            self._connection.change_exposure(camera)
-            self.settings, self.read_back, self.findings = camera, self._connection.read_back, self._connection.findings
+            applied = self._connection.applied
+            applied.change_exposure(camera)
+            self.settings, self.read_back, self.findings = camera, applied.read_back, applied.findings
 
     def tend(self) -> None:
         with self._connecting:
-            self._tend()
-
-    def _tend(self) -> None:
-        if self._connection is None:
-            self._open()
-            return
-        seen, now = self.inlet.snapshot(), time.monotonic()
-        self._update_findings(self._connection, seen, now)
-        if (buffers := seen.published + seen.rejected) != self._buffers:
-            self._buffers, self._last_frame_at, self.note = buffers, now, ""
-        elif now - self._last_frame_at > self._silence_s:
-            self._on_silence(self._connection)
+            if self._connection is None:
+                self._open()
+                return
+            seen, now = self.inlet.snapshot(), time.monotonic()
+            self._update_findings(self._connection, seen, now)
+            if (buffers := seen.published + seen.rejected) != self._buffers:
+                self._buffers, self._last_frame_at, self.note = buffers, now, ""
+            elif now - self._last_frame_at > self._silence_s:
+                self._on_silence(self._connection)
 
     def _update_findings(self, connection: Connection, seen: _native.Snapshot, now: float) -> None:
         start, end = self._counted, gige_health.Counts.of(seen, now)
-        set_rate = 0 if connection.triggers else connection.read_back.get("frame_rate", 0)
+        set_rate = 0 if connection.applied.triggers else self.read_back.get("frame_rate", 0)
         came = end.whole + end.rejected - start.whole - start.rejected
         elapsed = now - start.time
         if elapsed >= gige_health.WINDOW_S and max(came, set_rate * elapsed) >= gige_health.ENOUGH_FRAMES:
             why = seen.why_rejected.decode(errors="replace")
             found = gige_health.stream_findings(start, end, why, set_rate, connection.packet_size)
-            self._counted, self.findings = end, connection.findings + found
+            self._counted, self.findings = end, connection.applied.findings + found
 
     def _on_silence(self, connection: Connection) -> None:
-        if not (connection.triggers and connection.is_ours()):
+        triggers = connection.applied.triggers
+        if not (triggers and connection.is_ours()):
             self.complain(f"no frame from the camera for {self._silence_s:g} s; connecting again")
             self._disconnect()
             return
         self._last_frame_at = time.monotonic()
         if not self.note:
             self.complain(
-                f"the camera answers, but waits for a trigger on {', '.join(connection.triggers.values())}. Check the "
+                f"the camera answers, but waits for a trigger on {', '.join(triggers.values())}. Check the "
                 "pulses and camera.trigger, or let it run free with a camera.frame_rate above 0 and no camera.trigger"
             )
 

@@ -10,7 +10,7 @@ import zmq
 
 from wfs_server import _native
 from wfs_server.config import CameraConfig
-from wfs_server.findings import Finding, texts_of
+from wfs_server.findings import Finding
 from wfs_server.logs import RateLimitedLog
 from wfs_server.protocol.frames import Frame
 
@@ -50,11 +50,6 @@ class Source(ABC):
         self.read_back: dict[str, Any] = {}
         """The settings as the camera itself states them."""
         self._complaints = RateLimitedLog(log)
-
-    @property
-    def warnings(self) -> list[str]:
-        """The texts of `findings`."""
-        return texts_of(self.findings)
 
     @abstractmethod
     def tend(self) -> None:

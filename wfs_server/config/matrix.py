@@ -42,15 +42,12 @@ def first_image(path: str, dtype: type = float) -> tuple[np.ndarray, Mapping[str
         return image_of(path, hdus.index(image), hdus, dtype), ChainMap(image.header, hdus[0].header)
 
 
-def _load(path: str) -> np.ndarray:
-    with open(path, "rb") as file:  # noqa: PTH123
-        is_numpy = file.read(6) == b"\x93NUMPY"
-    return np.asarray(np.load(path), float) if is_numpy else first_image(path)[0]
-
-
 def _read(path: str, name: str) -> np.ndarray:
     try:
-        return np.atleast_2d(_load(path))
+        with open(path, "rb") as file:  # noqa: PTH123
+            is_numpy = file.read(6) == b"\x93NUMPY"
+        matrix = np.asarray(np.load(path), float) if is_numpy else first_image(path)[0]
+        return np.atleast_2d(matrix)
     except (OSError, ValueError, TypeError, KeyError, EOFError, StopIteration) as error:
         cause = getattr(error, "strerror", None) or "it is not a whole FITS image or .npy array of numbers"
         raise ConfigError(f"{name} cannot be read: {cause}.") from None
@@ -84,9 +81,10 @@ def read_interaction(config: Config) -> np.ndarray | None:
 
 def read_matrix(config: Config) -> np.ndarray:
     """(modes, 2·R·n) for the tilts of all R regions, or (modes, 2·n) for their mean."""
-    name, count, regions = f"modes.matrix = {config.modes.matrix}", len(config.geometry.points()), config.sensor.regions
+    name = f"modes.matrix = {config.modes.matrix}"
+    tilts = 2 * len(config.geometry.points())
     matrix = _read(str(config.modes.matrix), name)
-    widths = sorted({2 * count, 2 * count * len(regions)})
+    widths = sorted({tilts, tilts * len(config.sensor.regions)})
     if matrix.ndim != 2 or matrix.shape[1] not in widths or not 0 < len(matrix) <= MAX_MODES:
         remedy = "Transpose it." if len(matrix) in widths else ""
         raise ConfigError(

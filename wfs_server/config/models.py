@@ -320,10 +320,8 @@ class Config(Section):
         Args:
             region: An index in `sensor.regions`, from 0. None gives all of them.
         """
-        offsets, points = (
-            self.sensor.regions if region is None else [self.sensor.regions[region]],
-            self.geometry.points(),
-        )
+        offsets = self.sensor.regions if region is None else [self.sensor.regions[region]]
+        points = self.geometry.points()
         return [(x + dx, y + dy) for dx, dy in offsets for x, y in points]
 
     def daemon_tables(self) -> dict[str, Any]:

@@ -37,18 +37,18 @@ _PATHS = [
     ("modes", "matrix"),
 ]
 
-_FRAME_MARKS = {
+_FRAME_SIGNATURES = {
     b"SIMPLE  =": "FITS",
     b"\x1f\x8b": "gzipped",
     b"\x89PNG": "PNG",
     b"\x89HDF": "HDF5",
     b"\x93NUMPY": "NumPy",
 }
-_FRAME_MARKS |= {b"LUCAM-RECORDER": "SER"} | dict.fromkeys((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), "TIFF")
+_FRAME_SIGNATURES |= {b"LUCAM-RECORDER": "SER"} | dict.fromkeys((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), "TIFF")
 _CONFIG_FIRST = "Give the config first, and make one with `wfs-server calibrate geometry FRAMES` if you have none."
 
 # UTF-32 first: its little-endian mark starts with UTF-16's.
-_MARKS = [
+_BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -80,7 +80,7 @@ def load_config(path: str | os.PathLike[str] | None = None) -> Config:
 
 def load_as_written(path: str | os.PathLike[str] | None) -> Config:
     """Read and check a TOML config, and leave its relative paths relative."""
-    file = shipped("config") / "sst85.toml" if path is None else _locate(Path(path))
+    file = shipped("config") / "sst85.toml" if path is None else _locate(path)
     return parse_config(_parse_toml(file, _read_text(file)), str(file))
 
 
@@ -92,7 +92,8 @@ def _read_text(file: Path) -> str:
         raise ConfigError(f"{file} is a folder, where a TOML config is expected.", _CONFIG_FIRST) from None
     except OSError as error:
         raise ConfigError(f"{file}: cannot read the config: {error.strerror}.", "Check the path.") from None
-    _refuse_frames(file, raw)
+    if kind := next((kind for mark, kind in _FRAME_SIGNATURES.items() if raw.startswith(mark)), None):
+        raise ConfigError(f"{file} is a file of frames ({kind}), where a TOML config is expected.", _CONFIG_FIRST)
     if len(raw) > MAX_CONFIG_BYTES:
         raise ConfigError(f"{file} is over {MAX_CONFIG_BYTES >> 20} MiB, the limit for a config.", _CONFIG_FIRST)
     try:
@@ -129,7 +130,7 @@ def _depth_of(line: str) -> int:
 
 def _own_folder(path: str | os.PathLike[str] | None) -> Path | None:
     """The folder of a user's config, or None for a shipped one."""
-    folder = None if path is None else _locate(Path(path)).resolve().parent
+    folder = None if path is None else _locate(path).resolve().parent
     return None if folder == shipped("config").resolve() else folder
 
 
@@ -180,25 +181,19 @@ def dump_config(config: Config) -> str:
     return re.sub(r"\[\n\s*(\S+),\n\s*(\S+),\n\s*\]", r"[\1, \2]", text)
 
 
-def _refuse_frames(file: Path, start: bytes) -> None:
-    if kind := next((kind for mark, kind in _FRAME_MARKS.items() if start.startswith(mark)), None):
-        raise ConfigError(f"{file} is a file of frames ({kind}), where a TOML config is expected.", _CONFIG_FIRST)
-
-
-def shipped_example(path: str | os.PathLike[str]) -> Path | None:
+def shipped_example(path: Path) -> Path | None:
     """The shipped config that a bare name stands for, because no file here has that name."""
-    found = _locate(Path(path))
-    return None if found == Path(path) else found
-
-
-def _locate(path: Path) -> Path:
     example = shipped("config") / f"{path.name.removesuffix('.toml')}.toml"
-    return example if str(path.parent) in (".", "config") and not path.exists() and example.is_file() else path
+    return example if str(path.parent) in (".", "config") and not path.exists() and example.is_file() else None
+
+
+def _locate(path: str | os.PathLike[str]) -> Path:
+    return shipped_example(Path(path)) or Path(path)
 
 
 def decode_text(raw: bytes) -> str:
     """Text as any editor saves it in Unicode, with plain line ends."""
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
     return raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")

@@ -24,8 +24,7 @@ def _scan(path: Path, wanted: Wanted) -> Contents:
         raise InputError(f"{path}: it is not a {FORMAT_NAMES} file.", remedy)
     reader = importlib.import_module(f"wfs_server.files.{kind.lower()}_frames")
     with reading(path):
-        contents: Contents = reader.scan(path, wanted)
-    return contents
+        return reader.scan(path, wanted)
 
 
 def _without_parts(files: list[Contents], notes: list[str]) -> list[Contents]:

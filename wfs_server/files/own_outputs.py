@@ -45,4 +45,4 @@ def is_own_output(path: Path) -> bool:
         return _is_recording(head)
     if head.startswith(_PICTURE_STARTS):
         return PLOT_MARK.encode() in head
-    return bool(head.startswith(_TABLE_STARTS))
+    return head.startswith(_TABLE_STARTS)

@@ -11,7 +11,7 @@ from wfs_server.files.contents import Contents, Stack, reading
 from wfs_server.files.dates import SECOND, Start, cadence_of, start_of
 from wfs_server.wording import and_more
 
-_LAST_RESORT_S = 1.0
+_DEFAULT_CADENCE_S = 1.0
 """Between frames, when neither the file nor the config tells."""
 
 
@@ -83,8 +83,10 @@ def _stamps(plan: list[tuple[Path, Stack, int, float]]) -> Iterator[tuple[int, i
 
 def time_frames(files: Sequence[Contents], rate: float) -> Timing:
     remarks: list[tuple[Path, str]] = []
-    runs, plan, sources = _runs(files, remarks), [], dict[str, None]()
-    default = (1 / rate, "camera.frame_rate") if rate > 0 else (_LAST_RESORT_S, "no cadence")
+    runs = _runs(files, remarks)
+    plan = []
+    sources: dict[str, None] = {}
+    default = (1 / rate, "camera.frame_rate") if rate > 0 else (_DEFAULT_CADENCE_S, "no cadence")
     last: int | None = None
     for run, following in itertools.zip_longest(runs, runs[1:]):
         length, now = sum(stack.length for _, stack in run.stacks), run.start.ns

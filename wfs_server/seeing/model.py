@@ -22,6 +22,8 @@ _LEAST_PERIOD = 80
 """Subapertures."""
 _FAST_MULTIPLE = 128
 """A side that is a multiple of this transforms quickly."""
+_BAND = 16
+"""Frequencies in x that are transformed at once. Whole spectra would leave the daemon's heap 20 MB larger."""
 _ROUNDING_M = 1e-4
 """Separations that agree to this are looked up once."""
 
@@ -34,49 +36,70 @@ def _spline_taps(places: np.ndarray, period: int) -> tuple[np.ndarray, np.ndarra
     return indices.astype(int) % period, weights
 
 
+def _z_tilt_kernels(width: float, lattice: PupilGrid) -> tuple[np.ndarray, np.ndarray]:
+    """Return an axis across a subaperture in metres, and the weights on its grid that give the Z-tilts in x and y."""
+    axis = (np.arange(-_APERTURE_SAMPLES, _APERTURE_SAMPLES) + 0.5) / _APERTURE_SAMPLES
+    points = axis + 1j * axis[:, None]
+    inside = np.clip((0.5 - lattice.reach(points * np.exp(-1j * lattice.angle))) * _APERTURE_SAMPLES + 0.5, 0, 1)
+    kernels = [inside * along / np.sum(inside * along**2) / width for along in (points.real, points.imag)]
+    return axis * width, np.array(kernels)
+
+
 class TiltCovariance:
     """Of a layer whose r0 is 1 m, for separations of up to `reach` metres."""
 
     def __init__(self, config: Config, reach: float) -> None:
-        width, lattice = config.seeing.subaperture, PupilGrid.of(config)
+        width = config.seeing.subaperture
         self._step = width / _STEPS
         period = max(_PERIODS * reach, _LEAST_PERIOD * width)
-        side = _FAST_MULTIPLE * math.ceil(round(period / self._step) / _FAST_MULTIPLE)
-        self._down, self._across = fft.fftfreq(side, self._step), fft.rfftfreq(side, self._step)
-        squares = self._down[:, None] ** 2 + self._across**2
-        squares[0, 0] = np.inf
-        power = _KOLMOGOROV * squares ** (-11 / 6) * (WAVELENGTH / (2 * np.pi * ARCSEC) / (side * self._step)) ** 2
-        x, y = self._z_tilt_filters(width, lattice)
-        self._spectra = [first * second * power for first, second in ((x, x), (x, y), (y, y))]
+        self._side = _FAST_MULTIPLE * math.ceil(round(period / self._step) / _FAST_MULTIPLE)
+        self._down, self._across = fft.fftfreq(self._side, self._step), fft.rfftfreq(self._side, self._step)
+        self._axis, kernels = _z_tilt_kernels(width, PupilGrid.of(config))
+        self._kernels_down = np.exp(2j * np.pi * np.outer(self._down, self._axis)) @ kernels
         self._window = config.sensor.window * config.sensor.plate_scale * ARCSEC
 
-    def _z_tilt_filters(self, width: float, lattice: PupilGrid) -> np.ndarray:
-        """Return the slopes, in x and in y, of the plane that fits a unit sine of each frequency."""
-        axis = (np.arange(-_APERTURE_SAMPLES, _APERTURE_SAMPLES) + 0.5) / _APERTURE_SAMPLES
-        points = axis + 1j * axis[:, None]
-        inside = np.clip((0.5 - lattice.reach(points * np.exp(-1j * lattice.angle))) * _APERTURE_SAMPLES + 0.5, 0, 1)
-        down, across = (np.exp(2j * np.pi * np.outer(f, axis * width)) for f in (self._down, self._across))
-        kernels = [inside * along / np.sum(inside * along**2) / width for along in (points.real, points.imag)]
-        return np.array([(down @ kernel @ across.T).imag for kernel in kernels])
-
-    def _tables(self, height: float) -> list[np.ndarray]:
+    def _spectra(self, across: np.ndarray, height: float) -> np.ndarray:
+        """Return the spectra of the spline coefficients of xx, xy and yy, at the frequencies `across` in x."""
+        down = self._down[:, None]
+        squares = down**2 + across**2
+        squares[squares == 0] = np.inf
+        scale = WAVELENGTH / (2 * np.pi * ARCSEC) / (self._side * self._step)
+        power = _KOLMOGOROV * squares ** (-11 / 6) * scale**2
+        # The slopes of the plane that fits a unit sine of each frequency.
+        x, y = (self._kernels_down @ np.exp(2j * np.pi * np.outer(self._axis, across))).imag
         # A window averages the directions within it, which part with the height.
         footprint = height * self._window
-        passed = (np.sinc(footprint * self._down)[:, None] * np.sinc(footprint * self._across)) ** 2
+        passed = (np.sinc(footprint * down) * np.sinc(footprint * across)) ** 2
         # Dividing by a cubic spline's own response gives its coefficients.
-        down, across = ((2 + np.cos(2 * np.pi * f * self._step)) / 3 for f in (self._down, self._across))
-        gain = passed / down[:, None] / across
-        return [fft.irfft2(spectrum * gain, (len(down),) * 2, norm="forward") for spectrum in self._spectra]
+        spline_down, spline_across = ((2 + np.cos(2 * np.pi * f * self._step)) / 3 for f in (down, across))
+        gain = passed / spline_down / spline_across
+        return np.asarray(np.array([x * x, x * y, y * y]) * power * gain)
+
+    def _tables(self, height: float, rows: np.ndarray) -> np.ndarray:
+        """Return (3, rows, side): these `rows` of the inverse transforms of the spectra."""
+        transformed = np.empty((3, len(rows), len(self._across)), complex)
+        for first in range(0, len(self._across), _BAND):
+            band = slice(first, first + _BAND)
+            spectra = self._spectra(self._across[band], height)
+            transformed[..., band] = fft.ifft(spectra, axis=1, norm="forward")[:, rows]
+        return fft.irfft(transformed, self._side, norm="forward")
 
     @functools.cached_property
-    def _ground(self) -> list[np.ndarray]:
-        return self._tables(0)
+    def _ground(self) -> np.ndarray:
+        return self._tables(0, np.arange(self._side))
 
-    def at(self, separations: np.ndarray, height: float = 0) -> np.ndarray:
-        """Return xx, xy and yy in arcsec², at `separations` given as x + iy in metres."""
-        tables = self._tables(height) if height else self._ground
-        rows, down = _spline_taps(separations.imag / self._step, len(self._down))
-        columns, across = _spline_taps(separations.real / self._step, len(self._down))
+    def at(self, separations: np.ndarray, height: float | None = None) -> np.ndarray:
+        """Return xx, xy and yy in arcsec², at `separations` given as x + iy in metres.
+
+        With no `height` they come from whole tables of the ground, which are kept for the wind's many calls.
+        """
+        rows, down = _spline_taps(separations.imag / self._step, self._side)
+        columns, across = _spline_taps(separations.real / self._step, self._side)
+        if height is None:
+            tables = self._ground
+        else:
+            needed = np.unique(rows)
+            tables, rows = self._tables(height, needed), np.searchsorted(needed, rows)
         weights = down[:, None] * across
         return np.array([np.sum(table[rows[:, None], columns] * weights, axis=(0, 1)) for table in tables])
 

@@ -3,8 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from tests.gauss_newton import gauss_newton_step_on_square
 from tests.scenes import random_sky, rms
-from wfs_server.algorithms.refinement import gauss_newton_step_on_square
 from wfs_server.algorithms.search import Method
 from wfs_server.backends.cpu import CpuBackend, Pool, instruction_sets
 from wfs_server.backends.numpy import NumpyBackend

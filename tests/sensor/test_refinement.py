@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from tests.figures import assert_figure
+from tests.gauss_newton import gauss_newton_step
 from tests.scenes import SCENES, by_scene, random_sky, real_sky, rms
 from wfs_server import Sensor, measure_shifts
-from wfs_server.algorithms.refinement import gauss_newton_step
 from wfs_server.backends.cpu import instruction_sets
 from wfs_server.config.reader import parse_config
 

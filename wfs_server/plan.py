@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from wfs_server.algorithms.intensity import common_scale
+from wfs_server.algorithms.mismatch import middle
 from wfs_server.algorithms.search import Method
 from wfs_server.algorithms.smoothing import gaussian_taps, smooth_whole
 
@@ -65,9 +66,7 @@ class WindowCalibration:
         """Return that of the central square of `side`."""
         bad = np.zeros(self.dark.shape, bool)
         bad.reshape(len(bad), -1)[self.repairs[:, 0], self.repairs[:, 1]] = True
-        first = (self.dark.shape[-1] - side) // 2
-        square = np.s_[:, first : first + side, first : first + side]
-        return self.of(self.dark[square], self.gain[square], bad[square])
+        return self.of(middle(self.dark, side), middle(self.gain, side), middle(bad, side))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,6 +13,12 @@ def shifted_windows(reference: np.ndarray, side: int) -> np.ndarray:
     return np.lib.stride_tricks.sliding_window_view(reference, (side, side))
 
 
+def middle(images: np.ndarray, side: int) -> np.ndarray:
+    """Return the central square of `side` px of square `images`. Of a reference, that is its window at no shift."""
+    first = (images.shape[-1] - side) // 2
+    return images[..., first : first + side, first : first + side]
+
+
 def _summed(term: Callable[[np.ndarray], np.ndarray], g: np.ndarray, windows: np.ndarray) -> np.ndarray:
     windows = np.ascontiguousarray(windows)
     # A row of shifts at a time stays in the cache.

@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 from wfs_server import _native
+from wfs_server._native import instruction_sets
 from wfs_server.backends.interface import MINIMUM, Backend, Meter
 from wfs_server.backends.native import native_meter
 from wfs_server.errors import BackendError
@@ -12,11 +13,6 @@ from wfs_server.measurement import ROWS, Measurement
 from wfs_server.plan import Plan
 
 _NAMES = {"avx512": "AVX-512 VNNI", "avx512bw": "AVX-512", "avx2": "AVX2", "portable": "portable vectors"}
-
-
-def instruction_sets() -> list[str]:
-    """Those that this processor runs. The first is the default."""
-    return _native.instruction_sets()
 
 
 class Pool:
@@ -59,6 +55,7 @@ class CpuBackend(Backend):
             raise BackendError(
                 f'this processor cannot run sensor.simd = "{simd}".', f"Use one of: auto, {', '.join(available)}."
             )
+        # The default is listed first.
         self.simd = available[0] if simd == "auto" else simd
         threads = pool.threads if pool else 1
         threading = f", {threads} threads" if threads > 1 else ""

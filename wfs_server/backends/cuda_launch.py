@@ -1,6 +1,6 @@
 """One launch of the kernel: its arguments, its buffers, and the way that a frame's pixels take to the card."""
 
-import time
+import timeit
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -42,11 +42,7 @@ def _stacked(of_each: Sequence[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
 
 def _seconds(launcher: _native.CudaLauncher, route: Route, frame: np.ndarray) -> float:
     launcher.take_route(*route)
-    times = []
-    for _ in range(_TIMINGS):
-        start = time.perf_counter()
-        launcher.search(frame.shape, frame)
-        times.append(time.perf_counter() - start)
+    times = timeit.repeat(lambda: launcher.search(frame.shape, frame), number=1, repeat=_TIMINGS)
     return float(np.median(times))
 
 

@@ -103,11 +103,10 @@ class Finisher:
 
     def __init__(self, plan: Plan, workers: _native.Workers | None = None) -> None:
         self.native = native_meter(plan, workers=workers)
-        self._finish = self.native.finish
         self._count = len(plan.origins)
 
     def __call__(
         self, frame: np.ndarray, minima: np.ndarray, distances: np.ndarray = NO_DISTANCES, sums: np.ndarray = _NO_SUMS
     ) -> Measurement:
         rows, flags = np.empty((ROWS, self._count), np.float32), np.empty(self._count, np.uint16)
-        return Measurement(rows, flags, self._finish(frame, minima, distances, sums, rows, flags))
+        return Measurement(rows, flags, self.native.finish(frame, minima, distances, sums, rows, flags))

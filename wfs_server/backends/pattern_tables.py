@@ -3,8 +3,7 @@
 import numpy as np
 
 from wfs_server.algorithms.intensity import match_intensity
-from wfs_server.algorithms.mismatch import shifted_windows
-from wfs_server.backends.reference_tables import middle_window
+from wfs_server.algorithms.mismatch import middle, shifted_windows
 
 
 def covariances(patterns: np.ndarray, reference: np.ndarray, plane: bool) -> np.ndarray:
@@ -31,7 +30,7 @@ def local_bias(table: np.ndarray, reference: np.ndarray, side: int, plane: bool)
     whose rms equals its mean.
     """
     known = table[table.any(axis=(1, 2))]
-    window = match_intensity(middle_window(reference, side), plane)
+    window = match_intensity(middle(reference, side), plane)
     curvature = np.mean([np.mean(np.diff(window, axis=axis) ** 2) for axis in (0, 1)])
     if not (len(known) and curvature):
         return 0.0
@@ -42,5 +41,5 @@ def local_bias(table: np.ndarray, reference: np.ndarray, side: int, plane: bool)
 
 def contrast(reference: np.ndarray, side: int) -> float:
     """Return the rms of the reference's middle window over its mean."""
-    window = middle_window(reference, side)
+    window = middle(reference, side)
     return float(window.std() / window.mean()) if window.mean() > 0 and window.std() else 1.0

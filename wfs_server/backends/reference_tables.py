@@ -3,7 +3,7 @@
 import numpy as np
 
 from wfs_server.algorithms.intensity import FLAT, match_intensity, subtract_background, subtract_mean
-from wfs_server.algorithms.mismatch import shifted_windows
+from wfs_server.algorithms.mismatch import middle, shifted_windows
 from wfs_server.algorithms.noise import white_variance
 from wfs_server.algorithms.smoothing import smooth
 
@@ -62,22 +62,17 @@ def secondary_minima(reference: np.ndarray, side: int) -> np.ndarray:
 
     # A scene that repeats shows it in the middle and the corners. Only then is every shift worth the time.
     # These are the inner corners, as a repeat along one axis from an outer one lies on the border, where no bowl is.
-    middle, last = span // 2, span - 2
-    least = at(np.array([middle, 1, 1, last, last]), np.array([middle, 1, last, 1, last])).min()
+    centre, last = span // 2, span - 2
+    least = at(np.array([centre, 1, 1, last, last]), np.array([centre, 1, last, 1, last])).min()
     if least > _DISTINCT:
         return np.full((span, span), least)
     return np.array([at(np.full(span, row), np.arange(span)) for row in range(span)])
 
 
-def middle_window(reference: np.ndarray, side: int) -> np.ndarray:
-    margin = (len(reference) - side) // 2
-    return reference[margin:-margin, margin:-margin]
-
-
 def noise_fraction(reference: np.ndarray, smoothed: np.ndarray, side: int, plane: bool) -> float:
     """Return the variance of the white noise in the reference's middle window, over that of the `smoothed` window."""
-    detail = subtract_background(middle_window(smoothed, side), plane)
-    return float(white_variance(middle_window(reference, side)) / detail.var()) if detail.var() > FLAT else 0.0
+    detail = subtract_background(middle(smoothed, side), plane)
+    return float(white_variance(middle(reference, side)) / detail.var()) if detail.var() > FLAT else 0.0
 
 
 def shift_noise_factor(smoothed: np.ndarray, side: int, taps: np.ndarray) -> float:
@@ -85,7 +80,7 @@ def shift_noise_factor(smoothed: np.ndarray, side: int, taps: np.ndarray) -> flo
 
     Smoothed noise moves a match as so much white noise would.
     """
-    gradients = subtract_mean(np.array(np.gradient(middle_window(smoothed, side))))
+    gradients = subtract_mean(np.array(np.gradient(middle(smoothed, side))))
     margins = [(0, 0)] + [(len(taps) - 1,) * 2] * 2
     return float(np.sum(smooth(np.pad(gradients, margins), taps) ** 2) / max(np.sum(gradients**2), 1e-30))
 

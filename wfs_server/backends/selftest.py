@@ -2,12 +2,13 @@
 
 import math
 import mmap
-import time
+import timeit
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from wfs_server.algorithms.mismatch import middle
 from wfs_server.algorithms.search import oracle_shifts
 from wfs_server.algorithms.smoothing import smooth
 from wfs_server.backends.combined import CombinedMeter
@@ -53,8 +54,7 @@ def known_frames(plan: Plan) -> list[KnownFrame]:
     """In the plan's geometry: a frame of each pixel type, and last one that needs calibration."""
     random, method = np.random.default_rng(2010), replace(plan.method, refine=False)
     cells, reference = _texture(plan.window, plan.search, random)
-    margin = plan.search - plan.smoothing_radius
-    windows = cells[:, margin : len(reference) - margin, margin : len(reference) - margin]
+    windows = middle(cells, plan.window + 2 * plan.smoothing_radius)
     bare = replace(plan, method=method, reference=reference, offsets=None, masked=None, calibration=None)
     bare = replace(bare, limits=Limits(min_correlation=0))
     which = np.arange(len(plan.origins)) % WINDOWS
@@ -160,9 +160,5 @@ def verify(backend: Backend, plan: Plan, repeats: int = 9, regions: int = 1) -> 
     meter = _as_the_loop([calibrating if timed is calibrated.plan else backend.meter(timed)] * regions, plan)
     if plan.method.refine:
         _check_refinement(backend, meter, timed, frame)
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        meter.measure(frame)
-        times.append(time.perf_counter() - start)
+    times = timeit.repeat(lambda: meter.measure(frame), number=1, repeat=repeats)
     return float(np.median(times))

@@ -75,11 +75,6 @@ def field_grid(count: int) -> list[tuple[float, float]]:
     return [(x, y) for y in steps for x in steps]
 
 
-def middle(images: np.ndarray, side: int) -> np.ndarray:
-    first = (images.shape[-1] - side) // 2
-    return images[..., first : first + side, first : first + side]
-
-
 def measure(images: np.ndarray, reference: np.ndarray, name: str, subpixels: Sequence[str]) -> list[np.ndarray]:
     """(2, n) shifts for each interpolation, NaN where flagged, by the paper's processing: no intensity matching.
 

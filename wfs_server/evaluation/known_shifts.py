@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from wfs_server.algorithms.mismatch import middle
 from wfs_server.evaluation import statistics
-from wfs_server.evaluation.imaging import SEARCH, Imager, Sample, field_grid, measure, middle
+from wfs_server.evaluation.imaging import SEARCH, Imager, Sample, field_grid, measure
 from wfs_server.evaluation.paper import Row, beside_the_paper
 from wfs_server.simulator.scene import Scene
 

@@ -16,7 +16,7 @@ from wfs_server.evaluation.statistics import robust_sigma
 def _figure(title: str, columns: int) -> tuple[Figure, np.ndarray]:
     figure = Figure(figsize=(12, 4), dpi=90, layout="constrained")
     figure.suptitle(title)
-    axes = figure.subplots(1, columns, squeeze=False)[0]
+    axes = figure.subplots(1, columns)
     for panel in axes:
         panel.grid(alpha=0.25)
         panel.set_axisbelow(True)

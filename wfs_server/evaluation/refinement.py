@@ -6,10 +6,11 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
+from wfs_server.algorithms.mismatch import middle
 from wfs_server.algorithms.refinement import cramer_rao_bound
 from wfs_server.config import Config, parse_config
 from wfs_server.errors import UnusableFrameError
-from wfs_server.evaluation.imaging import SEARCH, Imager, Sample, field_grid, middle
+from wfs_server.evaluation.imaging import SEARCH, Imager, Sample, field_grid
 from wfs_server.evaluation.paper import Row
 from wfs_server.evaluation.statistics import robust_sigma
 from wfs_server.measurement import Measurement

@@ -7,8 +7,9 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import numpy as np
 from scipy import spatial, stats
 
+from wfs_server.algorithms.mismatch import middle
 from wfs_server.evaluation import statistics
-from wfs_server.evaluation.imaging import SEARCH, Imager, Sample, measure, middle
+from wfs_server.evaluation.imaging import SEARCH, Imager, Sample, measure
 from wfs_server.evaluation.paper import Row, beside_the_paper
 from wfs_server.simulator.optics import Optics
 from wfs_server.simulator.scene import Scene

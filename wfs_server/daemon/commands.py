@@ -12,7 +12,7 @@ from wfs_server.calibration.averaging import mean_of
 from wfs_server.calibration.detector import with_dark, with_flat
 from wfs_server.calibration.offsets import offsets_of
 from wfs_server.calibration.stored import latest_that_fits
-from wfs_server.daemon.frame_loop import FrameLoop, Ring
+from wfs_server.daemon.frame_loop import WIDEST_PIXEL, FrameLoop, Sample
 from wfs_server.daemon.mean_tilts import mean_tilts
 from wfs_server.daemon.supervision import Supervision
 from wfs_server.daemon.work import Work
@@ -20,6 +20,7 @@ from wfs_server.errors import InputError
 from wfs_server.files.calibrations import CalibrationFolder
 from wfs_server.measurement import Measurement
 from wfs_server.protocol import control
+from wfs_server.protocol.requests import Request
 from wfs_server.protocol.slopes import TRACKING
 from wfs_server.sensor.calibration import Calibration
 from wfs_server.sensor.setup import CHANGEABLE, Setup
@@ -45,14 +46,17 @@ def _counts(setup: Setup) -> Reply:
 class Commands:
     """Each method is named after its command. It builds a whole new setup first, so an error changes nothing."""
 
+    _work: Work
+    """The request that is being carried out."""
+
     def __init__(
         self,
         loop: FrameLoop,
         supervision: Supervision,
         folder: CalibrationFolder,
-        source: Source | None = None,
-        history: "FrameHistory | None" = None,
-        on_change: Callable[[], object] = lambda: None,
+        source: Source,
+        history: "FrameHistory | None",
+        on_change: Callable[[], object],
     ) -> None:
         self._history, self._on_change = history, on_change
         self._loop = loop
@@ -60,31 +64,37 @@ class Commands:
         self._supervision = supervision
         self._folder = folder
         self._source = source
-        self._work: Work | None = None
         self._known = folder.latest_name()
         """The newest file when the daemon last chose its calibration."""
 
     def carry_out(self, work: Work) -> Reply:
         """Raises AbandonedError, with nothing changed, if the client leaves first."""
         self._work = work
-        self._require_client()
+        work.require_client()
         reply: Reply = getattr(self, work.command)(work.request)
         self._on_change()
         return reply
 
-    def _require_client(self) -> None:
-        if self._work:
-            self._work.require_client()
+    def _take(self, count: int, pixel_bytes: int = WIDEST_PIXEL) -> list[Sample]:
+        """Return the next `count` samples, or raise if the camera stops or the client leaves."""
+        timeout = self._sensor.config.camera.timeout_s + 1
+        taken, since = 0, time.monotonic()
+        with self._loop.ring(count, pixel_bytes=pixel_bytes) as ring:
+            while not ring.wait(_CAMERA_CHECK_S):
+                self._work.require_client()
+                if len(ring.native) > taken:
+                    taken, since = len(ring.native), time.monotonic()
+                if self._loop.stopping or time.monotonic() - since > timeout:
+                    raise InputError(f"no frame came from the camera in {timeout:g} s.")
+        self._work.require_client()
+        return ring.samples()
 
     def _frame(self) -> np.ndarray:
-        with self._loop.ring(1) as ring:
-            self._wait_until_full(ring)
-        return ring.samples()[0].pixels
+        return self._take(1)[0].pixels
 
     def _frames(self, count: int) -> Iterator[np.ndarray]:
         for taken in range(count):
-            if self._work:
-                self._work.progress = taken / count
+            self._work.progress = taken / count
             yield self._frame()
 
     def _later_frames(self) -> Iterator[np.ndarray]:
@@ -93,24 +103,11 @@ class Commands:
             yield sample.pixels
 
     def _measurements(self, count: int) -> Iterator[Measurement]:
-        while count:
-            with self._loop.ring(min(count, _BATCH), pixel_bytes=0) as ring:
-                self._wait_until_full(ring)
-            count -= len(ring.native)
-            yield from (sample.measurement for sample in ring.samples())
+        for taken in range(0, count, _BATCH):
+            for sample in self._take(min(count - taken, _BATCH), pixel_bytes=0):
+                yield sample.measurement
 
-    def _wait_until_full(self, ring: Ring) -> None:
-        patience = self._sensor.config.camera.timeout_s + 1
-        taken, since = 0, time.monotonic()
-        while not ring.wait(_CAMERA_CHECK_S):
-            self._require_client()
-            if len(ring.native) > taken:
-                taken, since = len(ring.native), time.monotonic()
-            if self._loop.stopping or time.monotonic() - since > patience:
-                raise InputError(f"no frame came from the camera in {patience:g} s.")
-        self._require_client()
-
-    def new_reference(self, _: control.NewReference) -> Reply:
+    def new_reference(self, _: Request) -> Reply:
         frame = self._frame()
         return _counts(self._sensor.change(lambda setup: setup.with_new_reference([frame])))
 
@@ -147,7 +144,7 @@ class Commands:
                 request.sensor, request.reference, request.flags
             )
             # Last, as all else that can be refused has passed by now.
-            if request.camera and self._source:
+            if request.camera:
                 self._source.change_exposure(changed.config.camera)
             return changed
 
@@ -180,9 +177,7 @@ class Commands:
             raise InputError(
                 f"a burst is held in memory, and may have up to {MAX_BURST_BYTES // like.nbytes} of these frames."
             )
-        with self._loop.ring(request.frames, pixel_bytes=like.itemsize) as ring:
-            self._wait_until_full(ring)
-        samples = ring.samples()
+        samples = self._take(request.frames, like.itemsize)
         if any(sample.pixels.dtype != like.dtype or not sample.pixels.size for sample in samples):
             raise InputError("the camera changed its pixel type during the burst.")
         return {
@@ -198,9 +193,10 @@ class Commands:
 
         def calibrated(setup: Setup) -> Setup:
             changed = setup.with_calibration(calibration)
-            self._require_client()
-            read_back = self._source.read_back if self._source else None
-            return changed if saved else replace(changed, calibration=self._folder.save(changed.calibration, read_back))
+            self._work.require_client()
+            if saved:
+                return changed
+            return replace(changed, calibration=self._folder.save(changed.calibration, self._source.read_back))
 
         changed = self._sensor.change(calibrated)
         self._known = changed.calibration.name

@@ -23,7 +23,7 @@ from wfs_server.sensor.sensor import Sensor
 from wfs_server.sensor.setup import Setup
 
 _SETTLING_S = 0.002
-_WIDEST_PIXEL = 4
+WIDEST_PIXEL = 4
 
 
 class Sample(NamedTuple):
@@ -180,7 +180,7 @@ class FrameLoop:
         capacity: int,
         states: Sequence[str] = STATES,
         interval_s: float = 0,
-        pixel_bytes: int = _WIDEST_PIXEL,
+        pixel_bytes: int = WIDEST_PIXEL,
         keeps_latest: bool = False,
     ) -> Ring:
         """Return a ring, not yet filled, for the frames in one of `states`, at least `interval_s` apart."""
@@ -209,7 +209,7 @@ class FrameLoop:
 
     @contextlib.contextmanager
     def ring(
-        self, capacity: int, states: Sequence[str] = STATES, interval_s: float = 0, pixel_bytes: int = _WIDEST_PIXEL
+        self, capacity: int, states: Sequence[str] = STATES, interval_s: float = 0, pixel_bytes: int = WIDEST_PIXEL
     ) -> Iterator[Ring]:
         """A `new_ring`, which fills while the block lasts."""
         ring = self.new_ring(capacity, states, interval_s, pixel_bytes)

@@ -22,14 +22,6 @@ ANSWER_VARIABLE = "WFS_SERVER_ANSWER_S"
 FrameCount = Annotated[Integer, Field(ge=1, le=100_000)]
 
 
-class GetStatus(Request):
-    pass
-
-
-class NewReference(Request):
-    pass
-
-
 class RefreshReference(Request):
     force: Switch = False
 
@@ -106,8 +98,8 @@ class LoadCalibration(Request):
 
 
 COMMANDS: dict[str, type[Request]] = {
-    "status": GetStatus,
-    "new_reference": NewReference,
+    "status": Request,
+    "new_reference": Request,
     "refresh_reference": RefreshReference,
     "lock_point": SetLockPoint,
     "mask": SetMask,

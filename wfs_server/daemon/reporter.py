@@ -1,4 +1,4 @@
-"""Publishes the status, and logs changes of state."""
+"""Publishes the status."""
 
 import functools
 import logging
@@ -111,10 +111,9 @@ class Reporter:
         self._complaints = RateLimitedLog(log)
         self._started = time.monotonic()
         self._progress = deque([(self._started, 0)], maxlen=6)
-        self._state, self._rejected = "", 0
+        self._rejected = 0
         self._seeing = RecentR0(loop.sensor.config)
         self._zero_point = 0
-        self._logged_kinds: set[str] = set()
         self._r0: float | None = None
         self._described: tuple[object, GeometryStatus, dict] | None = None
 
@@ -218,17 +217,10 @@ class Reporter:
 
     def _publish(self) -> None:
         status = self.status()
+        if status.counters.rejected > self._rejected and (why := _rejection(self._loop.snapshot())):
+            self._complaints.warning(why, status.counters.rejected - self._rejected)
+        self._rejected = status.counters.rejected
         self._events.follow(status)
         status.events, status.verdict = self._events.recent(), self._judge.add(status)
         self._socket.send(msgpack.packb(status.model_dump()))
         self._progress.append((time.monotonic(), status.counters.published))
-        if status.counters.rejected > self._rejected and (why := _rejection(self._loop.snapshot())):
-            self._complaints.warning(why, status.counters.rejected - self._rejected)
-        self._rejected = status.counters.rejected
-        if status.state != self._state:
-            log.info("state: %s", status.state)
-            self._state = status.state
-        for finding in status.findings:
-            if finding.kind not in self._logged_kinds:
-                log.warning("%s", finding.text)
-        self._logged_kinds = {finding.kind for finding in status.findings}

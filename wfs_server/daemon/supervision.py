@@ -36,7 +36,8 @@ class Supervision:
         self._asking = ExitStack()
         self._states: set[str] = set()
         self._ring: Ring | None = None
-        self._ticked: float | None = None
+        self._ticked = math.inf
+        """When the last turn began. No gap counts before the first."""
         self._long_gap = -math.inf, 0.0
         """When the last gap of over `_STARVED_S` between two turns ended, and its length."""
         self._logged = self._sensor.setup.counts
@@ -58,7 +59,8 @@ class Supervision:
     def tick(self) -> None:
         """Do what is due. With nothing to do, it takes `TICK_S`."""
         now = time.monotonic()
-        self._note_turn(now)
+        self._long_gap = self._latest_long_gap(now)
+        self._ticked = now
         self._log_reference()
         self._ask_for(self._supervisor.observe(self._qualities(), now))
         if self._ring is None:
@@ -73,9 +75,7 @@ class Supervision:
     def findings(self) -> list[Finding]:
         """A finding while the supervisor gets too little time, and for a moment after. Any thread may ask."""
         now = time.monotonic()
-        ended, gap_s = self._long_gap
-        if self._ticked is not None and now - self._ticked > _STARVED_S:
-            ended, gap_s = now, now - self._ticked
+        ended, gap_s = self._latest_long_gap(now)
         if now - ended > _STARVED_S:
             return []
         text = (
@@ -84,10 +84,9 @@ class Supervision:
         )
         return [Finding(FindingKind.SUPERVISOR_STARVED, text, {"gap_s": gap_s})]
 
-    def _note_turn(self, now: float) -> None:
-        if self._ticked is not None and now - self._ticked > _STARVED_S:
-            self._long_gap = now, now - self._ticked
-        self._ticked = now
+    def _latest_long_gap(self, now: float) -> tuple[float, float]:
+        gap_s = now - self._ticked
+        return (now, gap_s) if gap_s > _STARVED_S else self._long_gap
 
     def _log_reference(self) -> None:
         setup = self._sensor.setup

@@ -53,10 +53,7 @@ class Metrics(Collector):
             "wfs_correlation": ("Mean correlation with the reference", status.correlation),
             "wfs_reference_held": ("1 while the reference is not renewed", float(status.reference.held)),
             "wfs_reference_age_seconds": ("Age of the reference", status.reference.age_s),
-            "wfs_r0_meters": (
-                "r0 at 500 nm. In closed loop it needs seeing.interaction",
-                status.r0,
-            ),
+            "wfs_r0_meters": ("r0 at 500 nm. In closed loop it needs seeing.interaction", status.r0),
         }
         for name, (meaning, value) in gauges.items():
             if value is not None:

@@ -1,5 +1,6 @@
 """The monitor's HTTP server. Only a POST to /control changes anything, and no page refers to another host."""
 
+import contextlib
 import json
 import socket
 import time
@@ -69,10 +70,8 @@ class _Handler(BaseHTTPRequestHandler):
         self.wfile.write(content)
 
     def handle(self) -> None:
-        try:
+        with contextlib.suppress(ConnectionError):
             super().handle()
-        except ConnectionError:
-            self.close_connection = True
 
     def log_message(self, format: str, *args: Any) -> None:
         pass

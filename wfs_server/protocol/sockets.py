@@ -32,12 +32,14 @@ def library_path() -> str:
     return str(sys.modules[zmq.backend.Socket.__module__].__file__)
 
 
-def _socket(kind: int, options: dict[str, Any], context: zmq.Context | None = None) -> zmq.Socket:
+def _socket(kind: int, endpoint: str, options: dict[str, Any], context: zmq.Context | None) -> zmq.Socket:
     socket: zmq.Socket = (context or zmq.Context.instance()).socket(kind)
     # Without this, closing waits for a stalled peer to take what is queued.
     socket.linger = 0
     for name, value in options.items():
         setattr(socket, name, value)
+    if "[" in endpoint:
+        socket.ipv6 = True
     return socket
 
 
@@ -92,7 +94,7 @@ def _address_of(host: str) -> str:
 
 def bind(kind: int, endpoint: str, key: str, context: zmq.Context | None = None, **options: Any) -> zmq.Socket:
     """Bind a new socket. `key` is the config key that holds `endpoint`; `options` are pyzmq's socket attributes."""
-    socket = _socket(kind, options | ({"ipv6": True} if "[" in endpoint else {}), context)
+    socket = _socket(kind, endpoint, options, context)
     try:
         if endpoint.startswith("ipc://") and _ipc_is_live(endpoint):
             raise zmq.ZMQError(zmq.EADDRINUSE)
@@ -129,7 +131,7 @@ def connect(kind: int, endpoint: str, context: zmq.Context | None = None, **opti
         host, _, port = endpoint.removeprefix("tcp://").rpartition(":")
         address = f"tcp://{_address_of(host)}:{port}"
     options = _KEEP_ALIVE | {"connect_timeout": _CONNECT_MS} | options
-    socket = _socket(kind, options | ({"ipv6": True} if "[" in endpoint else {}), context)
+    socket = _socket(kind, endpoint, options, context)
     if kind == zmq.SUB:
         socket.subscribe(b"")
     try:

@@ -36,8 +36,8 @@ class WindFit:
     def __init__(self, model: TiltCovariance, pairs: Pairs, fit: LayerFit, width: float) -> None:
         self._model, self._pairs, self._fit, self._width = model, pairs, fit, width
         weights = pairs.sums(fit.shapes @ fit.shapes.T) / fit.count
-        moves = np.outer([0, 1, 2], _MOVES)[..., None] * _DIRECTIONS * width
-        likeness = np.array([self._weighted(weights, each.ravel()).reshape(each.shape) for each in moves[1:]])
+        moves = np.outer([1, 2], _MOVES)[..., None] * _DIRECTIONS * width
+        likeness = np.array([self._weighted(weights, each.ravel()).reshape(each.shape) for each in moves])
         self._growths = np.maximum.accumulate(2 * (likeness[0] - likeness[1]).mean(axis=1))
 
     def _weighted(self, weights: np.ndarray, moves: np.ndarray) -> np.ndarray:

@@ -30,7 +30,7 @@ PARENT_VARIABLE = "WFS_SERVER_PARENT"
 PATIENCE_S = 120.0
 """The limit of every wait. It only ends a run that hangs, so it is far beyond what a slow machine needs."""
 READY = "ready"
-_LAST_WORDS_S = 5.0
+_LOG_END_S = 5.0
 """How long the log of a child that failed to start may take to end."""
 _IN_MEMORY = "/dev/shm"
 T = TypeVar("T")
@@ -96,7 +96,7 @@ class Child:
         if self.is_ready(timeout):
             # So that the caller finds in `log` all that led up to it.
             return self.wait_for_log(READY_LINE, timeout)
-        self._reader.join(_LAST_WORDS_S)
+        self._reader.join(_LOG_END_S)
         raise WfsError(f"{self.name} did not become ready. It said: {self.log.strip() or 'nothing'}")
 
     def wait_for_log(self, text: str, timeout: float = PATIENCE_S) -> Self:

@@ -60,12 +60,12 @@ def orthogonal_patterns(count: int) -> np.ndarray:
     return np.asarray(np.sqrt(2) * cosines * random.choice([-1, 1], count))
 
 
-def command_prior(positions: np.ndarray, typical: float = POKE_UM, uncorrelated: float = 0) -> np.ndarray:
+def command_prior(positions: np.ndarray, rms: float = POKE_UM, uncorrelated: float = 0) -> np.ndarray:
     """Return the covariance of the commands. Neighbouring actuators move alike, which fills in what is not seen."""
     distances = np.linalg.norm(positions - positions[:, None], axis=2)
     shared = np.exp(-((distances / _SMOOTHNESS_M) ** (5 / 3)))
     prior = np.eye(len(positions) + 2)
-    prior[:-2, :-2] = typical**2 * ((1 - uncorrelated) * shared + uncorrelated * np.eye(len(positions)))
+    prior[:-2, :-2] = rms**2 * ((1 - uncorrelated) * shared + uncorrelated * np.eye(len(positions)))
     return prior
 
 

@@ -33,7 +33,7 @@ class ControlServer:
         self._waiting: queue.Queue[Work] = queue.Queue(_MAX_WAITING)
         self._done: queue.SimpleQueue[tuple[Work, dict[str, Any]]] = queue.SimpleQueue()
         self._unanswered: list[Work] = []
-        self._complaints = RateLimitedLog(log)
+        self._limited_log = RateLimitedLog(log)
         with ExitStack() as stack:
             # A context of its own, so that its traffic and its encryption stay out of the frames' I/O thread.
             context = stack.enter_context(zmq.Context())
@@ -93,7 +93,7 @@ class ControlServer:
         except queue.Full:
             reply = {"ok": False, "error": f"{_MAX_WAITING} requests are already waiting. Try again."}
         except ProtocolError as error:
-            self._complaints.warning(f"refused a control request: {error}")
+            self._limited_log.warning(f"refused a control request: {error}")
             reply = {"ok": False, "error": f"{error}."}
         self._reply(envelope, reply | ignored)
 
@@ -112,7 +112,7 @@ class ControlServer:
             log.info("control: %s dropped: %s", command, error)
         except WfsError as error:
             reply = {"ok": False, "error": str(error)}
-            self._complaints.warning(f"control: {command} refused: {error}")
+            self._limited_log.warning(f"control: {command} refused: {error}")
         except Exception:
             # The setup in use is untouched, and a closed loop needs its tilts more than this request.
             log.exception("control: %s failed", command)

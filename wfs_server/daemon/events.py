@@ -36,10 +36,10 @@ class Events:
             self.add("zero_point", f"Zero point {status.reference.zero_point} is in use.")
         if status.calibration.file != (before.calibration.file if before else ""):
             self.add("calibration", f"{status.calibration.file} is in use.")
-        stood = {finding.kind for finding in before.findings} if before else set()
+        kinds_before = {finding.kind for finding in before.findings} if before else set()
         for finding in status.findings:
-            if finding.kind not in stood:
+            if finding.kind not in kinds_before:
                 self.add("finding", f"{finding.kind}: {finding.text}")
                 log.warning("%s", finding.text)
-        for kind in sorted(stood - {finding.kind for finding in status.findings}):
+        for kind in sorted(kinds_before - {finding.kind for finding in status.findings}):
             self.add("finding_cleared", kind)

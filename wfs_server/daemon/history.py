@@ -17,7 +17,7 @@ from wfs_server.telemetry.recording import time_name
 
 log = logging.getLogger(__name__)
 
-_UNASKED = "lost"
+_AUTOMATIC_PREFIX = "lost"
 """The start of the names of the files that are saved unasked, and so may be deleted to make room."""
 _MB = 1e6
 
@@ -84,17 +84,17 @@ class FrameHistory:
         write_burst(path, frames, numbers, times, overwrite)
         return len(samples)
 
-    def _make_room(self) -> None:
+    def _delete_oldest(self) -> None:
         """Delete the oldest files that were saved unasked, until one more fits in `history.max_mb`."""
-        room = self._settings.max_mb * _MB - len(self._ring.native) * self._pixels * self._pixel_bytes
-        if room < 0:
+        bytes_left = self._settings.max_mb * _MB - len(self._ring.native) * self._pixels * self._pixel_bytes
+        if bytes_left < 0:
             raise InputError(f"it is larger than history.max_mb = {self._settings.max_mb:g}.")
-        for path in sorted(self._folder.glob(f"{_UNASKED}-????????T??????.??????.fits"), reverse=True):
-            room -= path.stat().st_size
-            if room < 0:
+        for path in sorted(self._folder.glob(f"{_AUTOMATIC_PREFIX}-????????T??????.??????.fits"), reverse=True):
+            bytes_left -= path.stat().st_size
+            if bytes_left < 0:
                 path.unlink()
 
-    def _fit_the_pixels(self) -> None:
+    def _widen_ring(self) -> None:
         """Widen the ring if the camera sends wider pixels than its depth needs."""
         if (pixel_bytes := self._ring.native.pixel_bytes) <= self._pixel_bytes:
             return
@@ -112,9 +112,9 @@ class FrameHistory:
         try:
             if is_lost and self._settings.max_mb and now - self._saved_at >= self._settings.interval_s:
                 self._saved_at = now
-                self._make_room()
-                self.save(prefix=_UNASKED)
-            self._fit_the_pixels()
+                self._delete_oldest()
+                self.save(prefix=_AUTOMATIC_PREFIX)
+            self._widen_ring()
         except (WfsError, OSError) as error:
             log.warning("the history is not kept: %s", error)
             self._events.add("history", f"The history is not kept: {error}")

@@ -13,7 +13,7 @@ from wfs_server.sensor.setup import Setup
 log = logging.getLogger(__name__)
 
 TICK_S = 0.1
-_COMPLAINT_S = 60
+_LOG_INTERVAL_S = 60
 
 
 class StateKeeper:
@@ -23,7 +23,7 @@ class StateKeeper:
         self._sensor, self._file = sensor, StateFile(sensor.config)
         self._written: Setup | None = None
         self._writing = threading.Lock()
-        self._complaints = RateLimitedLog(log, _COMPLAINT_S)
+        self._limited_log = RateLimitedLog(log, _LOG_INTERVAL_S)
         if sensor.config.reference.resume_s and self._file.path.exists():
             self._resume(events)
 
@@ -52,6 +52,6 @@ class StateKeeper:
                 else:
                     self._file.write(setup)
             except (WfsError, OSError) as error:
-                self._complaints.warning(f"the state is not kept for a restart: {error}")
+                self._limited_log.warning(f"the state is not kept for a restart: {error}")
             else:
                 self._written = setup

@@ -24,7 +24,7 @@ class TiltStreams(MilkOutlet):
         self._writers: dict[str, StreamWriter] = {}
         self._retired: list[StreamWriter] = []
         """Kept mapped for as long as the loop may write to them."""
-        self._complaints = RateLimitedLog(log)
+        self._limited_log = RateLimitedLog(log)
         try:
             for suffix, (rows, columns, dtype) in layouts.items():
                 path = stream_path(name + suffix)
@@ -47,7 +47,7 @@ class TiltStreams(MilkOutlet):
             try:
                 self._writers[suffix] = writer.successor()
             except InputError as error:
-                self._complaints.warning(str(error))
+                self._limited_log.warning(str(error))
                 continue
             self._retired.append(writer)
             self.give(*self._natives())

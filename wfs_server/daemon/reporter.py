@@ -14,9 +14,9 @@ import zmq
 
 from wfs_server import _native
 from wfs_server.config.models import Exposure
-from wfs_server.daemon.advisers import Advisers
 from wfs_server.daemon.events import Events
 from wfs_server.daemon.frame_loop import FrameLoop, Ring, counters_in
+from wfs_server.daemon.nonfatal_errors import NonfatalErrors
 from wfs_server.daemon.supervision import Supervision
 from wfs_server.findings import Finding, FindingKind, texts_of
 from wfs_server.logs import RateLimitedLog
@@ -105,10 +105,10 @@ class Reporter:
     ) -> None:
         self._work, self._events, self._first_exposure = work, events, first_exposure
         self._light, self._judge = 0.0, Judge()
-        self.advisers = Advisers()
+        self.errors = NonfatalErrors()
         self._run, self._loop, self._source, self._supervision = run, loop, source, supervision
         self._recent, self._socket, self._preview = recent, socket, preview
-        self._complaints = RateLimitedLog(log)
+        self._limited_log = RateLimitedLog(log)
         self._started = time.monotonic()
         self._progress = deque([(self._started, 0)], maxlen=6)
         self._rejected = 0
@@ -134,7 +134,7 @@ class Reporter:
         return self._described[1:]
 
     def _latency(self, nanoseconds: np.ndarray) -> Latency:
-        with self.advisers.tolerating("the latencies"):
+        with self.errors.catching("the latencies"):
             return _latency(nanoseconds)
         return Latency()
 
@@ -145,8 +145,8 @@ class Reporter:
         then, published = self._progress[0]
         valid, _, tip, tilt, correlation = (0, 0, 0, 0, 0) if state == NO_CAMERA else seen.latest.summary
         geometry, settings = self._description(setup)
-        troubled = state == NO_CAMERA or counters.rejected > self._rejected
-        findings = [*self._source.findings, *loop.sensor.findings, *self._supervision.findings, *self.advisers.findings]
+        has_camera_fault = state == NO_CAMERA or counters.rejected > self._rejected
+        findings = [*self._source.findings, *loop.sensor.findings, *self._supervision.findings, *self.errors.findings]
         findings += [*_dark_findings(setup, self._first_exposure), *open_file_findings()]
         journey = loop.sensor.supervisor.travel.journey
         return Status(
@@ -158,7 +158,7 @@ class Reporter:
             backend=setup.choice.backend.name,
             backend_detail=setup.choice.backend.description,
             camera=self._source.description,
-            camera_note=(self._source.note or _rejection(seen)) if troubled else "",
+            camera_note=(self._source.note or _rejection(seen)) if has_camera_fault else "",
             geometry=geometry,
             settings=settings | {"read_back": self._source.read_back} if self._source.read_back else settings,
             counters=counters,
@@ -203,22 +203,22 @@ class Reporter:
         r0, measurements = None, [sample.measurement for sample in self._recent.drain()]
         if measurements:
             self._light = _light(measurements[-1], self._loop.sensor.config.camera.full_scale)
-        with self.advisers.tolerating("the seeing"):
+        with self.errors.catching("the seeing"):
             r0 = self._latest_r0(measurements)
         self._r0 = r0
-        with self.advisers.tolerating("the status"):
+        with self.errors.catching("the status"):
             self._publish()
 
     def reply(self) -> dict[str, Any]:
         """Return the answer to a request for the status."""
-        with self.advisers.tolerating("the status"):
+        with self.errors.catching("the status"):
             return {"ok": True, **self.status().model_dump()}
-        return {"ok": False, "error": texts_of(self.advisers.findings)[0]}
+        return {"ok": False, "error": texts_of(self.errors.findings)[0]}
 
     def _publish(self) -> None:
         status = self.status()
         if status.counters.rejected > self._rejected and (why := _rejection(self._loop.snapshot())):
-            self._complaints.warning(why, status.counters.rejected - self._rejected)
+            self._limited_log.warning(why, status.counters.rejected - self._rejected)
         self._rejected = status.counters.rejected
         self._events.follow(status)
         status.events, status.verdict = self._events.recent(), self._judge.add(status)

@@ -136,16 +136,16 @@ class Daemon(Closing):
         setup = self.loop.sensor.setup
         log.info("backend %s: %s", setup.choice.backend.description, setup.choice.reason)
         log.info("calibration: %s in %s", setup.calibration.name or "none", self._config.calibration.folder)
-        tolerating = self._reporter.advisers.tolerating
+        catching = self._reporter.errors.catching
         self._start_thread("supervisor", self._supervision.tick)
         self._start_thread("commands", lambda: self._control.work(self._commands))
         self._start_thread("control", lambda: self._control.serve(self._reporter.reply))
-        self._start_thread("preview", tolerating("the preview")(self._previewer.tick), previewer.INTERVAL_S)
+        self._start_thread("preview", catching("the preview")(self._previewer.tick), previewer.INTERVAL_S)
         self._start_thread("watchdog", Watchdog(self.loop).tick, _WATCHDOG_S)
         self._start_thread("status", self._reporter.tick, reporter.INTERVAL_S)
-        self._start_thread("state", tolerating("the state file")(self._keeper.keep), keeper.TICK_S)
+        self._start_thread("state", catching("the state file")(self._keeper.keep), keeper.TICK_S)
         if self._history:
-            self._start_thread("history", tolerating("the history")(self._history.tick), TICK_S)
+            self._start_thread("history", catching("the history")(self._history.tick), TICK_S)
         if self._milk:
             self._start_thread("milk", self._milk.tend, WAIT_S)
         # The threads of a camera's driver inherit from this one, and a lowered priority cannot be raised again.

@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 
 TICK_S = 0.02
 """How often the supervisor is told of the lock."""
-_COMPLAINT_S = 10
+_LOG_INTERVAL_S = 10
 """A cloud has a candidate refused five times a second, and the log needs to say so only now and then."""
 _STARVED_S = 2.0
 """A turn takes some tens of ms. With this long between two, a lost lock is back late by twice `reference.lost_s`."""
@@ -32,7 +32,7 @@ class Supervision:
         self._supervisor = loop.sensor.supervisor
         self._supervisor.unattended = True
         self.scenes = RecentScenes()
-        self._complaints = RateLimitedLog(log, _COMPLAINT_S)
+        self._limited_log = RateLimitedLog(log, _LOG_INTERVAL_S)
         self._asking = ExitStack()
         self._states: set[str] = set()
         self._ring: Ring | None = None
@@ -104,7 +104,7 @@ class Supervision:
         self._sensor.look_at(sample, time.monotonic())
         self._log_reference()
         if self._supervisor.refused > refused:
-            self._complaints.warning(f"reference refused: {self._supervisor.note}")
+            self._limited_log.warning(f"reference refused: {self._supervisor.note}")
         self.scenes.add(sample)
 
     def _ask_for(self, states: set[str]) -> None:

@@ -50,11 +50,11 @@ class Disconnections:
 
     def update(self) -> None:
         while self._events.poll(0):
-            news = recv_monitor_message(self._events)
-            if news["event"] == zmq.EVENT_ACCEPTED:
-                self._ended[news["value"]] = threading.Event()
+            event = recv_monitor_message(self._events)
+            if event["event"] == zmq.EVENT_ACCEPTED:
+                self._ended[event["value"]] = threading.Event()
             else:
-                self._ended.setdefault(news["value"], threading.Event()).set()
+                self._ended.setdefault(event["value"], threading.Event()).set()
 
     def of_sender(self, part: zmq.Frame) -> threading.Event:
         """The event that is set when the connection that brought `part` has ended."""

@@ -47,12 +47,12 @@ class Imager:
     def __init__(self, scene: Scene, side: int, plate_scale: float = 0.41, optics: Optics | None = None) -> None:
         self._scene, self._side = scene, side
         self.optics = optics or Optics(field=field_for(side), plate_scale=plate_scale, wavelength=500e-9, width=0.0955)
-        self._room = np.maximum(np.array(scene.image.shape[::-1]) * scene.scale - (side + 6) * plate_scale, 0) / 2
+        self._max_offset = np.maximum(np.array(scene.image.shape[::-1]) * scene.scale - (side + 6) * plate_scale, 0) / 2
         spots = [(x, y) for x in (-0.6, 0.6) for y in (-0.6, 0.6)]
         self._own_contrast = np.sqrt(np.mean([self.optics.contrast(self._plain(spot)) ** 2 for spot in spots]))
 
     def _plain(self, where: Sequence[float]) -> np.ndarray:
-        return self.optics.spectrum(self._scene, tuple(self._room * np.asarray(where)))
+        return self.optics.spectrum(self._scene, tuple(self._max_offset * np.asarray(where)))
 
     def spectrum(self, where: Sequence[float], contrast: float = CONTRAST) -> np.ndarray:
         """`where` is (x, y), each from -1 to 1 across the usable scene. One bias sets the contrast everywhere."""

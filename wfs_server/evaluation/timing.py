@@ -20,7 +20,7 @@ from wfs_server.sensor.calibration import Calibration
 from wfs_server.sensor.sensor import Sensor
 from wfs_server.simulator.simulator import Exposure, Simulator
 
-_FOOTAGE_BYTES = 16 << 20
+_FRAMES_BYTES = 16 << 20
 _MIN_FRAMES = 3
 
 
@@ -80,7 +80,7 @@ def time_backends(config: Config, seconds: float, progress: Callable[[range], It
     """By backend: its figures, or under `unavailable` why there are none. A backend that the config names must run."""
     simulator = Simulator(config)
     # An odd count, so that each frame has its turn in both timings.
-    count = max(_FOOTAGE_BYTES // (2 * config.camera.shape[0] * config.camera.shape[1]), 2) | 1
+    count = max(_FRAMES_BYTES // (2 * config.camera.shape[0] * config.camera.shape[1]), 2) | 1
     exposures = [simulator.expose(0.137 * number) for number in progress(range(min(count, 63)))]
     results = {}
     for name in NAMES:

@@ -86,7 +86,7 @@ class MirrorClient(Closing):
         self._socket = sockets.connect(zmq.DEALER, endpoint, sndtimeo=round(1000 * timeout))
         self._requests = itertools.count()
 
-    def _silence(self) -> EndpointError:
+    def _no_answer(self) -> EndpointError:
         sockets.require_permission(self._endpoint)
         return EndpointError(
             f"no mirror answers at {self._endpoint}.", "Is wfs-server simulate running with this config?"
@@ -96,7 +96,7 @@ class MirrorClient(Closing):
         try:
             self._socket.send_multipart(parts)
         except zmq.Again:
-            raise self._silence() from None
+            raise self._no_answer() from None
 
     def request(self, command: str, **arguments: Any) -> dict[str, Any]:
         """The reply. Raises RefusedError if it is not ok, and EndpointError if none comes."""
@@ -107,7 +107,7 @@ class MirrorClient(Closing):
             first, *rest = self._socket.recv_multipart()
             if first == label:
                 return decode_reply(rest[1:], "the mirror")
-        raise self._silence()
+        raise self._no_answer()
 
     def move(self, dm: ArrayLike, tip_tilt: ArrayLike = (0, 0), frame: int | None = None) -> int:
         """Command µm of wavefront and arcsec, in answer to the tilts of `frame`.

@@ -45,9 +45,9 @@ def _judged(recent: Sequence[Status]) -> Verdict:
         return Verdict(level=DEGRADED, reason=f"Only {valid:.0%} of the tilts are valid.", remedy=remedy)
     before, now = first.counters, latest.counters
     lost = now.skipped + now.rejected - before.skipped - before.rejected
-    if (share := lost / max(lost + now.published - before.published, 1)) > _MOST_LOST:
+    if (fraction := lost / max(lost + now.published - before.published, 1)) > _MOST_LOST:
         remedy = "Give the frame loop a core of its own, or lower the frame rate."
-        return Verdict(level=DEGRADED, reason=f"{share:.0%} of the frames are lost.", remedy=remedy)
+        return Verdict(level=DEGRADED, reason=f"{fraction:.0%} of the frames are lost.", remedy=remedy)
     return Verdict(level=GOOD)
 
 

@@ -193,10 +193,10 @@ class Atmosphere:
         frames, used = self._usable(np.isfinite(tilts).all(axis=2)[order])
         if len(frames) < (rough_from or MIN_FRAMES):
             return Seeing(notes=[f"Too few frames have valid tilts: {len(frames)}, where {MIN_FRAMES} are needed."])
-        tilts, times, restless = tilts[order[frames]], times[frames], used[:0]
+        tilts, times, outliers = tilts[order[frames]], times[frames], used[:0]
         if len(used) >= _MIN_SUBAPERTURES:
-            restless = used[Series(tilts.take(used, axis=3), times).restless().reshape(-1, len(used)).any(axis=0)]
-            used = np.setdiff1d(used, restless)
+            outliers = used[Series(tilts.take(used, axis=3), times).outliers().reshape(-1, len(used)).any(axis=0)]
+            used = np.setdiff1d(used, outliers)
         if len(used) < _MIN_SUBAPERTURES:
             return Seeing(
                 notes=[f"Too few subapertures stay valid: {len(used)}, where {_MIN_SUBAPERTURES} are needed."]
@@ -209,8 +209,8 @@ class Atmosphere:
             _fit_the_wind(found, fits.wind, series, covariance)
         if steps_back:
             found.notes.append("The frames' clock steps back. They are taken in the order in which they came.")
-        if len(restless):
-            numbers = listed(restless.tolist())
+        if len(outliers):
+            numbers = listed(outliers.tolist())
             found.notes.append(f"Subapertures that jump, or vary far more than the rest, are left out: {numbers}.")
         if self._config.sensor.smoothing:
             found.notes.append(

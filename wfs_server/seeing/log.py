@@ -75,12 +75,12 @@ class _DayFile:
     def __init__(self, path: Path) -> None:
         self.path, self._file = path, path.open("a+b", buffering=0)
         try:
-            self._take_over()
+            self._lock_and_load()
         except BaseException:
             self._file.close()
             raise
 
-    def _take_over(self) -> None:
+    def _lock_and_load(self) -> None:
         try:
             fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
@@ -105,7 +105,7 @@ class _DayFile:
             shutil.copymode(self.path, draft)
         with self._file:
             self._file = self.path.open("a+b", buffering=0)
-            self._take_over()
+            self._lock_and_load()
 
     def add(self, row: np.ndarray) -> None:
         """A second that it has already is left as it is."""
@@ -144,7 +144,7 @@ class Log:
         self._earlier = self._earlier or _DayFile(path)
         return self._earlier
 
-    def _begin_a_day(self, ended: date) -> None:
+    def _rotate(self, ended: date) -> None:
         # The rows are copied before the file goes, and a row is never added twice. So no moment loses any.
         archive = self._file_of(ended)
         for row in read_log(self.path):
@@ -159,7 +159,7 @@ class Log:
         day, latest = _day(float(row["time_utc"])), self._latest.day
         with self._writing():
             if latest and day > latest:
-                self._begin_a_day(latest)
+                self._rotate(latest)
             (self._file_of(day) if latest and day < latest else self._latest).add(row)
 
     def close(self) -> None:

@@ -46,7 +46,7 @@ class RecentR0:
         self._config, self._atmosphere = config, Atmosphere(config)
         self._version = self._file_version()
         self._batches: deque[Sequence[Measurement]] = deque(maxlen=_RECENT_BATCHES)
-        self._worker, self._complaints = ThreadPoolExecutor(1), RateLimitedLog(log)
+        self._worker, self._limited_log = ThreadPoolExecutor(1), RateLimitedLog(log)
         self._pending: Future[float | None] | None = None
         self._added = 0
         self.r0: float | None = None
@@ -58,11 +58,11 @@ class RecentR0:
         except OSError:
             return None
 
-    def _read_anew(self) -> None:
+    def _reload(self) -> None:
         try:
             self._atmosphere = Atmosphere(self._config)
         except WfsError as error:
-            self._complaints.warning(f"keeping the interaction matrix that was read before: {error}")
+            self._limited_log.warning(f"keeping the interaction matrix that was read before: {error}")
 
     def _estimate(self, measurements: Sequence[Measurement]) -> float | None:
         return _r0_of(self._atmosphere, measurements) if len(measurements) >= STEADY_FRAMES else None
@@ -77,7 +77,7 @@ class RecentR0:
             # Another matrix means another loop, or one that has just been calibrated with no turbulence.
             self.reset()
             self._version = version
-            self._worker.submit(self._read_anew)
+            self._worker.submit(self._reload)
             return
         self._batches.append(measurements)
         self._added += 1
@@ -96,7 +96,7 @@ class WholeRunR0:
         self._waiting: list[Measurement] = []
         self._strength, self._frames = 0.0, 0
 
-    def _take_the_waiting(self) -> None:
+    def _fit_waiting(self) -> None:
         if r0 := _r0_of(self._atmosphere, self._waiting):
             self._strength += len(self._waiting) * r0 ** (-5 / 3)
             self._frames += len(self._waiting)
@@ -105,9 +105,9 @@ class WholeRunR0:
     def add(self, measurements: Sequence[Measurement]) -> None:
         self._waiting += measurements
         if self._waiting and len(self._waiting) >= max(_CHUNK_TILTS / self._waiting[0].tilts.size, _LEAST_CHUNK):
-            self._take_the_waiting()
+            self._fit_waiting()
 
     @property
     def r0(self) -> float | None:
-        self._take_the_waiting()
+        self._fit_waiting()
         return (self._strength / self._frames) ** -0.6 if self._frames else None

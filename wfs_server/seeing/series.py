@@ -90,7 +90,7 @@ class Series:
         """Return how many frames of unrelated air would tell as much about `patterns`, (tilts, k)."""
         return self._independent((self._values @ patterns[:, :: patterns.shape[1] // _MOST_PATTERNS + 1]).T)
 
-    def restless(self) -> np.ndarray:
+    def outliers(self) -> np.ndarray:
         """Return (tilts,) bool: those that vary far more than the others, by more than chance would make them."""
         variances = np.sum(self._values**2, axis=0) / np.maximum(self._known.sum(axis=0), 1)
         calmer = np.flatnonzero(variances <= np.quantile(variances, 0.9))
@@ -99,9 +99,9 @@ class Series:
 
     def _independent(self, amounts: np.ndarray) -> float:
         length = 2 ** (2 * len(self)).bit_length()
-        likeness = fft.irfft(np.sum(np.abs(fft.rfft(amounts, length)) ** 2, axis=0), length)[: len(self)]
-        lasting = likeness[: np.argmax(likeness <= 0)]
-        return float(len(self) / max(2 * lasting.sum() / max(likeness[0], 1e-30) - 1, 1))
+        autocorrelation = fft.irfft(np.sum(np.abs(fft.rfft(amounts, length)) ** 2, axis=0), length)[: len(self)]
+        before_first_zero = autocorrelation[: np.argmax(autocorrelation <= 0)]
+        return float(len(self) / max(2 * before_first_zero.sum() / max(autocorrelation[0], 1e-30) - 1, 1))
 
 
 def _products(first: np.ndarray, first_known: np.ndarray, second: np.ndarray, second_known: np.ndarray) -> np.ndarray:

@@ -16,8 +16,8 @@ _MOVES = np.geomspace(0.002, 0.6, 40)
 _DIRECTIONS = np.exp(1j * np.pi * np.arange(6) / 6)
 _TRIAL_MOVES = np.outer([0.1, 0.2, 0.4, 0.7, 1.1, 1.6, 2.2, 3], np.exp(2j * np.pi * np.arange(12) / 12))
 """Subapertures, as x + iy: where the fit of the wind may start, by distance and direction."""
-_FADED = 0.6
-"""The wind is fitted from the lag at which a pattern's likeness to itself has fallen to this."""
+_FIRST_CORRELATION = 0.6
+"""The wind is fitted from the lag at which a pattern's autocorrelation has fallen to this."""
 _OFFSET, _STEP = 10.0, 1e-3
 """The fit takes differences over 0.01 subapertures, which is far above the rounding of float32."""
 _LEAST_SHARE = 0.25
@@ -37,8 +37,8 @@ class WindFit:
         self._model, self._pairs, self._fit, self._width = model, pairs, fit, width
         weights = pairs.sums(fit.shapes @ fit.shapes.T) / fit.count
         moves = np.outer([1, 2], _MOVES)[..., None] * _DIRECTIONS * width
-        likeness = np.array([self._weighted(weights, each.ravel()).reshape(each.shape) for each in moves])
-        self._growths = np.maximum.accumulate(2 * (likeness[0] - likeness[1]).mean(axis=1))
+        covariances = np.array([self._weighted(weights, each.ravel()).reshape(each.shape) for each in moves])
+        self._growths = np.maximum.accumulate(2 * (covariances[0] - covariances[1]).mean(axis=1))
 
     def _weighted(self, weights: np.ndarray, moves: np.ndarray) -> np.ndarray:
         return np.asarray(np.einsum("cs,cms->m", weights, self._model.at(self._pairs.separations - moves[:, None])))
@@ -54,7 +54,7 @@ class WindFit:
         move = np.exp(np.interp(np.log(growth), np.log(self._growths), np.log(_MOVES)))
         return float(move * self._width / (lag * series.period))
 
-    def _one_way(self, move: complex) -> np.ndarray:
+    def _antisymmetric(self, move: complex) -> np.ndarray:
         """Return the part of a moving layer's covariance that changes sign with time."""
         moved = self._pairs.matrix(self._model.at(self._pairs.separations - move))
         return self._fit.whitened(moved - moved.T)
@@ -62,14 +62,14 @@ class WindFit:
     def _first_lag(self, series: Series, covariance: np.ndarray) -> int | None:
         lag, whole = 1, np.trace(self._fit.whitened(covariance))
         while lag * series.period <= MAX_WIND_LAG_S and series.has(2 * lag):
-            if np.trace(self._fit.whitened(series.covariance(lag))) < _FADED * whole:
+            if np.trace(self._fit.whitened(series.covariance(lag))) < _FIRST_CORRELATION * whole:
                 return lag
             lag *= 2
         return None
 
-    def _likely_moves(self, one_way: np.ndarray) -> np.ndarray:
+    def _starting_moves(self, antisymmetric: np.ndarray) -> np.ndarray:
         """Return, for each distance of `_TRIAL_MOVES`, the direction that agrees best with what was measured."""
-        weights = self._pairs.sums(self._fit.whitening @ one_way @ self._fit.whitening.T)
+        weights = self._pairs.sums(self._fit.whitening @ antisymmetric @ self._fit.whitening.T)
         scores = self._weighted(weights, _TRIAL_MOVES.ravel() * self._width).reshape(_TRIAL_MOVES.shape)
         return np.asarray(_TRIAL_MOVES[np.arange(len(scores)), scores.argmax(axis=1)])
 
@@ -89,8 +89,8 @@ class WindFit:
         return complex(moves[shares.argmax()]) * self._width / (lag * series.period)
 
     def _pattern(self, move: complex) -> np.ndarray:
-        """Return `_one_way` over one lag and over two, for a `move` in subapertures."""
-        return np.ravel([self._one_way(steps * move * self._width) for steps in (1, 2)])
+        """Return `_antisymmetric` over one lag and over two, for a `move` in subapertures."""
+        return np.ravel([self._antisymmetric(steps * move * self._width) for steps in (1, 2)])
 
     def _with_another_wind(self, measured: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the moves and the shares of the winds that fit best: the `known` ones, fitted anew, and one more."""
@@ -108,8 +108,8 @@ class WindFit:
         def moves_of(values: np.ndarray) -> np.ndarray:
             return np.asarray((values - _OFFSET).view(complex))
 
-        left = fitted(known)[1].reshape(measured.shape) if len(known) else measured
-        starts = [np.append(known, move) for move in self._likely_moves(left[0])]
+        residual = fitted(known)[1].reshape(measured.shape) if len(known) else measured
+        starts = [np.append(known, move) for move in self._starting_moves(residual[0])]
         start = min(starts, key=lambda moves: np.sum(fitted(moves)[1] ** 2))
         # The offset keeps the solver's relative steps from vanishing at a move of zero.
         found = optimize.least_squares(

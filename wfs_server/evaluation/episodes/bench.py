@@ -75,8 +75,8 @@ class Episode:
         return np.arange(round(self.seconds * self.rate_hz)) / self.rate_hz
 
     def _granules(self, scene: Scene, random: np.random.Generator) -> np.ndarray:
-        room = max(min(scene.image.shape) * scene.scale / _PLATE_SCALE - _PATCH, 0) / 2
-        patch = _patch(scene.image, scene.scale, random.uniform(-room, room, 2))
+        max_offset = max(min(scene.image.shape) * scene.scale / _PLATE_SCALE - _PATCH, 0) / 2
+        patch = _patch(scene.image, scene.scale, random.uniform(-max_offset, max_offset, 2))
         optics = _gaussians(_AXIS, _FINE_AXIS, _DIFFRACTION)
         return np.asarray((patch - patch.mean()) * _CONTRAST / np.std(optics @ patch @ optics.T))
 

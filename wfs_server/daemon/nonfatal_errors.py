@@ -1,4 +1,4 @@
-"""Keeps an error in what only advises, such as the preview, from ending the tilts."""
+"""Keeps an error in work that the tilts do not need, such as the preview, from ending the daemon."""
 
 import contextlib
 import logging
@@ -13,14 +13,14 @@ _SHOWN_S = 10.0
 """An error is shown for so long after its last time, so that an operator sees even a single one."""
 
 
-class Advisers:
-    """Logs and remembers the errors of advisory work. Any thread may use it."""
+class NonfatalErrors:
+    """Logs such errors, and remembers them for the status. Any thread may use it."""
 
     def __init__(self) -> None:
         self._errors: dict[str, tuple[float, str]] = {}
 
     @contextlib.contextmanager
-    def tolerating(self, work: str) -> Iterator[None]:
+    def catching(self, work: str) -> Iterator[None]:
         """Run a block that does the named `work`, and let no error leave it."""
         try:
             yield

@@ -62,8 +62,8 @@ class Bench:
         frame = frame[pad:-pad, pad:-pad]
         return np.round(BIAS + LEVEL * frame + self.random.normal(size=frame.shape) * (2 + 8 * np.sqrt(abs(frame))))
 
-    def cube(self, count=4, **options):
-        self.shifts = self.random.normal(0, 0.5, (count, 2, len(self.points)))
+    def cube(self, count=4, spread=0.5, **options):
+        self.shifts = self.random.normal(0, spread, (count, 2, len(self.points)))
         return [self.frame(shifts, **options) for shifts in self.shifts]
 
     def match(self, config):
@@ -172,6 +172,23 @@ def test_touching_cells_off_the_pixel_grid_are_found(design):
     valid, error = score(config, cube, bench.shifts[:, :, numbers])
     assert valid >= 0.97
     assert error < 0.05
+
+
+@pytest.mark.parametrize(
+    ("design", "spread", "spot", "count"),
+    [
+        ({"stop": box(31, 31), "softness": 1, "radii": (0, 2.3), "side": 179}, 1, 0, 21),
+        ({"stop": box(22, 22), "softness": 0.3, "radii": (0, 2.9), "side": 179}, 1.5, 0.75, 25),
+        ({"stop": box(20, 20), "softness": 0.3, "radii": (0, 8), "side": 147}, 1.5, 0.75, 25),
+    ],
+    ids=["on the overlaps of fields", "on the gaps within a pupil's rim", "on the gaps with no rim"],
+)
+def test_cells_between_the_lenslets_are_not_taken_though_they_match(design, spread, spot, count):
+    """What lies between the lenslets stands still, so in poor seeing it gives more valid tilts than the Sun does."""
+    bench = Bench(steps=(28, 28j), **design)
+    numbers, worst = bench.match(proposal_for(bench.cube(3, spread, spot=spot)).config)
+    assert len(set(numbers)) == len(numbers) == count
+    assert worst < 1
 
 
 @pytest.mark.parametrize("radii", [(0, 2.4), (0, 4.2), (1.2, 4.2), (0, 9)])

@@ -121,12 +121,12 @@ class Region:
     @functools.cached_property
     def plain_meter(self) -> Meter:
         """Measures the scene's own shifts from the reference, on the CPU. The frame loop never uses it."""
-        return plain_meter(self.plan, self.reference.image if self.reference else None)
+        return plain_meter(self.plan, self.plan.reference)
 
     @functools.cached_property
     def raw_meter(self) -> Meter:
         """The same with nothing divided out."""
-        return plain_meter(replace(self.plan, standing=None), self.reference.image if self.reference else None)
+        return plain_meter(replace(self.plan, standing=None), self.plan.reference)
 
     def usable(self, frame: np.ndarray) -> np.ndarray:
         """Return (n,) bool: the windows of `frame` whose light is neither too low nor too high."""

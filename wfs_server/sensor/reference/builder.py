@@ -16,7 +16,7 @@ from wfs_server.plan import Plan, WindowCalibration
 from wfs_server.sensor.calibration import RESPONSE
 from wfs_server.sensor.geometry import Geometry
 from wfs_server.sensor.images import measure_shifts
-from wfs_server.sensor.reference.coadd import CoAddition, steady_mean
+from wfs_server.sensor.reference.coadd import co_add, steady_mean
 
 _SEEDS = 5
 """So many cells, spread over the pupil, are tried as the start of a first reference."""
@@ -87,7 +87,7 @@ class ReferenceBuilder:
     steady: bool = False
     """Whether to leave out what changes from frame to frame."""
 
-    def _meter(self, image: np.ndarray | None, refine: bool = True) -> Meter:
+    def _meter(self, image: np.ndarray | None, refine: bool = False) -> Meter:
         # Windows that a pattern makes match poorly are needed too, as those that match well share its phase.
         limits = replace(self.plan.limits, min_correlation=self.plan.limits.min_correlation / 2)
         return plain_meter(replace(self.plan, limits=limits) if self.steady else self.plan, image, refine)
@@ -100,7 +100,7 @@ class ReferenceBuilder:
 
     def usable(self) -> np.ndarray:
         """(frames, n): the cells with light that is neither too low nor too high."""
-        meter = self._meter(None, refine=False)
+        meter = self._meter(None)
         flags = np.array([meter.measure(frame).flags for frame in self.frames]) ^ Flag.NO_REFERENCE.value
         if flags.all():
             reasons = describe_flags(int(np.bitwise_or.reduce(flags, axis=None)))
@@ -108,15 +108,11 @@ class ReferenceBuilder:
         return np.asarray(flags == 0)
 
     def _co_add(self, guide: np.ndarray, shifts: np.ndarray, matched: np.ndarray) -> np.ndarray:
-        total = CoAddition(guide, self.hidden, self.steady)
-        for frame, frame_shifts, valid in zip(self.frames, shifts, matched, strict=True):
-            cells = calibrated_cells(self.plan, frame)[valid]
-            finite = np.isfinite(cells).all(axis=(1, 2))
-            if finite.any():
-                total.add(cells[finite], frame_shifts[:, valid][:, finite])
-        if not total.count:
-            raise UnusableFrameError("no subaperture matches another.", "Check the focus, the scene and the geometry.")
-        return total.image()
+        frames = (
+            (calibrated_cells(self.plan, frame)[valid], frame_shifts[:, valid])
+            for frame, frame_shifts, valid in zip(self.frames, shifts, matched, strict=True)
+        )
+        return co_add(frames, guide, self.hidden, self.steady)
 
     def _seed(self, usable: np.ndarray) -> np.ndarray:
         """The cell, of a few, that most others match."""
@@ -131,11 +127,11 @@ class ReferenceBuilder:
             # One cell would draw the others' patterns into line with its own.
             means = [calibrated_cells(self.plan, frame)[usable[best]].mean(axis=0) for frame in self.frames]
             seed = steady_mean(np.nan_to_num(means))
-            if self._meter(seed, refine=False).measure(self.frames[best]).valid_count >= MIN_MATCHED * len(cells):
+            if self._meter(seed).measure(self.frames[best]).valid_count >= MIN_MATCHED * len(cells):
                 return seed
         seed, most = cells[0], 0
         for index in np.unique(((np.arange(_SEEDS) + 0.5) * len(cells) / _SEEDS).astype(int)):
-            matches = self._meter(cells[index], refine=False).measure(self.frames[best]).valid_count
+            matches = self._meter(cells[index]).measure(self.frames[best]).valid_count
             if matches > most:
                 seed, most = cells[index], matches
             if most >= 0.9 * len(cells):

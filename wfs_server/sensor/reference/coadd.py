@@ -1,8 +1,11 @@
 """One image from many cells: registered to sub-pixel accuracy, matched in brightness, and without the bad ones."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from wfs_server.algorithms.spline import resample
+from wfs_server.errors import UnusableFrameError
 
 VIGNETTED = 0.75
 """A cell with less than this fraction of the median light is left out."""
@@ -71,35 +74,28 @@ def steady_mean(images: np.ndarray) -> np.ndarray:
     return np.asarray(np.fft.irfft2(kept * mean, images.shape[1:]) * images.mean())
 
 
-class CoAddition:
-    """Sums cells onto the grid of `guide`, an earlier image of the same scene that also fills what no cell covers.
+def co_add(
+    frames: Iterable[tuple[np.ndarray, np.ndarray]], guide: np.ndarray, hidden: np.ndarray | None, steady: bool
+) -> np.ndarray:
+    """Return the mean cell, as bright as the median one, on the grid of `guide`, which fills what no cell covers.
 
-    `hidden` marks the pixels of a cell that the field stop darkens, if it darkens any. A `steady` sum lacks what
-    changes from one `add` to the next. It takes every cell, as those that agree best would share a pattern's phase.
+    Each of `frames` is its cells (n, M, M), and their shifts (2, n) from `guide`, an earlier image of the same scene.
+    `hidden` marks the pixels of a cell that the field stop darkens, if it darkens any. A `steady` mean lacks what
+    changes from one frame to the next. It takes every cell, as those that agree best would share a pattern's phase.
     """
-
-    def __init__(self, guide: np.ndarray, hidden: np.ndarray | None = None, steady: bool = False) -> None:
-        self._hidden, self._steady = hidden, steady
-        self._guide = guide
-        self._sums: list[np.ndarray] = []
-        self._gains: list[float] = []
-
-    @property
-    def count(self) -> int:
-        return len(self._gains)
-
-    def add(self, cells: np.ndarray, shifts: np.ndarray) -> None:
-        """Add `cells` (n, M, M), whose content lies `shifts` (2, n) from that of the guide."""
-        registered = _Registered(cells, shifts, self._guide, self._hidden)
-        good = np.s_[:] if self._steady else registered.good_cells()
-        self._sums.append(registered.sums(good))
-        self._gains.extend(registered.gains[good])
-
-    def image(self) -> np.ndarray:
-        """At the brightness of the median cell."""
-        totals, weights = np.swapaxes(self._sums, 0, 1)
-        trace = 1e-7
-        mean = (totals.sum(axis=0) + trace * self._guide) / (weights.sum(axis=0) + trace)
-        if self._steady:
-            mean = steady_mean((totals + trace * mean) / (weights + trace))
-        return np.asarray(np.median(self._gains) * mean)
+    sums, gains = [], []
+    for cells, shifts in frames:
+        finite = np.isfinite(cells).all(axis=(1, 2))
+        if finite.any():
+            registered = _Registered(cells[finite], shifts[:, finite], guide, hidden)
+            good = np.s_[:] if steady else registered.good_cells()
+            sums.append(registered.sums(good))
+            gains += list(registered.gains[good])
+    if not gains:
+        raise UnusableFrameError("no subaperture matches another.", "Check the focus, the scene and the geometry.")
+    totals, weights = np.swapaxes(sums, 0, 1)
+    trace = 1e-7
+    mean = (totals.sum(axis=0) + trace * guide) / (weights.sum(axis=0) + trace)
+    if steady:
+        mean = steady_mean((totals + trace * mean) / (weights + trace))
+    return np.asarray(np.median(gains) * mean)

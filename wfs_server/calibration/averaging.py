@@ -10,7 +10,7 @@ from wfs_server.errors import UnfitCalibrationError
 
 KEPT = 12
 """Frames that are also looked at one by one."""
-DARK_SPREAD, FLAT_SPREAD = 1.1, 1.3
+_DARK_SPREAD, _FLAT_SPREAD = 1.1, 1.3
 """The factor within which the light of alike frames lies. That of a flat also changes with the sky."""
 _NO_LIGHT = 0.005
 """Of full scale. A dark's level may be near zero, and a change of less than this is no light."""
@@ -58,17 +58,17 @@ def mean_of(frames: Iterable[np.ndarray]) -> np.ndarray:
     return np.asarray(total / count, np.float32)
 
 
-def mean_of_alike(frames: Iterable[np.ndarray], spread: float, full_scale: float, is_dark: bool = False) -> Average:
-    """Return the mean of the frames whose light lies within about a factor `spread` of the middle one's."""
+def mean_of_alike(frames: Iterable[np.ndarray], full_scale: float, *, is_dark: bool) -> Average:
+    """Return the mean of the frames of a dark or a flat whose light is like the middle one's."""
     groups: list[_Group] = []
     floor = _NO_LIGHT * full_scale if is_dark else 1e-30
-    reach = np.log(spread)
+    reach = np.log(_DARK_SPREAD if is_dark else _FLAT_SPREAD)
     offered = 0
     for frame in frames:
         offered += 1
         finite = np.isfinite(frame)
         mean = float(np.mean(frame, where=finite, dtype=float)) if finite.any() else 0.0
-        # A logarithm that passes smoothly through zero, where a step of `floor` counts as the factor `spread`.
+        # A logarithm that passes smoothly through zero, where a step of `floor` counts as `reach`.
         level = float(np.arcsinh(mean / floor * reach))
         is_white = mean > _WHITE * full_scale
         nearest = min(groups, key=lambda group: group.distance(level, is_white), default=None)

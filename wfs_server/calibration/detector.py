@@ -5,7 +5,7 @@ from itertools import islice
 
 import numpy as np
 
-from wfs_server.calibration.averaging import DARK_SPREAD, FLAT_SPREAD, KEPT, mean_of_alike
+from wfs_server.calibration.averaging import KEPT, mean_of_alike
 from wfs_server.calibration.judging import judge_flat
 from wfs_server.config import Config
 from wfs_server.sensor.calibration import Calibration
@@ -22,7 +22,7 @@ def with_dark(
     calibration: Calibration, frames: Iterable[np.ndarray], config: Config, *, told: Told = lambda _: None
 ) -> Calibration:
     """`calibration` with the mean of `frames` as its dark, or InputError if they are plainly lit."""
-    average = mean_of_alike(frames, DARK_SPREAD, config.camera.full_scale, is_dark=True)
+    average = mean_of_alike(frames, config.camera.full_scale, is_dark=True)
     told(average.left_out)
     return calibration.with_image("dark", average.image, config)
 
@@ -44,7 +44,7 @@ def with_flat(
     `later` is read once the flat is made, to try it beside the one in force.
     Raises InputError, unless forced, if it is badly exposed or shows the scene.
     """
-    image, kept, left_out = mean_of_alike(frames, FLAT_SPREAD, config.camera.full_scale)
+    image, kept, left_out = mean_of_alike(frames, config.camera.full_scale, is_dark=False)
     told(left_out)
     # Normalising often leaves NaN where there is no light.
     flat = np.nan_to_num(image, posinf=0, neginf=0)

@@ -88,10 +88,10 @@ def _footage(file: Path | None, config: Path | None, count: int, hdu: str | None
 def _dark(file: Path, shape: tuple[int, ...], full_scale: float) -> "np.ndarray":
     import numpy as np
 
-    from wfs_server.calibration.averaging import DARK_SPREAD, mean_of_alike
+    from wfs_server.calibration.averaging import mean_of_alike
     from wfs_server.calibration.detector import left_out_note
 
-    dark, _, left_out = mean_of_alike(open_frames(file, option=None), DARK_SPREAD, full_scale, is_dark=True)
+    dark, _, left_out = mean_of_alike(open_frames(file, option=None), full_scale, is_dark=True)
     if left_out:
         print(f"{file}: {left_out_note(left_out)}", file=sys.stderr)
     if dark.shape != shape:

@@ -10,7 +10,7 @@ from tests.scenes import by_scene, real_scene
 from tests.stand_ins import config_of
 from wfs_server import Sensor
 from wfs_server.errors import InputError
-from wfs_server.sensor.supervisor.travel import Journey
+from wfs_server.sensor.supervisor.travel import Move
 
 pytestmark = pytest.mark.slow
 
@@ -35,7 +35,7 @@ class Run:
         return np.array(valid)
 
     def go(self, target, rate):
-        self.sensor.supervisor.travel.journey = Journey(target, rate, self.sensor.setup.zero_point_count)
+        self.sensor.supervisor.travel.move = Move(target, rate, self.sensor.setup.zero_point_count)
 
     @property
     def kinds(self):
@@ -70,11 +70,11 @@ def test_a_loop_follows_the_lock_point_far_beyond_the_search_range(target, senso
     assert run.sensor.setup.lock_point == target
     assert run.telescope.position * SCALE == pytest.approx(target, abs=0.1)
     assert run.sensor.setup.zero_point_count == 1
-    assert run.sensor.supervisor.travel.journey is None
+    assert run.sensor.supervisor.travel.move is None
     assert run.kinds == []
 
 
-def test_a_new_journey_replaces_the_one_under_way():
+def test_a_new_move_replaces_the_one_under_way():
     run = Run()
     run.telescope.is_closed = True
     run.go((9.0, 0.0), 3.0)
@@ -89,7 +89,7 @@ def test_in_open_loop_it_stops_and_says_so_and_keeps_its_tilts():
     run.go((9.0, 0.0), 1.5)
     assert run.play(3.5).min() == 1
     assert run.kinds == ["not_followed"]
-    assert run.sensor.supervisor.travel.journey is None
+    assert run.sensor.supervisor.travel.move is None
     assert 0 < run.sensor.setup.lock_point[0] < 1.5
     assert run.latest.tip_tilt[0] == pytest.approx(-run.sensor.setup.lock_point[0], abs=0.02)
 

@@ -24,7 +24,7 @@ from wfs_server.protocol.requests import Request
 from wfs_server.protocol.slopes import TRACKING
 from wfs_server.sensor.calibration import Calibration
 from wfs_server.sensor.setup import CHANGEABLE, Setup
-from wfs_server.sensor.supervisor.travel import Journey
+from wfs_server.sensor.supervisor.travel import Move
 from wfs_server.sources.interface import Source
 
 if TYPE_CHECKING:
@@ -123,7 +123,7 @@ class Commands:
             target = x + request.tilt[0], y + request.tilt[1]
             setup.require_lock_point()
             changed = setup if request.rate else setup.with_lock_point(*target)
-            travel.journey = Journey(target, request.rate, setup.zero_point_count) if request.rate else None
+            travel.move = Move(target, request.rate, setup.zero_point_count) if request.rate else None
             return changed
 
         return {"lock_point": self._sensor.change(moved).lock_point}

@@ -148,7 +148,7 @@ class Reporter:
         has_camera_fault = state == NO_CAMERA or counters.rejected > self._rejected
         findings = [*self._source.findings, *loop.sensor.findings, *self._supervision.findings, *self.errors.findings]
         findings += [*_dark_findings(setup, self._first_exposure), *open_file_findings()]
-        journey = loop.sensor.supervisor.travel.journey
+        move = loop.sensor.supervisor.travel.move
         return Status(
             run=self._run,
             t_ns=time.time_ns(),
@@ -175,7 +175,7 @@ class Reporter:
             ),
             masked=setup.masked,
             lock_point=setup.lock_point,
-            travel=TravelStatus(target=journey.target, rate=journey.rate) if journey else None,
+            travel=TravelStatus(target=move.target, rate=move.rate) if move else None,
             light=0 if state == NO_CAMERA else self._light,
             events=self._events.recent(),
             setups=loop.history.recent(),

@@ -152,7 +152,7 @@ class Supervisor:
         return self.travel.advanced(setup.with_regions(regions), look)
 
     def _may_recentre(self) -> bool:
-        is_allowed = self.travel.journey or (self.unattended and self.setup.config.reference.renew)
+        is_allowed = self.travel.move or (self.unattended and self.setup.config.reference.renew)
         return bool(is_allowed) and any(map(Recentring.is_due, self._recentrings, self.setup.regions))
 
     def _dark_look_is_due(self, now: float) -> bool:

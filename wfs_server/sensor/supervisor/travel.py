@@ -62,7 +62,7 @@ class Recentring(Learner[Region]):
         return Trial(adopt, judge)
 
 
-class Journey(NamedTuple):
+class Move(NamedTuple):
     """Where the lock point is to go."""
 
     target: tuple[float, float]
@@ -74,9 +74,9 @@ class Journey(NamedTuple):
 
 @dataclass
 class _Progress:
-    """How the image has followed the lock point on one journey."""
+    """How the image has followed the lock point in one move."""
 
-    journey: Journey | None
+    move: Move | None
     moved_at: float
     is_held: bool = False
     held_s: float = 0.0
@@ -85,57 +85,57 @@ class _Progress:
 
 
 class Travel:
-    """Any thread may set `journey`, which replaces the one under way. The supervisor does the rest."""
+    """Any thread may set `move`, which replaces the one under way. The supervisor does the rest."""
 
     def __init__(self) -> None:
-        self.journey: Journey | None = None
+        self.move: Move | None = None
         self.findings: list[Finding] = []
         self._progress = _Progress(None, -math.inf)
         self._stopped_at = -math.inf
 
     def observe(self, setup: Setup, is_tracking: bool, now: float, elapsed: float) -> bool:
         """Take in the passing of time, and tell whether the lock point is on its way."""
-        journey = self.journey
-        if journey is not self._progress.journey:
-            self._progress = _Progress(journey, now)
-        if journey or now - self._stopped_at > _SHOWN_S:
+        move = self.move
+        if move is not self._progress.move:
+            self._progress = _Progress(move, now)
+        if move or now - self._stopped_at > _SHOWN_S:
             self.findings = []
-        if journey is None:
+        if move is None:
             return False
         if self._progress.is_held or not is_tracking:
             self._progress.held_s += elapsed
-        if setup.zero_point_count != journey.zero_point_count:
-            self._stop(journey, setup, now, "the zero point has changed. Ask again.")
+        if setup.zero_point_count != move.zero_point_count:
+            self._stop(move, setup, now, "the zero point has changed. Ask again.")
         elif self._progress.held_s > _PATIENCE_S:
-            self._stop(journey, setup, now, "the image does not follow it. Close the tip-tilt loop, and ask again.")
-        elif setup.lock_point == journey.target:
-            self._end(journey)
-        return self.journey is not None
+            self._stop(move, setup, now, "the image does not follow it. Close the tip-tilt loop, and ask again.")
+        elif setup.lock_point == move.target:
+            self._end(move)
+        return self.move is not None
 
-    def _end(self, journey: Journey) -> None:
-        if self.journey is journey:
-            self.journey = None
+    def _end(self, move: Move) -> None:
+        if self.move is move:
+            self.move = None
 
-    def _stop(self, journey: Journey, setup: Setup, now: float, cause: str) -> None:
-        (x, y), (to_x, to_y) = setup.lock_point, journey.target
+    def _stop(self, move: Move, setup: Setup, now: float, cause: str) -> None:
+        (x, y), (to_x, to_y) = setup.lock_point, move.target
         text = f"The lock point has stopped at ({x:.2f}, {y:.2f}) on its way to ({to_x:g}, {to_y:g}): {cause}"
         self.findings = [Finding(FindingKind.NOT_FOLLOWED, text, {"x_arcsec": x, "y_arcsec": y})]
         self._stopped_at = now
-        self._end(journey)
+        self._end(move)
 
     def advanced(self, setup: Setup, look: Look) -> Setup:
         """Return `setup` with the lock point as far on as the time and the image allow."""
-        journey, progress = self.journey, self._progress
-        if journey is None or journey is not progress.journey or setup.zero_point_count != journey.zero_point_count:
+        move, progress = self.move, self._progress
+        if move is None or move is not progress.move or setup.zero_point_count != move.zero_point_count:
             return setup
         scale = setup.config.sensor.plate_scale
         slack = _slack(setup.regions[0])
         elapsed = max(look.now - progress.moved_at, 0)
         progress.moved_at = look.now
-        way = np.subtract(journey.target, setup.lock_point)
-        length = min(journey.rate * elapsed, slack * scale)
+        way = np.subtract(move.target, setup.lock_point)
+        length = min(move.rate * elapsed, slack * scale)
         has_arrived = np.hypot(*way) <= length
-        point = np.array(journey.target) if has_arrived else setup.lock_point + way * length / np.hypot(*way)
+        point = np.array(move.target) if has_arrived else setup.lock_point + way * length / np.hypot(*way)
 
         def moved(region: Region) -> Region:
             # A region that has taken a zero point of its own lies that much behind.

@@ -46,13 +46,13 @@ class Agreement:
         origins = (np.mgrid[:_SCAN, :_SCAN].reshape(2, -1).T / _SCAN - 0.5) @ basis
         misfits = [self.misfit(origin) for origin in origins]
         self.best_origin = self._least_misfit_near(origins[np.argmin(misfits)])
-        least, typical = self.misfit(self.best_origin), np.median(misfits)
-        self.has_a_rim = typical > max(_RIM_CONTRAST * least, (_FAINTEST_RIM * peak) ** 2)
+        least, median = self.misfit(self.best_origin), np.median(misfits)
+        self.has_a_rim = median > max(_RIM_CONTRAST * least, (_FAINTEST_RIM * peak) ** 2)
         self.aligned_limit = _TIE * least
         """The misfit up to which an origin is as good as the best."""
-        self.straddling_limit = max(_TIE * least, np.sqrt(least * typical)) if self.has_a_rim else np.inf
+        self.straddling_limit = max(_TIE * least, np.sqrt(least * median)) if self.has_a_rim else np.inf
         """The misfit above which each cell lies across two lenslets."""
-        self.prefers_an_origin = typical > self.aligned_limit
+        self.prefers_an_origin = median > self.aligned_limit
 
     def _informative(self, points: np.ndarray) -> np.ndarray:
         if len(points) <= _RIM_CELLS + _BRIGHT_CELLS:

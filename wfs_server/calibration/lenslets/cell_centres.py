@@ -42,7 +42,7 @@ _FIT_MARGIN = 6
 """Px around each stop that are fitted too."""
 
 
-def _typical(heights: np.ndarray) -> float:
+def _lit_height(heights: np.ndarray) -> float:
     """Return the height of a well lit lenslet, even where most places are dark and a few hold a bright speck."""
     specks = max(int(_BRIGHTEST_SPECKS * len(heights)), FEWEST)
     top = np.sort(heights)[-min(specks, len(heights))]
@@ -96,7 +96,7 @@ def figure_centres(light: np.ndarray, points: np.ndarray, pitch: float) -> tuple
     cells = patches(smooth, pairs(points), int(pitch / 2))[0]
     ground = np.percentile(cells, 25, axis=(1, 2))
     heights = patches(smooth, pairs(points), int(pitch / 4))[0].max(axis=(1, 2)) - ground
-    lit = heights > LIT * _typical(heights)
+    lit = heights > LIT * _lit_height(heights)
     if not lit.any():
         return lit, points[lit]
     area = np.median(np.sum(cells > (ground + HALF_LIGHT * heights)[:, None, None], axis=(1, 2))[lit])
@@ -104,7 +104,7 @@ def figure_centres(light: np.ndarray, points: np.ndarray, pitch: float) -> tuple
     radius = np.sqrt(max(area / np.pi - 2 * np.log(2), 0))
     centres = _spot_centres(light, pairs(points[lit]), pitch, radius) @ [1, 1j]
     own = _above_the_streaks(smooth, centres, pitch)
-    is_spot = (own > LIT / 2 * _typical(own)) | (_typical(own) < _OWN_FRACTION * _typical(heights))
+    is_spot = (own > LIT / 2 * _lit_height(own)) | (_lit_height(own) < _OWN_FRACTION * _lit_height(heights))
     lit[lit] = is_spot
     return lit, centres[is_spot]
 
@@ -115,8 +115,8 @@ def lit_stops(light: np.ndarray, points: np.ndarray, pitch: float) -> tuple[np.n
     # Half light leaves out a sunspot, and what is outside a small stop.
     upper = np.percentile(cores, 85, axis=1, keepdims=True)
     heights = np.nanmedian(np.where(cores >= np.minimum(HALF_LIGHT * upper, upper), cores, np.nan), axis=1)
-    typical = _typical(heights)
-    lit, bright = heights > LIT * typical, heights > HALF_LIGHT * typical
+    height = _lit_height(heights)
+    lit, bright = heights > LIT * height, heights > HALF_LIGHT * height
     # A dim field may be stray light, so it must also look like the others.
     dim = lit & ~bright
     if bright.any() and dim.any():

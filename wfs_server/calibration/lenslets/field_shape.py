@@ -17,7 +17,7 @@ from wfs_server.calibration.lenslets.light import (
     subsample,
 )
 from wfs_server.calibration.lenslets.periods import border_distance, border_of, pairs, sample
-from wfs_server.sensor.stops.edges import Rays, typical
+from wfs_server.sensor.stops.edges import Rays, row_medians
 
 Kind = Literal["stops", "touching", "figures"]
 """Field stops that stand still, fields with no dark gap between them, or spots and figures that move as a whole."""
@@ -83,7 +83,7 @@ def outline_moves(frames: Sequence[np.ndarray], points: np.ndarray, pitch: float
     rays = Rays(pairs(subsample(points)).T, pitch, frames[0].shape)
     places = np.array([rays.edges_in(frame).places for frame in frames]).reshape(len(frames), 4, -1)
     # An umbra beside one edge can seem to move it, so the stiller of each two opposite edges counts.
-    wander = typical(places.std(axis=0)).reshape(2, 2).min(axis=1)
+    wander = row_medians(places.std(axis=0)).reshape(2, 2).min(axis=1)
     return bool(np.hypot(*wander) > _STILL)
 
 

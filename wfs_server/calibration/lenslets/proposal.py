@@ -22,7 +22,7 @@ from wfs_server.errors import InputError
 from wfs_server.sensor.geometry import Geometry
 
 _MIN_SEARCH, _MIN_WINDOW, _MAX_WINDOW = 3, 8, 64
-_ROOMY_WINDOW = 24
+_LARGE_WINDOW = 24
 """Px: a smaller window gains from a refinement over the whole cell."""
 _FLAG_MARGIN = 1.5
 """The factor by which the frames must clear a limit of the flags."""
@@ -51,13 +51,14 @@ class Proposal:
         return replace(self, config=with_changes(self.config, tables), notes=[*self.notes, note])
 
 
-def _frame_room(centres: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+def _side_in_frame(centres: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """The side of the largest cell about each centre that the frame holds."""
     edge = np.minimum(centres, np.array(shape[::-1]) - 1 - centres).min(axis=1)
     return np.asarray(np.ceil(2 * edge + 2) - 1)
 
 
-def _stop_room(lattice: Lattice, light: np.ndarray, offset: XY) -> float:
+def _side_in_stop(lattice: Lattice, light: np.ndarray, offset: XY) -> float:
+    """The side of the largest cell at `offset` from each lenslet's middle that its field holds."""
     if lattice.spots:
         return np.inf
     in_square = lattice.side - 2 * max(map(abs, offset))
@@ -69,7 +70,7 @@ def _stop_room(lattice: Lattice, light: np.ndarray, offset: XY) -> float:
     return max(in_square, own) if np.isfinite(own) else in_square
 
 
-def _neighbour_room(centres: np.ndarray, regions: Sequence[XY]) -> float:
+def _side_between_neighbours(centres: np.ndarray, regions: Sequence[XY]) -> float:
     """The cell at which the rectangle that holds `regions` meets that of another lenslet."""
     if len(centres) < 2:
         return np.inf
@@ -79,16 +80,17 @@ def _neighbour_room(centres: np.ndarray, regions: Sequence[XY]) -> float:
 
 def _largest_cell(lattice: Lattice, light: np.ndarray, regions: Sequence[XY], limit: int, centres: np.ndarray) -> int:
     """Px, for all `regions`. A lenslet's middle has room for `limit`, and `centres` are those that the frame holds."""
+    edge = "the field stop" if lattice.kind == "stops" else "its field's edge"
     for number, offset in enumerate(regions):
         if not any(offset):
             continue
-        rooms = {
-            "the field stop" if lattice.kind == "stops" else "its field's edge": _stop_room(lattice, light, offset),
-            "the frame's edge": float(np.median(_frame_room(lattice.centres + offset, light.shape))),
-            "the next lenslet": _neighbour_room(centres, regions[: number + 1]),
+        sides = {
+            edge: _side_in_stop(lattice, light, offset),
+            "the frame's edge": float(np.median(_side_in_frame(lattice.centres + offset, light.shape))),
+            "the next lenslet": _side_between_neighbours(centres, regions[: number + 1]),
         }
-        obstacle = min(rooms, key=rooms.__getitem__)
-        limit = int(min(limit, max(rooms[obstacle], 0)) + 1e-6)
+        obstacle = min(sides, key=sides.__getitem__)
+        limit = int(min(limit, max(sides[obstacle], 0)) + 1e-6)
         if limit < MIN_CELL:
             raise InputError(
                 f"sensor.regions[{number}] = [{offset[0]:g}, {offset[1]:g}] does not fit: {obstacle} leaves region "
@@ -114,11 +116,12 @@ def _window_and_search(lattice: Lattice, limit: int, wanted: SensorConfig) -> tu
 
 def _cells(lattice: Lattice, light: np.ndarray, known: Known) -> tuple[dict[str, Any], np.ndarray]:
     """The `[sensor]` keys that size the cells, and which lenslets the frame holds whole."""
-    wanted, room = (known.config or Config()).sensor, _frame_room(lattice.centres, light.shape)
-    if len(room) == 1 and not known.config:
+    wanted = (known.config or Config()).sensor
+    in_frame = _side_in_frame(lattice.centres, light.shape)
+    if len(in_frame) == 1 and not known.config:
         wanted = SensorConfig(window=_MAX_WINDOW, search=12)
-    limit = min(np.inf if lattice.spots else lattice.side, np.median(room))
-    inner = lattice.centres[room >= min(limit, lattice.pitch / 2)]
+    limit = min(np.inf if lattice.spots else lattice.side, np.median(in_frame))
+    inner = lattice.centres[in_frame >= min(limit, lattice.pitch / 2)]
     spacing = spatial.KDTree(inner).query(inner, 2, p=np.inf)[0][:, 1].min()
     limit = int(min(limit, spacing) + 1e-6)
     if limit < MIN_CELL:
@@ -128,7 +131,7 @@ def _cells(lattice: Lattice, light: np.ndarray, known: Known) -> tuple[dict[str,
         )
     limit = _largest_cell(lattice, light, wanted.regions, limit, inner)
     for offset in wanted.regions:
-        room = np.minimum(room, _frame_room(lattice.centres + offset, light.shape))
+        in_frame = np.minimum(in_frame, _side_in_frame(lattice.centres + offset, light.shape))
     window, search = _window_and_search(lattice, limit, wanted)
     cell = window + 2 * search
     keys: dict[str, Any] = {"window": window, "search": search}
@@ -136,13 +139,13 @@ def _cells(lattice: Lattice, light: np.ndarray, known: Known) -> tuple[dict[str,
         keys["smoothing"] = min(wanted.smoothing, most_smoothing(window))
     if wanted.refine_window:
         keys["refine_window"] = min(wanted.refine_window, cell)
-    elif window < _ROOMY_WINDOW and search > 1 and not lattice.spots and wanted.mismatch == "sdf":
+    elif window < _LARGE_WINDOW and search > 1 and not lattice.spots and wanted.mismatch == "sdf":
         keys |= {"refine": True, "refine_window": cell - 2}
     if not known.config and not lattice.spots:
         keys["refine"] = True
-    if room.max() < cell:
+    if in_frame.max() < cell:
         raise InputError("the frame holds no lenslet with all of its sensor.regions.", "Move them inward.")
-    return keys, room >= cell
+    return keys, in_frame >= cell
 
 
 def _flag_limits(config: Config, lattice: Lattice, footage: Footage) -> dict[str, float]:

@@ -9,7 +9,7 @@ import numpy as np
 from wfs_server.sensor.images import measure_shifts
 from wfs_server.sensor.motion import Shifts, motion_between
 from wfs_server.sensor.region import Region
-from wfs_server.sensor.stops.edges import typical
+from wfs_server.sensor.stops.edges import row_medians
 from wfs_server.sensor.stops.shadow import dark_border, dilated
 
 _STILL = 0.4
@@ -48,7 +48,7 @@ class EdgeMotion:
             (shifts,) = self._shifts_in(cells)
             tilts = shifts.values - region.geometry.remainders
             offsets = places - np.repeat(np.transpose(region.config.geometry.points()), 2, axis=0)
-            tilts, offsets = (each - typical(each)[:, None] for each in (tilts, offsets))
+            tilts, offsets = (each - row_medians(each)[:, None] for each in (tilts, offsets))
             self._count(tilts, offsets, shifts.noise)
 
     def _shifts_in(self, *frames: np.ndarray) -> list[Shifts]:

@@ -27,7 +27,7 @@ _PROBES = 3
 """For each side. Three can outvote one that lies on a bad pixel, and each costs the frame loop some 50 ns."""
 
 
-def typical(values: np.ndarray) -> np.ndarray:
+def row_medians(values: np.ndarray) -> np.ndarray:
     """Return the median of each row, or NaN where under a quarter of the lenslets give a value."""
     return np.array([np.nanmedian(row) if np.isfinite(row).mean() >= 0.25 else np.nan for row in values])
 

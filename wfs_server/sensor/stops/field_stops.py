@@ -84,7 +84,7 @@ class FieldStops:
 
     def renewal_mask(self, reference: Reference, geometry: Geometry) -> np.ndarray | None:
         """Return (cell, cell) bool: what a renewal of `reference` must not take in from any cell, if anything."""
-        before, after = (room.min(axis=1, keepdims=True) for room in self._gaps(geometry))
+        before, after = (gaps.min(axis=1, keepdims=True) for gaps in self._gaps(geometry))
         from_window = np.arange(geometry.cell) - geometry.search
         columns, rows = (from_window < -before) | (from_window - (geometry.window - 1) > after)
         shadow = self.shadows[geometry.region]

@@ -59,19 +59,19 @@ def shadow_in(image: np.ndarray, corners: np.ndarray, cell: int) -> np.ndarray:
     image = np.nan_to_num(np.pad(image, _SOFT_EDGE, mode="edge"), posinf=0, neginf=0)
     side = cell + 2 * _SOFT_EDGE
     x, y = corners.T
-    typical = np.median(sliding_window_view(image, (side, side))[y, x], axis=0)
-    darkest = min(np.quantile(image[::2, ::2], 0.005), typical.min())
-    light = _brightness(typical) - darkest
-    black = joined_to_border(typical < typical.min() + _BLACK * light)
-    if typical.min() > darkest + _STRAY * light or not black.any():
+    median_cell = np.median(sliding_window_view(image, (side, side))[y, x], axis=0)
+    darkest = min(np.quantile(image[::2, ::2], 0.005), median_cell.min())
+    light = _brightness(median_cell) - darkest
+    black = joined_to_border(median_cell < median_cell.min() + _BLACK * light)
+    if median_cell.min() > darkest + _STRAY * light or not black.any():
         return np.zeros((cell, cell), bool)
     # Whole rings are compared, so that a spot beside a stretch of the edge is not taken for its slope.
     rings = [dilated(black, steps + 1) & ~dilated(black, steps) for steps in range(_SOFT_EDGE + 1)]
-    levels = [np.median(typical[ring]) - darkest for ring in rings if ring.any()]
+    levels = [np.median(median_cell[ring]) - darkest for ring in rings if ring.any()]
     width = sum(bool(level < _RISING * levels[-1]) for level in levels[:-1])
     # Beside an umbra the foot of the edge is black too, so there the last ring lies in the field, and is not steep.
-    beside = sliding_window_view(np.pad(typical, 1, mode="edge"), (3, 3)).max(axis=(2, 3))
-    steep = typical - darkest < DARK * (beside - darkest)
+    beside = sliding_window_view(np.pad(median_cell, 1, mode="edge"), (3, 3)).max(axis=(2, 3))
+    steep = median_cell - darkest < DARK * (beside - darkest)
     shadow = dilated(black, max(width - 1, 0)) | (dilated(black, width) & steep)
     return np.asarray(shadow[_SOFT_EDGE:-_SOFT_EDGE, _SOFT_EDGE:-_SOFT_EDGE])
 

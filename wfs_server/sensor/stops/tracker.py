@@ -4,7 +4,7 @@ import numpy as np
 
 from wfs_server.sensor.setup import Setup
 from wfs_server.sensor.stops.edge_motion import EdgeMotion
-from wfs_server.sensor.stops.edges import Rays, typical, usual_light
+from wfs_server.sensor.stops.edges import Rays, row_medians, usual_light
 from wfs_server.sensor.stops.field_stops import FieldStops
 from wfs_server.sensor.stops.shadow import sample_cells, shadow_in
 from wfs_server.sensor.supervisor.life_cycle import PERMANENT_S, Learner, Look, Trial, Verdict
@@ -28,7 +28,7 @@ _FITTED_FROM = 7
 
 def _smoothed(drifts: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Return the plane through those of the (n,) `drifts` that are known and agree, at every point. It may be NaN."""
-    (median,) = typical(drifts[None])
+    (median,) = row_medians(drifts[None])
     terms = np.column_stack([np.ones(len(drifts)), *(points - points.mean(axis=1, keepdims=True))])
     fitted = np.full(len(drifts), median)
     for limit in (np.inf, _EDGE_TOLERANCE):
@@ -47,7 +47,7 @@ class _FrameEdges:
 
     def __init__(self, rays: Rays, frame: np.ndarray) -> None:
         self._rays, self._frame, self.edges = rays, frame, rays.edges_in(frame)
-        self.half_widths = typical(self.edges.half_widths)
+        self.half_widths = row_medians(self.edges.half_widths)
 
     def _offsets(self, half_widths: np.ndarray) -> np.ndarray:
         fits = np.abs(self.edges.half_widths - half_widths[:, None]) < _EDGE_TOLERANCE
@@ -131,7 +131,7 @@ class StopTracker(Learner[Setup]):
         shadowed = [bool(shadow.any()) for shadow in self._seen.shadows(setup)]
         best = max(range(len(lit)), key=lambda number: (lit[number] and shadowed[number], valid[number], lit[number]))
         # A config is not off its stops by a quarter of their width, so such edges are something else's.
-        off_centre = np.abs(typical(self._seen.edges.centres - self._rays.points)) > half_widths / 2
+        off_centre = np.abs(row_medians(self._seen.edges.centres - self._rays.points)) > half_widths / 2
         if not lit[best] or np.all(off_centre | np.isnan(half_widths)):
             return None
         motion = EdgeMotion(setup.regions[best], look.frame, self._seen.edges.places, shadowed[best])
@@ -161,7 +161,7 @@ class StopTracker(Learner[Setup]):
         if drifts is None:
             # An iris leaves the windows as they were, and a camera that muddles its pixels does not.
             fall = self._usual_correlation - np.median(look.measurement.correlation)
-            move = typical(self._seen.edges.centres - self._rays.points) - np.median(known.drifts, axis=1)
+            move = row_medians(self._seen.edges.centres - self._rays.points) - np.median(known.drifts, axis=1)
             return bool(fall < ALARMING_CHANGE and np.isfinite(move).any() and _largest(move) < _JUMP)
         moves = drifts - known.drifts
         may_be_split = _largest(moves - np.round(np.median(moves, axis=1, keepdims=True))) < _WHOLE_PIXEL_TOLERANCE

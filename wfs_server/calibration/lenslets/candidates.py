@@ -10,7 +10,7 @@ from wfs_server.calibration.lenslets import field_shape, periods
 from wfs_server.calibration.lenslets.agreement import Agreement
 from wfs_server.calibration.lenslets.field_shape import MIN_CELL, Kind
 from wfs_server.calibration.lenslets.footage import Footage, Known
-from wfs_server.calibration.lenslets.lattice import Lattice, layout_of, numbered_lattice
+from wfs_server.calibration.lenslets.lattice import Lattice, numbered_lattice
 from wfs_server.calibration.lenslets.light import (
     HALF_LIGHT,
     LIT,
@@ -105,7 +105,10 @@ class _Frame:
                 raise InputError(*_TOO_MANY)
 
     def readings(self, basis: np.ndarray, patches: np.ndarray) -> Iterator[tuple[Kind, Tiling, bool]]:
-        """Yield a kind, its cells and `Lattice.aligned`: from the dark gaps, the seams and the pupil's rim."""
+        """Yield a kind, its cells and `Lattice.aligned`: from the dark gaps, the seams and the pupil's rim.
+
+        Cells that straddle two lenslets are left out. What lies between those stands still, and would win the trial.
+        """
         agreement = Agreement(self.image, basis, highest(self.light))
         tiling = _tiling_on_gaps(patches, basis, agreement)
         if self.given_kind != "touching" and agreement.misfit(tiling.origin) <= agreement.straddling_limit:
@@ -117,9 +120,9 @@ class _Frame:
             elif self.given_kind:
                 yield self.given_kind, tiling, True
             if shown == "stops" and not agreement.has_a_rim:
-                # No rim would speak against cells that lie across the gaps, and the gaps would match in the trial.
+                # With no rim, nothing would show that the cells of a later reading straddle the gaps.
                 return
-        on_seams = fit_seams(self.light, self.lit, basis, staggered=layout_of(basis) in ("hex", "skewed"))
+        on_seams = fit_seams(self.light, self.lit, basis)
         by_the_rim = Tiling(agreement.best_origin, basis) if agreement.prefers_an_origin else None
         for tiling in filter(None, (on_seams, by_the_rim)):
             misfit, points = agreement.misfit(tiling.origin), tiling.points(patches.shape)

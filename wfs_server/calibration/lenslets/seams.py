@@ -9,6 +9,7 @@ import numpy as np
 from scipy import fft, ndimage, optimize
 
 from wfs_server.calibration.lenslets.field_shape import OVERLAP
+from wfs_server.calibration.lenslets.lattice import layout_of
 from wfs_server.calibration.lenslets.light import LIT, has_surround, lit_level
 from wfs_server.calibration.lenslets.periods import (
     border_distance,
@@ -88,7 +89,7 @@ def _placed(tiling: Tiling, pixels: np.ndarray, weights: np.ndarray) -> tuple[fl
     return scores.max(), lead, tiling._replace(origin=origin)
 
 
-def _tiling_on(energy: np.ndarray, basis: np.ndarray, staggered: bool) -> Tiling | None:
+def _tiling_on(energy: np.ndarray, basis: np.ndarray) -> Tiling | None:
     """The tiling whose borders lie where `energy` is high, or None if no place for them stands out."""
     count = min(_STEEPEST_PIXELS, energy.size // 8)
     y, x = np.unravel_index(np.argpartition(energy, -count, axis=None)[-count:], energy.shape)
@@ -98,7 +99,7 @@ def _tiling_on(energy: np.ndarray, basis: np.ndarray, staggered: bool) -> Tiling
     middle = complex(weights @ pixels)
     span = max(np.abs(pixels - middle).max() / abs(basis[0]), 1)
     diagonal = (1, -1) if (basis[1] / basis[0]).real > 0 else (1, 1)
-    rows = [None, (1, 0), (0, 1), diagonal] if staggered else [None]
+    rows = [None, (1, 0), (0, 1), diagonal] if layout_of(basis) in ("hex", "skewed") else [None]
     placings = [_placed(Tiling(middle, basis, row), pixels, weights) for row in rows]
     _, _, start = max(placings, key=lambda placing: placing[0])
 
@@ -116,16 +117,16 @@ def _tiling_on(energy: np.ndarray, basis: np.ndarray, staggered: bool) -> Tiling
     return whole if np.abs(whole.basis - best.basis).max() * span < _SNAP else best
 
 
-def fit_seams(image: np.ndarray, lit: np.ndarray, basis: np.ndarray, staggered: bool) -> Tiling | None:
+def fit_seams(image: np.ndarray, lit: np.ndarray, basis: np.ndarray) -> Tiling | None:
     """The cells of a lattice with about these steps, or None if nothing shows where they end."""
     # Fields that overlap draw a net of bright lines, whose two edges would each pass for the border.
     excess = np.maximum(image - OVERLAP * np.median(image[image > LIT * lit_level(image)]), 0)
     nets = ndimage.find_objects(ndimage.label(excess)[0])
     if any(min(span.stop - span.start for span in net) > 2 * abs(basis[1]) for net in nets):
-        return _tiling_on(ndimage.gaussian_filter(excess, 1) ** 2, basis, staggered)
+        return _tiling_on(ndimage.gaussian_filter(excess, 1) ** 2, basis)
     outlined = has_surround(lit, cell_area(basis))
-    if outlined and (tiling := _tiling_on(np.sum(np.square(np.gradient(image)), axis=0), basis, staggered)):
+    if outlined and (tiling := _tiling_on(np.sum(np.square(np.gradient(image)), axis=0), basis)):
         return tiling
     # Granules are as steep as a seam, but the optics leave them smooth from one pixel to the next.
     kinks = sum(ndimage.correlate1d(image, [1, -4, 6, -4, 1], axis) ** 2 for axis in (0, 1))
-    return _tiling_on(kinks * ndimage.minimum_filter(lit, 9, mode="constant"), basis, staggered)
+    return _tiling_on(kinks * ndimage.minimum_filter(lit, 9, mode="constant"), basis)

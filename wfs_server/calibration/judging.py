@@ -34,9 +34,9 @@ _MAX_CELLS = 64
 _REMEDY = "Defocus the Sun or keep the telescope moving, and take it again. If the pattern is dirt, pass --force."
 
 
-def _middle_region(config: Config) -> Geometry:
-    """Of the region nearest the middle of the field."""
-    return Geometry.from_config(config, int(np.hypot(*np.transpose(config.sensor.regions)).argmin()))
+def _middle_region(config: Config) -> int:
+    """Return the number of the region nearest the middle of the field."""
+    return int(np.hypot(*np.transpose(config.sensor.regions)).argmin())
 
 
 def _lit_numbers(windows: np.ndarray) -> np.ndarray:
@@ -74,7 +74,7 @@ class _Match(NamedTuple):
 
 def _match(config: Config, calibration: Calibration, frames: Sequence[np.ndarray]) -> _Match | None:
     """None if the frames give no reference."""
-    middle = config.sensor.regions[_middle_region(config).region or 0]
+    middle = config.sensor.regions[_middle_region(config)]
     sensor = trial_sensor(config, replace(calibration, offsets=None), regions=[middle])
     frames = [sensor.as_frame(frame) for frame in frames]
     try:
@@ -137,7 +137,7 @@ def judge_flat(
     It is tried beside the calibration `in_force` on the `later` frames, or on its own if there are none. Each of
     `scenes` is a few frames of the Sun from one moment. Some may show only the dirt, so it has to worsen them all.
     """
-    geometry = _middle_region(config)
+    geometry = Geometry.from_config(config, _middle_region(config))
     windows = geometry.cut(calibration.flat_light(geometry), geometry.window).astype(float)
     numbers = _lit_numbers(windows)
     shared = resample(relative(windows[numbers]), *geometry.remainders[:, numbers]).mean(axis=0)

@@ -82,7 +82,7 @@ def count(case: str, interpreter: Any) -> list[str]:
     backend, totals, same, worst = CudaBackend(), np.zeros(6, np.int64), True, 0.0
     for plan in plans:
         # The first meter warms the kernels with three launches, which one window makes short.
-        nothing: dict[str, Any] = dict.fromkeys(("offsets", "masked", "at_the_stop", "calibration", "standing"))
+        nothing: dict[str, Any] = dict.fromkeys(("offsets", "masked", "at_stop_edge", "calibration", "standing"))
         backend.meter(replace(plan, origins=plan.origins[:1], **nothing))
         meter, oracle, windows = backend.meter(plan), NumpyBackend().meter(plan), len(plan.origins)
         same &= np.array_equal(meter.search(frame)["index"], oracle.search(frame)["index"])

@@ -86,7 +86,7 @@ class Plan:
     """(2, n), px, subtracted from the shifts."""
     masked: np.ndarray | None = None
     """(n,) bool."""
-    at_the_stop: np.ndarray | None = None
+    at_stop_edge: np.ndarray | None = None
     """(n,) bool: the windows that reach the edge of their field stop."""
     standing: np.ndarray | None = None
     """(n, N, N): what stands still in each window, as a fraction of its mean light."""
@@ -95,7 +95,7 @@ class Plan:
     """Side of the central square that the refinement fits, from 8 px up to the cell. None is `window`."""
     cell_calibration: WindowCalibration | None = None
     """As `calibration`, over the whole cells, for smoothing and for a `refine_window` that is not the window."""
-    room: int = _MAX_RADIUS
+    smoothing_margin: int = _MAX_RADIUS
     """The px around every window that the smoothing may take in."""
     beyond_stop: np.ndarray | None = None
     """(2·search + 1,)² bool: the shifts at which the reference's window holds the field stop's edge."""
@@ -116,7 +116,7 @@ class Plan:
     def smoothing_radius(self) -> int:
         """The px around each window that the smoothing takes in."""
         wanted = math.ceil(_SIGMAS * self.method.smoothing - 1e-9)
-        return min(wanted, self.search, self.room, _MAX_RADIUS, (MAX_SIDE - self.window) // 2)
+        return min(wanted, self.search, self.smoothing_margin, _MAX_RADIUS, (MAX_SIDE - self.window) // 2)
 
     @property
     def taps(self) -> np.ndarray:

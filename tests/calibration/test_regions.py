@@ -118,7 +118,7 @@ def test_geometry_keeps_the_regions_and_fits_them_inside_the_stop(tmp_path, step
 
 
 @pytest.mark.parametrize("region", [[0, 14], [0, 35], [31, 0], [0, 70], [1e9, 0]], ids=str)
-def test_geometry_names_a_region_that_the_stop_leaves_no_room_for(tmp_path, region):
+def test_geometry_names_a_region_that_stop_edge_leaves_no_room_for(tmp_path, region):
     _, result = find_geometry(Bench((70, 70j), box(64, 34), radii=(0, 1.5), side=240), tmp_path, [[-18, 0], region])
     assert isinstance(result.exception, InputError)
     assert re.search(r"sensor\.regions\[1\] = .* does not fit", str(result.exception))

@@ -19,7 +19,7 @@ _NO_SUMS = np.empty(0, np.float32)
 
 def _window_flags(plan: Plan) -> np.ndarray:
     flags = np.full(len(plan.origins), Flag.NO_REFERENCE.value if plan.reference is None else 0, np.uint16)
-    for flag, chosen in ((Flag.MASKED, plan.masked), (Flag.FIELD_STOP, plan.at_the_stop)):
+    for flag, chosen in ((Flag.MASKED, plan.masked), (Flag.FIELD_STOP, plan.at_stop_edge)):
         if chosen is not None:
             flags[np.asarray(chosen, bool)] |= flag.value
     return flags

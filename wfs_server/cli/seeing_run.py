@@ -25,7 +25,7 @@ from wfs_server.protocol.slopes import Slopes
 from wfs_server.readiness import announce_ready
 from wfs_server.seeing.estimate import Atmosphere, Seeing
 from wfs_server.seeing.log import Log, is_log, notes_on, read_log
-from wfs_server.seeing.seconds import ROW, Frames, Rows, by_second, typical
+from wfs_server.seeing.seconds import ROW, Frames, Rows, by_second, summary_of
 
 log = logging.getLogger("wfs_server.seeing")
 
@@ -157,7 +157,7 @@ def run_seeing(request: Request, running: Countdown) -> None:
                 _draw([*earlier, *own], request.plot)
     if request.plot:
         _draw([*earlier, *own], request.plot)
-    summary = typical(np.frombuffer(b"".join(own), ROW))
+    summary = summary_of(np.frombuffer(b"".join(own), ROW))
     if request.as_json:
         print(json.dumps(summary | {"notes": list(notes)}))
     elif files:

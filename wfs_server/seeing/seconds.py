@@ -141,7 +141,7 @@ def _known(values: np.ndarray) -> np.ndarray:
     return np.asarray(values[np.isfinite(values)], float)
 
 
-def typical(rows: np.ndarray) -> dict[str, object]:
+def summary_of(rows: np.ndarray) -> dict[str, object]:
     """Return the medians of the rows that have a whole window, under the names of `Seeing`, and the mean locks."""
     figures: dict[str, object] = dict.fromkeys([*FIGURES.values(), "heights", "strengths", "lock", "ao_lock", "valid"])
     figures["seconds"] = len(rows)

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from wfs_server import _native
+from wfs_server.algorithms.mismatch import middle
 from wfs_server.algorithms.search import Method
 from wfs_server.backends.cpu import CpuBackend
 from wfs_server.backends.interface import Backend, Meter
@@ -21,7 +22,7 @@ from wfs_server.sensor.calibration import Calibration, Corrections
 from wfs_server.sensor.geometry import Geometry
 from wfs_server.sensor.images import method_of
 from wfs_server.sensor.pattern.measures import DOMINANT, pattern_fraction, projection_on, relative
-from wfs_server.sensor.reference.builder import Reference, ReferenceBuilder, calibrated_cells, middle_of, plain_meter
+from wfs_server.sensor.reference.builder import Reference, ReferenceBuilder, calibrated_cells, plain_meter
 from wfs_server.sensor.stops.field_stops import FieldStops
 
 MIN_RATIO = 0.7
@@ -77,7 +78,7 @@ class Region:
     def reference_window(self) -> np.ndarray:
         """(window, window) counts: the reference at no shift."""
         assert self.reference
-        return middle_of(self.reference.image, self.geometry.search)
+        return middle(self.reference.image, self.geometry.window)
 
     @property
     def shadow(self) -> np.ndarray | None:
@@ -171,13 +172,13 @@ class Region:
 
     def detail_ratio(self, image: np.ndarray) -> float:
         """Return the rms gradient over the mean in a candidate's window, beside the reference's. It falls with blur."""
-        windows = middle_of(image, self.geometry.search), self.reference_window
+        windows = middle(image, self.geometry.window), self.reference_window
         new, old = (np.linalg.norm(np.gradient(window / window.mean())) for window in windows)
         return float(new / old)
 
     def refuse_cloud_or_blur(self, image: np.ndarray) -> None:
         """Raise UnusableFrameError if a candidate is much dimmer or softer than the reference."""
-        light = middle_of(image, self.geometry.search).mean() / self.reference_window.mean()
+        light = middle(image, self.geometry.window).mean() / self.reference_window.mean()
         if light < MIN_RATIO and not self.has_other_exposure:
             problem = f"cloud: the light is {light:.0%} of the present reference's."
             raise UnusableFrameError(problem, "Wait for it to pass.")

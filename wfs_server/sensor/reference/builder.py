@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from wfs_server.algorithms.mismatch import middle
 from wfs_server.algorithms.search import Method
 from wfs_server.algorithms.spline import resample
 from wfs_server.backends.cpu import CpuBackend
@@ -60,18 +61,14 @@ def plain_meter(plan: Plan, image: np.ndarray | None, refine: bool = False) -> M
         plan = replace(plan, calibration=_divided(plan.calibration, plan.standing), cell_calibration=cells)
     method = Method(refine=refine, subtract_plane=plan.method.subtract_plane, smoothing=plan.method.smoothing)
     plan = replace(plan, plate_scale=1, limits=replace(plan.limits, min_lock=0))
-    plan = replace(plan, refine_window=None, beyond_stop=None, at_the_stop=None, standing=None, offsets=None)
+    plan = replace(plan, refine_window=None, beyond_stop=None, at_stop_edge=None, standing=None, offsets=None)
     return CpuBackend().meter(replace(plan, method=method, reference=image, allows_for_seeing=False))
-
-
-def middle_of(image: np.ndarray, search: int) -> np.ndarray:
-    """Return a reference's window at no shift."""
-    return image[search:-search, search:-search]
 
 
 def shift_between(image: np.ndarray, old: np.ndarray, search: int) -> np.ndarray | None:
     """Return how far the scene in one reference lies from that in the `old` one, (2,) px, if the two match."""
-    found = measure_shifts(middle_of(image, search)[None], old, refine=True, subtract_plane=True)
+    window = middle(image, len(image) - 2 * search)
+    found = measure_shifts(window[None], old, refine=True, subtract_plane=True)
     return found.shifts[:, 0].astype(float) if found.valid_count else None
 
 

@@ -53,14 +53,15 @@ class FieldStops:
         clearances = np.minimum(*self._gaps(geometry)).min(axis=0)
         at_the_edge = clearances < _CLEARANCE
         clearance = clearances[~at_the_edge].min(initial=np.inf)
-        plan = replace(plan, at_the_stop=at_the_edge, room=int(min(clearance - _CLEARANCE, plan.search)))
+        smoothing_margin = int(min(clearance - _CLEARANCE, plan.search))
+        plan = replace(plan, at_stop_edge=at_the_edge, smoothing_margin=smoothing_margin)
         if reference is None:
             return plan
         margin = int(min(clearance, plan.search))
         if (beyond := self._shifts_over_the_edge(reference, geometry)) is not None:
             # Smoothing spreads the reference's edge, and so takes up to half of the shifts that are clear of it.
             clear_margin = replace(plan, beyond_stop=beyond).clear_margin
-            plan = replace(plan, room=min(plan.room, clear_margin // 2))
+            plan = replace(plan, smoothing_margin=min(smoothing_margin, clear_margin // 2))
             plan = replace(plan, beyond_stop=dilated(beyond, plan.smoothing_radius))
             margin = 0
         if plan.refine_window is None or at_the_edge.all():

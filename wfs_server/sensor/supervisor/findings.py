@@ -22,7 +22,7 @@ _MAX_DRIFT = 1.0
 
 def _flagged_by_the_stop(plan: Plan) -> float:
     """Return the fraction of the windows, or of the shifts, that the edge of the field stop has flagged."""
-    windows = 0 if plan.at_the_stop is None else plan.at_the_stop.mean()
+    windows = 0 if plan.at_stop_edge is None else plan.at_stop_edge.mean()
     shifts = 0 if plan.beyond_stop is None else plan.beyond_stop[1:-1, 1:-1].mean()
     return float(max(windows, shifts))
 

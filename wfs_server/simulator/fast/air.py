@@ -3,12 +3,12 @@
 import functools
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from wfs_server.config import Config
 from wfs_server.simulator.apertures import Apertures
 from wfs_server.simulator.atmosphere import Atmosphere, layer_atmosphere
+from wfs_server.simulator.fast.windows import Windows
 from wfs_server.simulator.optics import ARCSEC
 
 _COPIES = 3
@@ -49,7 +49,7 @@ class _PartlyLit:
         fits = apertures.plane_fits
         side = fits.shape[-1] + 1
         self._period = len(screen)
-        self._patches = sliding_window_view(np.pad(screen, (0, side), mode="wrap").astype(np.float32), (side, side))
+        self._patches = Windows(np.pad(screen, (0, side), mode="wrap").astype(np.float32), (side, side))
         # One fit for each of the four samples around a place.
         pads = [((0, 0), (0, 0), (down, 1 - down), (across, 1 - across)) for down in (0, 1) for across in (0, 1)]
         shifted = np.array([np.pad(fits, pad) for pad in pads]).reshape(8, fits.shape[1], -1)

@@ -1,10 +1,10 @@
 """From the lenslets' images to a noisy frame, in as few passes over the pixels as NumPy allows."""
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from wfs_server.config import Config
 from wfs_server.simulator.detector import Detector
+from wfs_server.simulator.fast.windows import Windows
 
 _NOISE_STARTS = 1 << 17
 """Noise is drawn once. Each frame takes a stretch of it that starts at one of so many places, twice over."""
@@ -18,13 +18,13 @@ class Mosaic:
     """Lays square tiles on the detector, at `corners`, (n, 2) x and y. Their light adds where `lit` ones overlap."""
 
     def __init__(self, corners: np.ndarray, lit: np.ndarray, shape: tuple[int, int], dtype: type) -> None:
-        side = lit.shape[-1]
+        self._side = side = lit.shape[-1]
         before = np.maximum(-corners.min(axis=0), 0)
         columns, rows = before + np.maximum(corners.max(axis=0) + side, shape[::-1])
         self._canvas = np.zeros((rows, columns), dtype)
         self._frame = np.s_[before[1] : before[1] + shape[0], before[0] : before[0] + shape[1]]
         self._left, self._top = (corners + before).T
-        self._slots = sliding_window_view(self._canvas, (side, side), writeable=True)
+        self._slots = Windows(self._canvas, (side, side))
 
         # Laying a tile overwrites the earlier ones, so what they lose is first added to it, in rounds with no clash.
         places = self.under_tiles(np.arange(self._canvas.size).reshape(self._canvas.shape), whole_canvas=True).ravel()
@@ -43,7 +43,7 @@ class Mosaic:
         if not whole_canvas:
             canvas = np.zeros(self._canvas.shape, image.dtype)
             canvas[self._frame] = image
-        return np.asarray(sliding_window_view(canvas, self._slots.shape[2:])[self._top, self._left])
+        return Windows(canvas, (self._side, self._side))[self._top, self._left]
 
     def lay(self, tiles: np.ndarray) -> np.ndarray:
         """Return the frame, which the next call overwrites. It changes `tiles`."""

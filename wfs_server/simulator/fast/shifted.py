@@ -1,9 +1,9 @@
 """A typical subaperture's image of the scene, at every fraction of a pixel."""
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from wfs_server.simulator.apertures import Apertures
+from wfs_server.simulator.fast.windows import Windows
 from wfs_server.simulator.optics import Optics
 
 _MOST_PHASES = 32
@@ -55,7 +55,7 @@ class ShiftedImages:
         across = np.exp(2j * np.pi * places[:, None] * self._across[:, None]) * np.where(self._across, 2, 1)[:, None]
         self._waves_across = np.concatenate([across.real, -across.imag], axis=1, dtype=np.float32)
         self._roots = np.zeros((len(self._transfers), self.phases, self.phases, len(whole), len(whole)), np.float32)
-        self._views: dict[tuple[int, int], np.ndarray] = {}
+        self._views: dict[tuple[int, int], Windows] = {}
         self._stale: list[tuple[int, ...]] = []
         self.peak = 0.0
         """The greatest root that it has ever held."""
@@ -86,6 +86,6 @@ class ShiftedImages:
         """Return a new (n, rows, columns) array of the images that are moved by `steps`, (2, n)."""
         shape = rows.stop - rows.start, columns.stop - columns.start
         if shape not in self._views:
-            self._views[shape] = sliding_window_view(self._roots, shape, axis=(3, 4))
+            self._views[shape] = Windows(self._roots, shape)
         (left, top), (phase_x, phase_y) = np.divmod(self._reach * self.phases - steps, self.phases)
-        return np.asarray(self._views[shape][self._kinds, phase_y, phase_x, top + rows.start, left + columns.start])
+        return self._views[shape][self._kinds, phase_y, phase_x, top + rows.start, left + columns.start]

@@ -47,6 +47,8 @@ class RecentR0:
         self._version = self._file_version()
         self._batches: deque[Sequence[Measurement]] = deque(maxlen=_RECENT_BATCHES)
         self._worker, self._limited_log = ThreadPoolExecutor(1), RateLimitedLog(log)
+        # The thread starts now, so that the daemon places it with its others.
+        self._worker.submit(lambda: None)
         self._pending: Future[float | None] | None = None
         self._added = 0
         self.r0: float | None = None

@@ -20,7 +20,8 @@ class Driver:
         self.setup = Setup.from_config(config_of(**SMALL, sensor={"backend": "cpu"}, **tables))
         self.supervisor = Supervisor(self.setup, unattended)
         self.now = 0.0
-        self.show(HOME, 1, 10)
+        # Long enough for the first reference to pass its two trials.
+        self.show(HOME, 2, 10)
 
     def install(self, setup):
         self.setup = setup
@@ -67,7 +68,7 @@ def test_an_attended_sensor_takes_its_first_reference_and_no_other():
     driver = Driver(unattended=False, reference={"interval_s": 1.0})
     assert driver.show(HOME, 5, 10) + driver.show(OTHER, 5, 10) == []
     assert driver.setup.counts == (1, 1)
-    assert driver.supervisor.reference_age(driver.now) == pytest.approx(10.9)
+    assert driver.supervisor.reference_age(driver.now) == pytest.approx(11.9)
 
 
 @pytest.mark.parametrize("rate", [4, 100])

@@ -20,6 +20,16 @@ SETUPS = {0.41: (16, 24, 36), 0.287: (24,), 0.533: (24,)}
 """Windows by image scale: the paper bins 0.041 arcsec pixels by 10, 7 and 13."""
 NOISES = (0.0, 0.01)
 _STRATIFIED_MODES = 10
+_SAME_VARIANCE = 1e-6
+"""Modes that an aperture's symmetry makes alike differ by a smaller fraction than this, which is rounding."""
+
+
+def _in_a_fixed_basis(variances: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    """Choose the signs of `modes`, and the mixture of equal ones, which each host's LAPACK would choose differently."""
+    alike = np.isclose(variances, variances[:, None], rtol=_SAME_VARIANCE, atol=0)
+    probes = np.random.default_rng(0).normal(size=modes.shape)
+    mixtures, triangle = np.linalg.qr(modes.T @ probes * alike)
+    return np.asarray(modes @ mixtures * np.sign(np.diag(triangle)))
 
 
 class Wavefronts:
@@ -31,6 +41,7 @@ class Wavefronts:
         structure = 6.88 * spatial.distance.cdist(points, points) ** (5 / 3)
         structure -= structure.mean(axis=0)
         variances, modes = np.linalg.eigh(-(structure - structure.mean(axis=1, keepdims=True)) / 2)
+        modes = _in_a_fixed_basis(variances, modes)
         self._modes = (modes * np.sqrt(np.maximum(variances, 0))).T[::-1]
 
     def draw(self, count: int) -> np.ndarray:

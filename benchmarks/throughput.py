@@ -20,8 +20,8 @@ from wfs_server.devices.milk import StreamReader, stream_path
 from wfs_server.rig import Child, Rig
 
 TURNS = sized(6, 1)
-Counts = tuple[int, int, int, float]
-"""Frames answered, frames sent, renewals, and seconds stolen by a hypervisor."""
+Counts = tuple[int, int, int, float, float]
+"""Frames answered, frames sent, renewals, seconds stolen by a hypervisor, and seconds taken."""
 
 
 def idle_reader(seconds: float) -> Counts:
@@ -32,15 +32,17 @@ def idle_reader(seconds: float) -> Counts:
         stream.wait(0.1)
         seen, last = seen + (stream.header.cnt0 != last), stream.header.cnt0
     stream.close()
-    return seen, last - first, 0, stolen_s() - stolen
+    return seen, last - first, 0, stolen_s() - stolen, seconds
 
 
 def counted(rig: Rig, work: Callable[[], object]) -> Counts:
     rig.wait_for_status(lambda status: status.state == "tracking")
-    stolen, before, _, after = stolen_s(), rig.ask("status"), work(), rig.ask("status")
+    stolen, before, start = stolen_s(), rig.ask("status"), time.monotonic()
+    work()
+    after, taken = rig.ask("status"), time.monotonic() - start
     published, skipped = (after["counters"][key] - before["counters"][key] for key in ("published", "skipped"))
     renewals = after["reference"]["count"] - before["reference"]["count"]
-    return published, published + skipped, renewals, stolen_s() - stolen
+    return published, published + skipped, renewals, stolen_s() - stolen, taken
 
 
 def daemon(rig: Rig, seconds: float) -> Counts:
@@ -116,13 +118,13 @@ def compare(rig: Rig, seconds: float, readers: dict[str, Callable[[float], Count
     rows = [
         [
             name,
-            f"{sent / seconds:,.0f}",
-            f"{seen / seconds:,.0f}",
+            f"{sent / taken:,.0f}",
+            f"{seen / taken:,.0f}",
             f"{100 - 100 * seen / sent:.2f}",
             f"{renewals:.0f}",
-            f"{100 * stolen / seconds:.1f}",
+            f"{100 * stolen / taken:.1f}",
         ]
-        for name, (seen, sent, renewals, stolen) in zip(readers, np.sum(turns, axis=0), strict=True)
+        for name, (seen, sent, renewals, stolen, taken) in zip(readers, np.sum(turns, axis=0), strict=True)
     ]
     print_table([f"{seconds:g} s each", "Frames/s sent", "Answered", "Lost, %", "Renewals", "Stolen, %"], rows)
 

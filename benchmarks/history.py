@@ -26,13 +26,10 @@ def main() -> None:
                 child = rig.start("serve")
                 rig.wait_for_status(lambda status: status.state == "tracking")
                 time.sleep(_FILLING_S)
-                start = time.monotonic()
-                answered, sent, renewals, stolen = counted(rig, save if saves else lambda: time.sleep(seconds))
-                # A save takes its own time, and the table's rates are for `seconds`.
-                scale = seconds / (time.monotonic() - start)
+                counts = counted(rig, save if saves else lambda: time.sleep(seconds))
                 memory[frames] = max(memory.get(frames, 0), memory_mb(child.process.pid, "VmHWM"))
                 child.stop()
-                return round(answered * scale), round(sent * scale), renewals, stolen * scale
+                return counts
 
             return run
 

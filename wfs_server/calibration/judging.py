@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from wfs_server.algorithms.mismatch import middle
 from wfs_server.algorithms.spline import resample
 from wfs_server.calibration.trial_sensor import trial_sensor
 from wfs_server.config import Config
@@ -74,8 +75,8 @@ class _Match(NamedTuple):
 
 def _match(config: Config, calibration: Calibration, frames: Sequence[np.ndarray]) -> _Match | None:
     """None if the frames give no reference."""
-    middle = config.sensor.regions[_middle_region(config)]
-    sensor = trial_sensor(config, replace(calibration, offsets=None), regions=[middle])
+    offset = config.sensor.regions[_middle_region(config)]
+    sensor = trial_sensor(config, replace(calibration, offsets=None), regions=[offset])
     frames = [sensor.as_frame(frame) for frame in frames]
     try:
         sensor.set_reference(frames[0])
@@ -88,7 +89,7 @@ def _match(config: Config, calibration: Calibration, frames: Sequence[np.ndarray
         (region,) = sensor.setup.regions
         if region.plan.beyond_stop is not None and region.plan.beyond_stop[margin, margin]:
             raise _CannotTellError
-        windows = np.nan_to_num(region.cells(frame)[:, margin:-margin, margin:-margin])
+        windows = np.nan_to_num(middle(region.cells(frame), config.sensor.window))
         numbers = _lit_numbers(windows)
         matched = np.isin(measurement.flags, (0, Flag.STANDING))
         correlations.append(np.median((measurement.correlation * matched)[numbers]))

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from wfs_server.algorithms.mismatch import middle
 from wfs_server.algorithms.spline import resample
 from wfs_server.sensor.images import measure_shifts
 from wfs_server.sensor.motion import MIN_SHIFTS, Shifts
@@ -35,20 +36,20 @@ def _direction_across_stripes(windows: np.ndarray) -> float | None:
 
 
 def destriped_shifts(region: Region, frames: Sequence[np.ndarray]) -> list[Shifts] | None:
-    """Return each frame's shifts from one cell of the first, or None if the last has no stripes or too few pixels."""
+    """Return each frame's shifts from one cell of the first, or None if they have no stripes or too few pixels."""
     some = sample_cells(region.usable(frames[-1]))
-    search = region.geometry.search
-    if not len(some) or region.geometry.window < 6 * _COPY_SHIFT:
+    window = region.geometry.window
+    if not len(some) or window < 6 * _COPY_SHIFT:
         return None
     cells = np.nan_to_num([region.cells(frame) for frame in frames])
-    across = _direction_across_stripes(np.concatenate(cells[:, some, search:-search, search:-search]))
+    across = _direction_across_stripes(np.concatenate(middle(cells, window)[:, some]))
     if across is None:
         return None
     move = _COPY_SHIFT * np.array([-np.sin(across), np.cos(across)])
     inner = slice(_COPY_SHIFT, -_COPY_SHIFT)
     differences = (resample(cells, *move) - resample(cells, *-move))[..., inner, inner]
     anchor = differences[0, some[len(some) // 2]]
-    return [Shifts.of(measure_shifts(each[:, search:-search, search:-search], anchor)) for each in differences]
+    return [Shifts.of(measure_shifts(middle(each, window - 2 * _COPY_SHIFT), anchor)) for each in differences]
 
 
 def contradicts(destriped: list[Shifts], shifts: np.ndarray) -> bool:

@@ -22,7 +22,7 @@ class MirrorServer:
     def __init__(self, endpoint: str) -> None:
         self._socket = sockets.bind_router(endpoint, "mirror.endpoint", maxmsgsize=1 << 24, sndhwm=16)
         self._wakers = [self._socket.fileno()]
-        self._complaints = RateLimitedLog(log)
+        self._limited_log = RateLimitedLog(log)
         self.close = self._socket.close
 
     def _has_a_request(self) -> bool:
@@ -47,11 +47,11 @@ class MirrorServer:
             reply = {"ok": True, "frame": next_frame, **getattr(optics, command)(request)}
             if isinstance(request, mirror.Move) and not request.reply:
                 if ignored:
-                    self._complaints.warning(f"a move had unknown arguments: {', '.join(ignored['ignored']):.200}")
+                    self._limited_log.warning(f"a move had unknown arguments: {', '.join(ignored['ignored']):.200}")
                 return command
         except ProtocolError as error:
             command, reply = "", {"ok": False, "error": f"{error}."}
             optics.rejected += 1
-            self._complaints.warning(f"rejected a mirror request: {error}")
+            self._limited_log.warning(f"rejected a mirror request: {error}")
         self._socket.send_multipart([*envelope, msgpack.packb(reply | ignored)])
         return command

@@ -71,13 +71,13 @@ class MilkOutput:
         self.first_number = self._stream.header.cnt0 + 1
         self._count = self.first_number - 1
         self._has_dropped, self._next_look = False, 0.0
-        self._complaints = RateLimitedLog(log)
+        self._limited_log = RateLimitedLog(log)
 
     def _make_again(self) -> None:
         try:
             self._stream = self._stream.successor()
         except InputError as error:
-            self._complaints.warning(str(error))
+            self._limited_log.warning(str(error))
         else:
             # So that the daemon's frame numbers go on matching those of the true tilts.
             self._stream.count_on_from(self._count)

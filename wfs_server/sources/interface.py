@@ -49,7 +49,7 @@ class Source(ABC):
         """Standing faults of the camera's set-up, each with its remedy. Replaced whole, as is `read_back`."""
         self.read_back: dict[str, Any] = {}
         """The settings as the camera itself states them."""
-        self._complaints = RateLimitedLog(log)
+        self._limited_log = RateLimitedLog(log)
 
     @abstractmethod
     def tend(self) -> None:
@@ -65,7 +65,7 @@ class Source(ABC):
 
     def complain(self, note: str) -> None:
         self.note = note
-        self._complaints.warning(note)
+        self._limited_log.warning(note)
 
 
 class PythonSource(Source):

@@ -45,7 +45,7 @@ class Recorder:
         self._recording: Recording | None = None
         self._started = 0.0
         self._joiner = ThreadPoolExecutor(1)
-        self._complaints, self._unlabelled = RateLimitedLog(log), RateLimitedLog(log, _REMINDER_S)
+        self._limited_log, self._unlabelled = RateLimitedLog(log), RateLimitedLog(log, _REMINDER_S)
         self._reported, self._reported_at = "", 0.0
         self.frames = self.lost = 0
 
@@ -89,14 +89,14 @@ class Recorder:
                 self._backlog.learn(status)
                 self._status, self._status_came, wait_s = status, time.monotonic(), 0
         except ProtocolError as error:
-            self._complaints.warning(f"ignored a message: {error}")
+            self._limited_log.warning(f"ignored a message: {error}")
         try:
             deadline = time.monotonic() + 0.1
             while (now := time.monotonic()) < deadline and (message := tilts.poll()):
                 self._backlog.add(message, now)
                 self._slopes_came = now
         except ProtocolError as error:
-            self._complaints.warning(f"ignored a message: {error}")
+            self._limited_log.warning(f"ignored a message: {error}")
 
     def _missing(self, since: float) -> str:
         """What has not come since then, and the remedy; or nothing."""
@@ -138,7 +138,7 @@ class Recorder:
                 if status := statuses.poll(deadline - time.monotonic()):
                     self._backlog.learn(status)
             except ProtocolError as error:
-                self._complaints.warning(f"ignored a message: {error}")
+                self._limited_log.warning(f"ignored a message: {error}")
             self._flush()
         self._flush(everything=True)
 

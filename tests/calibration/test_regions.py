@@ -9,7 +9,7 @@ import tomli_w
 from astropy.io import fits
 from typer.testing import CliRunner
 
-from tests.calibration.test_geometry import HEX, Bench, box, disc, score
+from tests.calibration.drawn_sensors import HEX, Bench, box, disc, score
 from tests.scenes import rms
 from tests.sensor.test_regions import OFFSETS, SHIFTS, TABLES, N, by_region, frame
 from tests.stand_ins import assert_clear_error, run_command
@@ -118,7 +118,7 @@ def test_geometry_keeps_the_regions_and_fits_them_inside_the_stop(tmp_path, step
 
 
 @pytest.mark.parametrize("region", [[0, 14], [0, 35], [31, 0], [0, 70], [1e9, 0]], ids=str)
-def test_geometry_names_a_region_that_stop_edge_leaves_no_room_for(tmp_path, region):
+def test_geometry_names_a_region_that_the_stop_leaves_no_room_for(tmp_path, region):
     _, result = find_geometry(Bench((70, 70j), box(64, 34), radii=(0, 1.5), side=240), tmp_path, [[-18, 0], region])
     assert isinstance(result.exception, InputError)
     assert re.search(r"sensor\.regions\[1\] = .* does not fit", str(result.exception))

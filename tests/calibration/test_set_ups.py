@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from tests.calibration.test_geometry import Bench, box
+from tests.calibration.drawn_sensors import Bench, box
 from tests.finding import proposal_for
 from tests.lenslet_frames import Bench as Fields
 from tests.stand_ins import assert_clear_error, config_of, run_command
